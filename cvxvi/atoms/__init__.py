@@ -1,0 +1,1 @@
+"""What users build expressions from, beside CVXPY's own atoms."""

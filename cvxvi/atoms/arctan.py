@@ -1,0 +1,36 @@
+"""The elementwise inverse tangent."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+import scipy.sparse as sp
+
+from cvxvi.atoms.base import EvaluatedAtom
+
+
+class Arctan(EvaluatedAtom):
+    def shape_from_args(self) -> tuple[int, ...]:
+        return self.args[0].shape
+
+    def sign_from_args(self) -> tuple[bool, bool]:
+        return self.args[0].is_nonneg(), self.args[0].is_nonpos()
+
+    def is_incr(self, idx: int) -> bool:
+        return True
+
+    def numeric(self, values: list[Any]) -> Any:
+        return np.arctan(values[0])
+
+    def _grad(self, values: list[Any]) -> list[Any]:
+        return [sp.diags_array(1 / (1 + np.ravel(values[0], order="F") ** 2), format="csc")]
+
+    def name(self) -> str:
+        return f"arctan({self.args[0].name()})"
+
+
+def arctan(x: Any) -> cp.Expression:
+    """The elementwise inverse tangent of an expression, for use in F."""
+    return Arctan(x)

@@ -1,0 +1,29 @@
+"""The base of this package's atoms."""
+
+from __future__ import annotations
+
+from typing import Any
+
+from cvxpy.atoms.atom import Atom
+
+
+class EvaluatedAtom(Atom):
+    """An atom that has a value but no curvature, so it belongs in F and not in phi or a constraint."""
+
+    def sign_from_args(self) -> tuple[bool, bool]:
+        return False, False
+
+    def is_atom_convex(self) -> bool:
+        return False
+
+    def is_atom_concave(self) -> bool:
+        return False
+
+    def is_incr(self, idx: int) -> bool:
+        return False
+
+    def is_decr(self, idx: int) -> bool:
+        return False
+
+    def _grad(self, values: list[Any]) -> list[Any]:
+        return [None] * len(values)

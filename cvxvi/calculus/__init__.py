@@ -1,0 +1,1 @@
+"""Values and exact derivatives of a graph of array operations. Nothing here knows CVXPY."""

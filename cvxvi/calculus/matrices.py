@@ -1,0 +1,167 @@
+"""Products and sums over the three kinds of matrix in use: dense, CSR, and one entry per row."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+Array = np.ndarray
+Matrix = Any  # a 2-D ndarray, a csr_array or a Gather
+
+SMALL = 2500  # up to this many entries, dense arithmetic beats SciPy's sparse overhead
+LARGE = 250_000  # from this many entries, a product that fills in is kept in factors
+
+
+@dataclass
+class Gather:
+    """The matrix whose row i holds `coef[i]` in column `cols[i]`."""
+
+    cols: Array
+    coef: Array
+    width: int
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return len(self.cols), self.width
+
+    def __matmul__(self, vector: Array) -> Array:
+        return self.coef * vector[self.cols]
+
+
+def sparse(matrix: Matrix) -> Matrix:
+    if isinstance(matrix, Gather):
+        return sp.csr_array((matrix.coef, matrix.cols, np.arange(len(matrix.cols) + 1)), shape=matrix.shape)
+    return matrix if isinstance(matrix, sp.csr_array) else sp.csr_array(matrix)
+
+
+def dense(matrix: Matrix) -> Array:
+    if isinstance(matrix, Gather):
+        result = np.zeros(matrix.shape)
+        result[np.arange(len(matrix.cols)), matrix.cols] = matrix.coef
+        return result
+    return matrix if isinstance(matrix, np.ndarray) else matrix.toarray()
+
+
+def entries(matrix: Matrix) -> Array:
+    """The stored numbers."""
+    if isinstance(matrix, Gather):
+        return matrix.coef
+    return matrix if isinstance(matrix, np.ndarray) else matrix.data
+
+
+def prefers_dense(shape: tuple[int, int], count: int) -> bool:
+    return shape[0] * shape[1] <= max(SMALL, 5 * count)
+
+
+def natural(matrix: Matrix) -> Matrix:
+    """The matrix as an ndarray or a csr_array, whichever suits its density."""
+    count = np.count_nonzero(matrix[::7]) * 7 if isinstance(matrix, np.ndarray) else entries(matrix).size
+    return dense(matrix) if prefers_dense(matrix.shape, int(count)) else sparse(matrix)
+
+
+def from_triplets(rows: Array, cols: Array, values: Array, shape: tuple[int, int]) -> Matrix:
+    """Sum triplets into a matrix of the natural kind."""
+    if prefers_dense(shape, len(values)):
+        flat = np.bincount(rows * shape[1] + cols, values, shape[0] * shape[1])
+        return flat.reshape(shape).astype(float, copy=False)
+    keep = values != 0
+    return sp.csr_array((values[keep], (rows[keep], cols[keep])), shape=shape)
+
+
+def triplets(matrix: Matrix) -> tuple[Array, Array, Array]:
+    if isinstance(matrix, Gather):
+        return np.arange(len(matrix.cols)), matrix.cols, matrix.coef
+    if isinstance(matrix, np.ndarray):
+        rows, cols = np.nonzero(matrix)
+        return rows, cols, matrix[rows, cols]
+    matrix = sparse(matrix)
+    return np.repeat(np.arange(matrix.shape[0]), np.diff(matrix.indptr)), matrix.indices, matrix.data
+
+
+def row_counts(matrix: Matrix) -> Array:
+    if isinstance(matrix, Gather):
+        return np.ones(len(matrix.cols))
+    if isinstance(matrix, np.ndarray):
+        return np.count_nonzero(matrix, axis=1).astype(float)
+    return np.diff(matrix.indptr).astype(float)
+
+
+def column_counts(matrix: Matrix) -> Array:
+    if isinstance(matrix, np.ndarray):
+        return np.count_nonzero(matrix, axis=0).astype(float)
+    cols = matrix.cols if isinstance(matrix, Gather) else matrix.indices
+    return np.bincount(cols, minlength=matrix.shape[1]).astype(float)
+
+
+def scaled(matrix: Matrix, rows: Array | None = None, cols: Array | None = None) -> Matrix:
+    """diag(rows) @ matrix @ diag(cols), as a new matrix of the same kind."""
+    if isinstance(matrix, np.ndarray):
+        result = matrix.copy() if rows is None else matrix * rows[:, None]
+        if cols is not None:
+            result *= cols
+        return result
+    if isinstance(matrix, Gather):
+        coef = matrix.coef if rows is None else matrix.coef * rows
+        return Gather(matrix.cols, coef if cols is None else coef * cols[matrix.cols], matrix.width)
+    data = matrix.data.copy() if rows is None else matrix.data * np.repeat(rows, np.diff(matrix.indptr))
+    if cols is not None:
+        data *= cols[matrix.indices]
+    return sp.csr_array((data, matrix.indices.copy(), matrix.indptr.copy()), shape=matrix.shape)
+
+
+def product(left: Matrix, right: Matrix) -> Matrix:
+    if isinstance(left, Gather):
+        if isinstance(right, Gather):
+            return Gather(right.cols[left.cols], left.coef * right.coef[left.cols], right.width)
+        return scaled(right[left.cols], left.coef)
+    if isinstance(right, Gather):
+        if np.array_equal(right.cols, np.arange(right.width)):
+            return scaled(left, cols=right.coef)
+        right = sparse(right)
+    shape = left.shape[0], right.shape[1]
+    if shape[0] * shape[1] > LARGE:  # a dense factor must not make a mostly empty result dense
+        if isinstance(left, np.ndarray) and sp.issparse(right) and 5 * right.nnz < shape[1]:
+            left = sparse(left)
+        elif isinstance(right, np.ndarray) and sp.issparse(left) and 5 * left.nnz < shape[0]:
+            right = sparse(right)
+    result = left @ right
+    return result if isinstance(result, np.ndarray) else sparse(result)
+
+
+def total(parts: list[Matrix], shape: tuple[int, int]) -> Matrix:
+    """The sum of matrices. It may be one of them, so do not write to it."""
+    if len(parts) == 1:
+        return parts[0]
+    if not parts:
+        return np.zeros(shape) if prefers_dense(shape, 0) else sp.csr_array(shape)
+    full = [part for part in parts if isinstance(part, np.ndarray)]
+    rest = [triplets(part) for part in parts if not isinstance(part, np.ndarray)]
+    if not full:
+        rows, cols, values = (np.concatenate(column) for column in zip(*rest, strict=True))
+        return from_triplets(rows, cols, values, shape)
+    result = full[0].copy()
+    for part in full[1:]:
+        result += part
+    for rows, cols, values in rest:
+        np.add.at(result, (rows, cols), values)
+    return result
+
+
+def pile(parts: list[Matrix], width: int) -> Matrix:
+    """Stack matrices vertically, padding each with zero columns to `width`."""
+    parts = [part for part in parts if part.shape[0]]
+    if len(parts) == 1 and parts[0].shape[1] == width:
+        return natural(parts[0])
+    shape = sum(part.shape[0] for part in parts), width
+    if prefers_dense(shape, sum(entries(part).size for part in parts)):
+        result, start = np.zeros(shape), 0
+        for part in parts:
+            result[start : start + part.shape[0], : part.shape[1]] = dense(part)
+            start += part.shape[0]
+        return natural(result)
+    blocks = [sparse(part) for part in parts]
+    padded = [sp.csr_array((b.data, b.indices, b.indptr), shape=(b.shape[0], width)) for b in blocks]
+    return sparse(sp.vstack(padded))

@@ -1,0 +1,179 @@
+"""A graph value frozen for fast evaluation: nodes of one depth and kind run as one NumPy call."""
+
+from __future__ import annotations
+
+from collections import defaultdict
+from dataclasses import dataclass
+
+import numpy as np
+import scipy.sparse as sp
+
+from cvxvi.calculus import matrices as mx
+from cvxvi.calculus.graph import Node, Value
+from cvxvi.calculus.jacobian import Jacobian
+from cvxvi.calculus.matrices import Array, Matrix
+from cvxvi.calculus.primitives import PRIMITIVES, evaluate
+
+_X, _INPUTS = 0, 1  # the first two batches
+
+
+@dataclass
+class _Map:
+    """`offset` plus the sum of `blocks[b] @ (the output of batch b)`."""
+
+    blocks: dict[int, Matrix]
+    offset: Array
+
+    def __call__(self, outputs: list[Array]) -> Array:
+        result = self.offset.copy()
+        for batch, block in self.blocks.items():
+            result += block @ outputs[batch]
+        return result
+
+    def derivative(self, derivatives: list[Jacobian | None], n: int) -> Jacobian | None:
+        parts = [Jacobian(self.blocks[_X])] if _X in self.blocks else []
+        for batch, block in self.blocks.items():
+            if (inner := derivatives[batch]) is not None:
+                parts.append(inner.premultiplied(block))
+        return Jacobian.total(parts, (len(self.offset), n)) if parts else None
+
+
+class Tape:
+    """Evaluates a value and its Jacobian in x. Inputs are set through `inputs`, by source index."""
+
+    def __init__(self, value: Value) -> None:
+        graph = value.graph
+        self.n, self.size = graph.n, len(value)
+        batches = _batches(value)
+        self._batch = np.zeros(graph.size, dtype=int)
+        self._position = np.zeros(graph.size, dtype=int)
+        self._widths = []
+        for index, nodes in enumerate(batches):
+            width = 0
+            for node in nodes:
+                self._batch[node.start : node.start + node.size] = index
+                self._position[node.start : node.start + node.size] = np.arange(width, width + node.size)
+                width += node.size
+            self._widths.append(width)
+        self.inputs = {node.start: np.zeros(node.size) for node in batches[_INPUTS]}
+        self._steps: list[tuple[Node, list[_Map]]] = []
+        for nodes in batches[_INPUTS + 1 :]:
+            columns = zip(*(node.args for node in nodes), strict=True)
+            args = [self._freeze(parts[0] if len(parts) == 1 else graph.stack(parts)) for parts in columns]
+            first = nodes[0]
+            self._steps.append((Node(first.op, 0, 0, (), first.function, first.jacobian), args))
+        self._output = self._freeze(value)
+        self._input_values = np.zeros(self._widths[_INPUTS])
+        self._constant_jacobian: Jacobian | None = None
+        self.is_affine = all(node.op == "identity" for node, _ in self._steps)
+
+    def set_inputs(self, values: dict[int, Array]) -> None:
+        if self.inputs:
+            self._input_values = np.concatenate([values[start] for start in self.inputs])
+
+    def __call__(self, x: Array) -> Array:
+        outputs = [x, self._input_values]
+        for node, maps in self._steps:
+            outputs.append(_run(node, [arg(outputs) for arg in maps]))
+        return self._output(outputs)
+
+    def jacobian(self, x: Array) -> Jacobian:
+        """The Jacobian, in which outside functions without one count as constants.
+
+        An infinite slope, such as that of a root at zero, is taken as zero.
+        """
+        if self._constant_jacobian is not None:
+            return self._constant_jacobian
+        outputs = [x, self._input_values]
+        derivatives: list[Jacobian | None] = [None, None]
+        for node, maps in self._steps:
+            args = [arg(outputs) for arg in maps]
+            outputs.append(_run(node, args))
+            size, parts = len(outputs[-1]), []
+            if node.op in PRIMITIVES:
+                for arg, partial in zip(maps, PRIMITIVES[node.op].partials, strict=True):
+                    if partial is not None and (inner := arg.derivative(derivatives, self.n)) is not None:
+                        slope = np.broadcast_to(partial(evaluate, outputs[-1], *args), size)
+                        parts.append(inner.with_rows_scaled(np.where(np.isfinite(slope), slope, 0.0)))
+            elif node.jacobian is not None and (inner := maps[0].derivative(derivatives, self.n)) is not None:
+                parts.append(inner.premultiplied(node.jacobian(*args)))
+            derivatives.append(Jacobian.total(parts, (size, self.n)) if parts else None)
+        result = self._output.derivative(derivatives, self.n) or Jacobian.total([], (self.size, self.n))
+        result = Jacobian(mx.natural(result.matrix), [(mx.sparse(u), mx.sparse(v)) for u, v in result.factors])
+        if self.is_affine:
+            self._constant_jacobian = result
+        return result
+
+    def hidden_columns(self) -> Array:
+        """The unknowns that may reach an outside function with no Jacobian."""
+        batches = {index for index, (node, _) in enumerate(self._steps, 2) if node.function and not node.jacobian}
+        hidden = np.zeros(self.n, dtype=bool)
+        for index in range(len(self._steps) + 1, _INPUTS, -1):
+            for arg in self._steps[index - 2][1] if index in batches else ():
+                batches.update(arg.blocks)
+                if _X in arg.blocks:
+                    hidden |= mx.column_counts(arg.blocks[_X]) > 0
+        return np.flatnonzero(hidden)
+
+    def _freeze(self, value: Value) -> _Map:
+        parts: dict[int, list[Matrix]] = defaultdict(list)
+        for term in value.terms:
+            batch, position = self._batch[term.cols], self._position[term.cols]
+            first = int(batch[0])
+            if np.all(batch == first) and first != _INPUTS:
+                if term.coef.ndim == 1 and (first == _X or term.coef.all()):
+                    parts[first].append(mx.Gather(position, term.coef, self._widths[first]))
+                    continue
+                if term.coef.ndim == 2 and np.array_equal(position, np.arange(self._widths[first])):
+                    parts[first].append(term.coef)
+                    continue
+            if term.coef.ndim == 2 and isinstance(term.coef, np.ndarray) and term.coef.size > mx.SMALL:
+                self._split_dense(term.coef, batch, position, parts)
+                continue
+            rows, cols, values = mx.triplets(term.matrix)
+            owners = np.where(values != 0, batch[cols], -1)
+            for index in np.unique(owners[owners >= 0]).tolist():
+                keep, shape = owners == index, (len(value), self._widths[index])
+                parts[index].append(mx.from_triplets(rows[keep], position[cols[keep]], values[keep], shape))
+        blocks = {index: mx.total(found, found[0].shape) for index, found in parts.items()}
+        if _INPUTS in blocks:  # an infinite bound must not meet a stored zero
+            blocks[_INPUTS] = mx.sparse(blocks[_INPUTS])
+        return _Map(blocks, value.offset)
+
+    def _split_dense(self, coef: Array, batch: Array, position: Array, parts: dict[int, list[Matrix]]) -> None:
+        for index in np.unique(batch).tolist():
+            at = np.flatnonzero(batch == index)
+            spread = sp.csr_array(
+                (np.ones(len(at)), position[at], np.arange(len(at) + 1)), shape=(len(at), self._widths[index])
+            )
+            parts[index].append(mx.natural(mx.product(coef[:, at], spread)))
+
+
+def _run(node: Node, args: list[Array]) -> Array:
+    return node.function(*args) if node.function else evaluate(node.op, *args)
+
+
+def _batches(value: Value) -> list[list[Node]]:
+    """The nodes that the value needs: x, the inputs, and then groups that can run together, in order."""
+    graph = value.graph
+    needed = np.zeros(graph.size, dtype=bool)
+    for term in value.terms:
+        needed[term.cols] = True
+    live = []
+    for node in reversed(graph.nodes[1:]):
+        if needed[node.start : node.start + node.size].any():
+            live.append(node)
+            for arg in node.args:
+                for term in arg.terms:
+                    needed[term.cols] = True
+    depth = np.zeros(graph.size, dtype=int)
+    inputs, groups = [], defaultdict(list)
+    for node in reversed(live):
+        if node.op == "input":
+            inputs.append(node)
+            continue
+        level = 1 + max((int(depth[t.cols].max()) for arg in node.args for t in arg.terms), default=0)
+        depth[node.start : node.start + node.size] = level
+        varying = tuple(bool(arg.terms) for arg in node.args)
+        groups[level, node.op, varying, node.start if node.function else 0].append(node)
+    return [[graph.nodes[0]], inputs, *(groups[key] for key in sorted(groups))]

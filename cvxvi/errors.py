@@ -1,0 +1,28 @@
+"""The exceptions and the warning that users can catch."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
+
+import cvxpy as cp
+
+if TYPE_CHECKING:
+    from cvxvi.result import Result
+
+
+class ModelError(ValueError):
+    """The model is not one that cvxvi can solve. The message prints the offending expression."""
+
+
+class SolverError(cp.SolverError):
+    """A run failed. `result` holds the best point that it reached, or None if it reached none."""
+
+    result: Result | None = None
+
+
+class NonMonotoneWarning(UserWarning):
+    """Two points of C show that F is not monotone, so convergence is not guaranteed."""
+
+
+class Breakdown(Exception):
+    """Internal: an iteration cannot go on. The driver turns it into a status or a SolverError."""

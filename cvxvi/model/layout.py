@@ -1,0 +1,94 @@
+"""Where each variable lives in the flat vector x."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+import scipy.sparse as sp
+
+from cvxvi.calculus.matrices import Array, Matrix
+from cvxvi.model import tree
+
+
+@dataclass
+class Block:
+    """A variable's column-major entries are `basis @ x[span]`, or `x[span]` when there is no basis."""
+
+    variable: cp.Variable
+    start: int
+    size: int
+    basis: Matrix | None
+
+    @property
+    def span(self) -> slice:
+        return slice(self.start, self.start + self.size)
+
+    def unpack(self, x: Array) -> Array:
+        entries = x[self.span].copy() if self.basis is None else self.basis @ x[self.span]
+        return entries.reshape(self.variable.shape, order="F")
+
+    def pack(self, value: Any) -> Array:
+        entries = tree.as_array(value).ravel(order="F")
+        return entries if self.basis is None else (self.basis.T @ entries) / self.basis.sum(axis=0)
+
+
+class Layout:
+    """Variables in order. Symmetric, diagonal and sparse ones keep only their free entries."""
+
+    def __init__(self, variables: Sequence[cp.Variable], structured: bool = True) -> None:
+        self.blocks: list[Block] = []
+        self.n = 0
+        for variable in variables:
+            basis = _basis(variable) if structured else None
+            size = variable.size if basis is None else basis.shape[1]
+            self.blocks.append(Block(variable, self.n, size, basis))
+            self.n += size
+        self._by_id = {id(block.variable): block for block in self.blocks}
+
+    def __getitem__(self, variable: cp.Variable) -> Block:
+        return self._by_id[id(variable)]
+
+    def __contains__(self, variable: object) -> bool:
+        return id(variable) in self._by_id
+
+    def name(self, index: int) -> str:
+        """The entry of a variable that x[index] holds, such as `X[0, 1]`."""
+        block = next(block for block in self.blocks if index < block.start + block.size)
+        entry = index - block.start
+        if block.basis is not None:
+            entry = int(block.basis[:, [entry]].nonzero()[0][0])
+        return block.variable.name() + entry_name(entry, block.variable.shape)
+
+    def write(self, values: Sequence[Array | None]) -> None:
+        for block, value in zip(self.blocks, values, strict=True):
+            if value is None:
+                block.variable.save_value(None)
+            elif block.variable.attributes["diag"]:  # as CVXPY stores it
+                block.variable.save_value(sp.diags_array(np.diagonal(value), format="csc"))
+            else:
+                block.variable.save_value(value.copy())
+
+
+def entry_name(entry: int, shape: tuple[int, ...]) -> str:
+    return str([int(i) for i in np.unravel_index(entry, shape, order="F")]) if shape else ""
+
+
+def _basis(variable: cp.Variable) -> Matrix | None:
+    attributes, shape = variable.attributes, variable.shape
+    symmetric = attributes["symmetric"] or attributes["PSD"] or attributes["NSD"]
+    if variable.sparse_idx is not None:
+        entries = owners = np.ravel_multi_index(variable.sparse_idx, shape, order="F")
+    elif symmetric or attributes["diag"]:
+        labels = np.arange(variable.size).reshape(shape, order="F")
+        if symmetric:
+            entries, owners = labels.ravel(), np.minimum(labels, np.swapaxes(labels, -1, -2)).ravel()
+        else:
+            entries = owners = np.diagonal(labels, axis1=-2, axis2=-1).ravel()
+    else:
+        return None
+    kept, columns = np.unique(owners, return_inverse=True)
+    return sp.csr_array((np.ones(len(entries)), (entries, columns)), shape=(variable.size, len(kept)))

@@ -1,0 +1,229 @@
+"""Turns CVXPY expressions into graph values, and keeps the result in step with Parameters."""
+
+from __future__ import annotations
+
+from collections import Counter
+from collections.abc import Callable, Iterable
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+import scipy.sparse as sp
+from cvxpy.expressions.leaf import Leaf
+
+from cvxvi.atoms.function import Function
+from cvxvi.calculus import matrices as mx
+from cvxvi.calculus.graph import Graph, Value
+from cvxvi.calculus.matrices import Array
+from cvxvi.calculus.reverse import gradient
+from cvxvi.calculus.tape import Tape
+from cvxvi.errors import ModelError
+from cvxvi.model import rules, tree
+from cvxvi.model.layout import Layout
+
+
+class Lowering:
+    """One graph under construction.
+
+    A parametric term of a sum becomes an input of the graph, so a new value costs nothing. Any other
+    Parameter is folded into coefficients and listed in `folded`: when it changes, lower again.
+
+    With `shallow`, each outermost nonlinear atom becomes an input too, and is listed in `atoms`.
+    """
+
+    def __init__(
+        self,
+        layout: Layout,
+        kinds: tree.Kinds,
+        *,
+        factored: bool = True,
+        inputs: bool = True,
+        shallow: bool = False,
+        given: dict[int, Any] | None = None,
+    ) -> None:
+        self.layout, self.kinds = layout, kinds
+        self.graph = Graph(layout.n, factored)
+        self.folded: set[int] = set()
+        self.inputs: dict[int, cp.Expression] = {}
+        self.atoms: dict[int, cp.Expression] = {}
+        self._use_inputs, self._shallow, self._given = inputs, shallow, given or {}
+        self._values: dict[int, Value] = {}
+        self._numbers: dict[int, Any] = {}
+        self._uses: Counter[int] = Counter()
+
+    def __call__(self, expression: cp.Expression) -> Value:
+        if self.kinds(expression) < tree.AFFINE:
+            return self._operand(expression, added=True)
+        nodes = tree.walk([expression], self._needs_no_visit)
+        self._uses.update(id(child) for node in nodes for child in tree.children(node))
+        for node in nodes:
+            value = self._lower(node)
+            if (uses := self._uses[id(node)]) > 32 and node.size == 1 and self.graph.factored:
+                value = value.for_reuse(lambda: np.array([float(uses)]), uses)  # noqa: B023
+            self._values[id(node)] = value
+        return self._values[id(expression)]
+
+    def number(self, expression: cp.Expression) -> Any:
+        """The value of an expression with no variables, folding its Parameters."""
+        for node in tree.walk([expression], lambda node: id(node) in self._numbers):
+            if isinstance(node, cp.Parameter):
+                self.folded.add(id(node))
+            self._numbers[id(node)] = _number(node, self._numbers, self._given)
+        return self._numbers[id(expression)]
+
+    def gradient(self, cost: Value, variable: cp.Variable) -> Value:
+        block = self.layout[variable]
+        result = gradient(cost, block.start, block.size)
+        if block.basis is not None:  # share a free entry's slope among the entries that hold it
+            result = result.transform(mx.scaled(block.basis, cols=1 / block.basis.sum(axis=0)))
+        return result
+
+    def _needs_no_visit(self, node: Any) -> bool:
+        if id(node) in self._values or self.kinds(node) < tree.AFFINE:
+            return True
+        if self._shallow and not self.kinds.is_linear(node):
+            self.atoms[self.graph.size] = node
+            self._values[id(node)] = self.graph.add("input", node.size)
+            return True
+        return False
+
+    def _operand(self, node: cp.Expression, added: bool = False) -> Value:
+        kind = self.kinds(node)
+        if kind >= tree.AFFINE:
+            return self._values[id(node)]
+        if added and kind == tree.PARAMETRIC and self._use_inputs and node.size:
+            self.inputs[self.graph.size] = node
+            return self.graph.add("input", node.size)
+        return self.graph.constant(tree.as_array(self.number(node)))
+
+    def _lower(self, node: Any) -> Value:
+        name = tree.atom_name(node)
+        if node.size == 0:
+            return self.graph.constant([])
+        if isinstance(node, cp.Variable):
+            block = self.layout[node]
+            value = self.graph.sources(block.start, block.size)
+            if block.basis is None:
+                return value
+            present = np.diff(block.basis.indptr).astype(float)
+            return value.take(np.rint(block.basis @ np.arange(block.size)).astype(int)).scale(present)
+        if isinstance(node, tree.Derivative):
+            return self.gradient(self._operand(node.cost), node.variable)
+        if name == "MulExpression":
+            return self._matmul(node)
+        if name == "QuadForm":
+            x = self._operand(node.args[0])
+            return (x * x.transform(_matrix(self.number(node.args[1])))).sum_into(np.zeros(len(x), int), 1)
+        if name == "Power" and tree.atom_name(norm := node.args[0]) == "Pnorm" and norm.p == node.p_used:
+            return rules.norm_power(norm, self._operand(norm.args[0]))  # smooth at zero, unlike the norm
+        operands = tree.children(node)
+        args = [self._operand(child, name == "AddExpression") for child in operands]
+        if name in rules.MOVES:
+            return self._move(node, args)
+        if name in rules.ELEMENTWISE:
+            args = [rules.broadcast(a, b.shape, node.shape) for a, b in zip(args, operands, strict=True)]
+            return rules.ELEMENTWISE[name](node, *args)
+        if name in rules.WHOLE:
+            return rules.WHOLE[name](node, *args)
+        return self._call(node, args)
+
+    def _move(self, node: Any, args: list[Value]) -> Value:
+        name = tree.atom_name(node)
+        if name == "Hstack" and node.ndim <= 2:
+            return self.graph.stack(args)
+        if len(args) == 1 and name != "diag_vec":
+            moved = node.numeric([rules.labels(node.args[0].shape)])
+            return args[0].take(np.ravel(moved, order="F").astype(int))
+        starts = np.cumsum([1] + [len(arg) for arg in args])  # the label 0 marks a new zero entry
+        moved = node.numeric([rules.labels(arg.shape) + at for arg, at in zip(node.args, starts, strict=False)])
+        moved = np.ravel(moved, order="F").astype(int)
+        result = self.graph.stack(args).take(np.maximum(moved - 1, 0))
+        return result if moved.all() else result.scale((moved > 0).astype(float))
+
+    def _matmul(self, node: Any) -> Value:
+        left, right = node.args
+        fixed_left, fixed_right = (self.kinds(arg) < tree.AFFINE for arg in node.args)
+        if not left.shape or not right.shape:
+            return self._operand(left) * self._operand(right)
+        if max(left.ndim, right.ndim) > 2 or not (fixed_left or fixed_right):
+            return rules.matrix_product(node, self._operand(left), self._operand(right))
+        if fixed_left:
+            matrix, value = _matrix(self.number(left)), self._operand(right)
+        else:
+            matrix, value = _matrix(self.number(right).T), self._operand(left)
+        if (copies := len(value) // matrix.shape[1]) > 1:
+            pair = [sp.eye_array(copies), mx.sparse(matrix)]
+            matrix = sp.csr_array(sp.kron(*(pair if fixed_left else pair[::-1]), format="csr"))
+        return value.transform(matrix)
+
+    def _call(self, node: Any, args: list[Value]) -> Value:
+        """An atom with no rule is evaluated by its own `numeric`."""
+        if tree.is_foreign(node):
+            raise ModelError(f"{tree.show(node)} can stand in phi or a constraint, but not in F or a cost.")
+        shapes = [arg.shape for arg in node.args]
+
+        def function(*values: Array) -> Array:
+            shaped = [value.reshape(shape, order="F") for value, shape in zip(values, shapes, strict=True)]
+            if not isinstance(node, Function) and not all(np.isfinite(value).all() for value in values):
+                return np.full(node.size, np.nan)
+            return tree.as_array(node.numeric(shaped)).ravel(order="F")
+
+        jacobian = None
+        if isinstance(node, Function) and node.jac is not None:
+            jacobian = lambda value: node.jacobian(value.reshape(shapes[0], order="F"))  # noqa: E731
+        return self.graph.add("call", node.size, args, function=function, jacobian=jacobian)
+
+
+class Compiled:
+    """A tape that follows its Parameters. `build` makes the value from a fresh Lowering."""
+
+    def __init__(self, layout: Layout, kinds: tree.Kinds, build: Callable[[Lowering], Value], factored: bool) -> None:
+        self._layout, self._kinds, self._build, self._factored = layout, kinds, build, factored
+        self._tape: Tape | None = None
+        self._folded: set[int] = set()
+        self._inputs: dict[int, cp.Expression] = {}
+
+    def tape(self, changed: Iterable[int]) -> Tape:
+        """The tape, given the ids of the Parameters that changed since the last call."""
+        if self._tape is None or not self._folded.isdisjoint(changed):
+            lowering = Lowering(self._layout, self._kinds, factored=self._factored)
+            self._tape = Tape(self._build(lowering))
+            self._folded, self._inputs = lowering.folded, lowering.inputs
+        numbers: dict[int, Any] = {}
+        for node in tree.walk(self._inputs.values()):
+            numbers[id(node)] = _number(node, numbers, {})
+        flat = {at: tree.as_array(numbers[id(node)]).ravel(order="F") for at, node in self._inputs.items()}
+        self._tape.set_inputs(flat)
+        return self._tape
+
+
+def value_of(expression: cp.Expression, values: dict[int, Any]) -> Array:
+    """The expression's value when its leaves take `values`, by id. Parameters default to their own."""
+    layout = Layout(tree.variables([expression]), structured=False)
+    x = np.concatenate([np.zeros(0)] + [block.pack(values[id(block.variable)]) for block in layout.blocks])
+    with np.errstate(all="ignore"):
+        tape = Tape(Lowering(layout, tree.Kinds(), inputs=False, given=values)(expression))
+        return tape(x).reshape(expression.shape, order="F")
+
+
+def _matrix(number: Any) -> mx.Matrix:
+    if sp.issparse(number):
+        return sp.csr_array(number.reshape((-1, number.shape[-1])), dtype=float)
+    return mx.natural(np.atleast_2d(np.asarray(number, dtype=float)))
+
+
+def _number(node: Any, known: dict[int, Any], given: dict[int, Any]) -> Any:
+    if id(node) in given:
+        return given[id(node)]
+    if isinstance(node, Leaf):
+        return node.value if isinstance(node, cp.Constant) else tree.leaf_value(node)
+    if node.size == 0 or tree.is_foreign(node):
+        return np.zeros(node.shape) if node.size == 0 else node.value
+    args = [known[id(arg)] for arg in node.args]
+    keeps_sparse = tree.atom_name(node) in ("MulExpression", "multiply", "NegExpression", "transpose", "psd_wrap")
+    if not (keeps_sparse or (tree.atom_name(node) == "AddExpression" and all(map(sp.issparse, args)))):
+        args = [tree.as_array(arg) for arg in args]
+    elif tree.atom_name(node) == "transpose" and sp.issparse(args[0]):
+        return args[0].T
+    value = node.numeric([arg if sp.issparse(arg) else np.asarray(arg) for arg in args])
+    return value if sp.issparse(value) else np.reshape(value, node.shape, order="F")

@@ -1,0 +1,48 @@
+"""Which parts of an expression can be differentiated."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+
+from cvxvi.model import rules, tree
+
+_KINKED = {"abs", "maximum", "minimum", "norm1", "norm_inf", "max", "min"}
+
+
+def first_nonsmooth(expression: cp.Expression, variables: Sequence[cp.Variable]) -> Any | None:
+    """An atom that is not continuously differentiable and that one of the variables reaches, if any."""
+    reached = {id(variable) for variable in variables}
+    rough: dict[int, Any] = {}  # the culprit at or below each node
+    for node in tree.walk([expression]):
+        inputs = [child for child in tree.children(node) if id(child) in reached]
+        if not inputs:
+            continue
+        reached.add(id(node))
+        if _rounds_off_its_argument(node):
+            inputs = node.args[0].args
+        if below := [rough[id(child)] for child in inputs if id(child) in rough]:
+            rough[id(node)] = below[0]
+        elif _is_rough(node):
+            rough[id(node)] = node
+    return rough.get(id(expression))
+
+
+def _is_rough(node: Any) -> bool:
+    name = tree.atom_name(node)
+    if name == "Pnorm":
+        return bool(node.p > 1)
+    return name in _KINKED or not (rules.is_known(node) or isinstance(node, tree.Derivative))
+
+
+def _rounds_off_its_argument(node: Any) -> bool:
+    """Powers above one of |x|, ‖x‖ and max(x, 0) are smooth, since those have kinks only at zero."""
+    if tree.atom_name(node) != "Power" or not (node.p_used or 0) > 1:
+        return False
+    inner = node.args[0]
+    if tree.atom_name(inner) == "maximum" and len(inner.args) == 2:
+        return any(not arg.variables() and not arg.parameters() and not np.any(arg.value) for arg in inner.args)
+    return tree.atom_name(inner) in ("abs", "Pnorm")
