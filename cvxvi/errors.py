@@ -26,3 +26,7 @@ class NonMonotoneWarning(UserWarning):
 
 class Breakdown(Exception):
     """Internal: an iteration cannot go on. The driver turns it into a status or a SolverError."""
+
+
+class Rejected(Breakdown):
+    """Internal: a trial step failed, and a smaller one may not."""

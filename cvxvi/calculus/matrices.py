@@ -153,6 +153,8 @@ def total(parts: list[Matrix], shape: tuple[int, int]) -> Matrix:
 def pile(parts: list[Matrix], width: int) -> Matrix:
     """Stack matrices vertically, padding each with zero columns to `width`."""
     parts = [part for part in parts if part.shape[0]]
+    if not parts:
+        return np.zeros((0, width))
     if len(parts) == 1 and parts[0].shape[1] == width:
         return natural(parts[0])
     shape = sum(part.shape[0] for part in parts), width
@@ -162,6 +164,18 @@ def pile(parts: list[Matrix], width: int) -> Matrix:
             result[start : start + part.shape[0], : part.shape[1]] = dense(part)
             start += part.shape[0]
         return natural(result)
-    blocks = [sparse(part) for part in parts]
-    padded = [sp.csr_array((b.data, b.indices, b.indptr), shape=(b.shape[0], width)) for b in blocks]
-    return sparse(sp.vstack(padded))
+    return sparse(sp.vstack([padded(part, part.shape[0], width) for part in parts]))
+
+
+def padded(matrix: Matrix, height: int, width: int) -> Matrix:
+    """The matrix as the top left corner of a larger sparse one."""
+    matrix = sparse(matrix)
+    indptr = np.pad(matrix.indptr, (0, height - matrix.shape[0]), mode="edge")
+    return sp.csr_array((matrix.data, matrix.indices, indptr), shape=(height, width))
+
+
+def equal(first: Any, second: Any) -> bool:
+    """Whether two arrays, each dense or sparse, are of one kind and hold the same numbers."""
+    if sp.issparse(first) and sp.issparse(second):
+        return first.shape == second.shape and (first != second).nnz == 0
+    return not (sp.issparse(first) or sp.issparse(second)) and np.array_equal(first, second)

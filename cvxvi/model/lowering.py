@@ -17,7 +17,6 @@ from cvxvi.calculus.graph import Graph, Value
 from cvxvi.calculus.matrices import Array
 from cvxvi.calculus.reverse import gradient
 from cvxvi.calculus.tape import Tape
-from cvxvi.errors import ModelError
 from cvxvi.model import rules, tree
 from cvxvi.model.layout import Layout
 
@@ -158,15 +157,14 @@ class Lowering:
 
     def _call(self, node: Any, args: list[Value]) -> Value:
         """An atom with no rule is evaluated by its own `numeric`."""
-        if tree.is_foreign(node):
-            raise ModelError(f"{tree.show(node)} can stand in phi or a constraint, but not in F or a cost.")
-        shapes = [arg.shape for arg in node.args]
+        shapes = [child.shape for child in tree.children(node)]
 
         def function(*values: Array) -> Array:
             shaped = [value.reshape(shape, order="F") for value, shape in zip(values, shapes, strict=True)]
             if not isinstance(node, Function) and not all(np.isfinite(value).all() for value in values):
                 return np.full(node.size, np.nan)
-            return tree.as_array(node.numeric(shaped)).ravel(order="F")
+            value = _foreign_value(node, shaped) if tree.is_foreign(node) else node.numeric(shaped)
+            return tree.as_array(value).ravel(order="F")
 
         jacobian = None
         if isinstance(node, Function) and node.jac is not None:
@@ -204,6 +202,19 @@ def value_of(expression: cp.Expression, values: dict[int, Any]) -> Array:
     with np.errstate(all="ignore"):
         tape = Tape(Lowering(layout, tree.Kinds(), inputs=False, given=values)(expression))
         return tape(x).reshape(expression.shape, order="F")
+
+
+def _foreign_value(node: Any, values: list[Array]) -> Any:
+    """A sub-model reads its variables' own values, so lend it these and then put the old ones back."""
+    pairs = [pair for pair in zip(tree.children(node), values, strict=True) if isinstance(pair[0], cp.Variable)]
+    old = [variable.value for variable, _ in pairs]
+    try:
+        for variable, value in pairs:
+            variable.save_value(value)
+        return node.value
+    finally:
+        for (variable, _), value in zip(pairs, old, strict=True):
+            variable.save_value(value)
 
 
 def _matrix(number: Any) -> mx.Matrix:

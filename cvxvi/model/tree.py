@@ -77,6 +77,15 @@ def parameters(roots: Iterable[Any]) -> list[cp.Parameter]:
     return [node for node in walk(roots) if isinstance(node, cp.Parameter)]
 
 
+def substitute(root: cp.Expression, swaps: dict[int, cp.Expression]) -> cp.Expression:
+    """The expression with some nodes, given by id, replaced. Untouched subtrees are shared."""
+    done = dict(swaps)
+    for node in walk([root], lambda node: id(node) in swaps):
+        if not is_foreign(node) and any(id(arg) in done for arg in node.args):
+            done[id(node)] = node.copy([done.get(id(arg), arg) for arg in node.args])
+    return done.get(id(root), root)
+
+
 class Kinds:
     """Tells, and remembers, whether an expression is CONSTANT, PARAMETRIC, AFFINE or NONLINEAR."""
 

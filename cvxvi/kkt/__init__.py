@@ -1,0 +1,1 @@
+"""The optimality conditions as arrays, and the yardstick that says how well a point meets them."""

@@ -1,0 +1,231 @@
+"""The cones that are not boxes. Slacks lie in a cone K and multipliers in its dual K*."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from typing import Any
+
+import clarabel
+import numpy as np
+import scipy.sparse as sp
+
+from cvxvi.calculus.jacobian import Jacobian
+from cvxvi.calculus.matrices import Array, Matrix
+
+_HALF = np.sqrt(0.5)
+
+
+@dataclass
+class Cones(ABC):
+    """Several cones of one kind and size. Each row of `index` lists the coordinates of one."""
+
+    index: Array
+
+    @abstractmethod
+    def project(self, points: Array) -> Array:
+        """Project each row onto K."""
+
+    @abstractmethod
+    def conform(self, logs: Array) -> Array:
+        """The nearest logarithms of a diagonal scaling that maps K onto itself."""
+
+    @abstractmethod
+    def for_clarabel(self) -> list[Any]: ...
+
+    def to_standard(self, dual: bool) -> Matrix:
+        """The map from K, or from K*, onto the cones of `for_clarabel`."""
+        return sp.eye_array(self.index.size, format="csr")
+
+    def project_dual(self, points: Array) -> Array:
+        return self.project(points)
+
+    def slope(self, points: Array) -> Jacobian:
+        """The derivative of `project_dual`, here by central differences."""
+        count, size = points.shape
+        width = 1e-6 * np.linalg.norm(points, axis=1, keepdims=True) + 1e-100
+        moves = np.concatenate([np.eye(size), -np.eye(size)])[:, None, :] * width
+        moved = self.project_dual((points + moves).reshape(-1, size)).reshape(2, size, count, size)
+        blocks = ((moved[0] - moved[1]) / (2 * width)).transpose(1, 0, 2)
+        return Jacobian(_block_diagonal((blocks + blocks.transpose(0, 2, 1)) / 2))
+
+
+@dataclass
+class SecondOrder(Cones):
+    """t >= |x|, or when rotated 2ab >= |x|², which lets a and b have units of their own."""
+
+    rotated: bool = False
+
+    def _turn(self, points: Array) -> Array:
+        if not self.rotated:
+            return points
+        a, b = points[:, :1], points[:, 1:2]
+        return np.hstack([_HALF * (a + b), _HALF * (a - b), points[:, 2:]])
+
+    def _spectrum(self, points: Array) -> tuple[Array, Array, Array, Array]:
+        points = self._turn(points)
+        t, norm = points[:, :1], np.linalg.norm(points[:, 1:], axis=1, keepdims=True)
+        unit = points[:, 1:] / np.maximum(norm, 1e-300)
+        up, down = (self._turn(_HALF * np.hstack([np.ones_like(t), sign * unit])) for sign in (1, -1))
+        return _HALF * (t + norm), _HALF * (t - norm), up, down
+
+    def project(self, points: Array) -> Array:
+        high, low, up, _ = self._spectrum(points)
+        return np.where(low >= 0, points, np.maximum(high, 0) * up)
+
+    def slope(self, points: Array) -> Jacobian:
+        high, low, up, down = self._spectrum(points)
+        rest = np.where(low >= 0, 1.0, np.maximum(high, 0) / np.maximum(high - low, 1e-300))
+        frame = np.stack([up, down], axis=2)
+        weighted = frame * np.stack([(high > 0) - rest, (low >= 0) - rest], axis=2)
+        size = points.shape[1]
+        if size <= 60:
+            return Jacobian(_block_diagonal(rest[:, :, None] * np.eye(size) + weighted @ frame.mT))
+        diagonal = sp.diags_array(np.repeat(rest, size), format="csr")
+        return Jacobian(diagonal, [(_block_diagonal(weighted), _block_diagonal(frame.mT))])
+
+    def conform(self, logs: Array) -> Array:
+        if not self.rotated or logs.shape[1] < 3:
+            return np.broadcast_to(np.median(logs, axis=1, keepdims=True), logs.shape)
+        level = (logs[:, :1] + logs[:, 1:2] + logs[:, 2:].min(axis=1, keepdims=True)) / 3
+        tilt = np.zeros(logs.shape[1])
+        tilt[:2] = 0.5, -0.5
+        return level + tilt * (logs[:, :1] - logs[:, 1:2])
+
+    def for_clarabel(self) -> list[Any]:
+        return [clarabel.SecondOrderConeT(self.index.shape[1])] * len(self.index)
+
+    def to_standard(self, dual: bool) -> Matrix:
+        count, size = self.index.shape
+        if not self.rotated:
+            return super().to_standard(dual)
+        turn = sp.block_diag([_HALF * np.array([[1, 1], [1, -1]]), sp.eye_array(size - 2)])
+        return sp.kron(sp.eye_array(count), turn, format="csr")
+
+
+@dataclass
+class Semidefinite(Cones):
+    """One matrix, as its lower triangle by columns with the off-diagonal entries times √2."""
+
+    def __post_init__(self) -> None:
+        self.order = int(np.sqrt(2 * self.index.shape[1]))
+        self.cols, self.rows = np.triu_indices(self.order)
+        self.weights = np.where(self.rows == self.cols, 1.0, np.sqrt(2))
+
+    def _spectrum(self, points: Array) -> tuple[Array, Array]:
+        matrix = np.zeros((self.order, self.order))
+        matrix[self.rows, self.cols] = np.nan_to_num(points[0]) / self.weights
+        return np.linalg.eigh(matrix)
+
+    def project(self, points: Array) -> Array:
+        values, vectors = self._spectrum(points)
+        matrix = (vectors * np.maximum(values, 0)) @ vectors.T
+        return (matrix[self.rows, self.cols] * self.weights)[None]
+
+    def slope(self, points: Array) -> Jacobian:
+        values, vectors = self._spectrum(points)
+        i, j = self.rows, self.cols
+        share = (np.maximum(values[i], 0) + np.maximum(values[j], 0)) / (abs(values[i]) + abs(values[j]) + 1e-300)
+        frame = vectors[i][:, i] * vectors[j][:, j] + vectors[i][:, j] * vectors[j][:, i]
+        frame *= np.outer(self.weights, self.weights) / 2
+        return Jacobian((frame * share) @ frame.T)
+
+    def conform(self, logs: Array) -> Array:
+        diagonal = logs[0, self.rows == self.cols]
+        middle = np.median(diagonal)
+        diagonal = np.clip(diagonal, middle - 7, middle + 7)
+        return ((diagonal[self.rows] + diagonal[self.cols]) / 2)[None]
+
+    def for_clarabel(self) -> list[Any]:
+        return [clarabel.PSDTriangleConeT(self.order)]
+
+    def to_standard(self, dual: bool) -> Matrix:
+        return super().to_standard(dual)[np.lexsort((self.cols, self.rows))]
+
+
+@dataclass
+class Exponential(Cones):
+    """y exp(x/y) <= z."""
+
+    def project(self, points: Array) -> Array:
+        # A point outside both K and its polar is a multiple of the ray (ρ, 1, exp ρ) plus a multiple of the
+        # normal there. Both multiples are positive on an interval of ρ, in which the mismatch in z rises.
+        x, y, z = points.T
+        low = np.maximum(np.where(x > 0, 1 - y / x, -np.inf), np.where(y < 0, x / y, -np.inf))
+        high = np.minimum(np.where(x < 0, 1 - y / x, np.inf), np.where(y > 0, x / y, np.inf))
+        low, high = (np.arcsinh(np.clip(end, -1e17, 1e17)) for end in (low, high))
+        for _ in range(60):
+            middle = (low + high) / 2
+            rho = np.sinh(middle)
+            grow = np.exp(np.clip(rho, -300, 300))
+            above = ((rho - 1) * x + y) * grow - (x - rho * y) / grow > z * (rho * (rho - 1) + 1)
+            low, high = np.where(above, low, middle), np.where(above, middle, high)
+        shrink = np.exp(-np.maximum(rho, 0))
+        ray = np.stack([rho * shrink, shrink, np.exp(np.minimum(rho, 0))], axis=1)
+        result = ray * (np.maximum((ray * points).sum(axis=1), 0) / (ray * ray).sum(axis=1))[:, None]
+        corner = (x <= 0) & (y <= 0)
+        result[corner] = np.stack([x, 0 * y, np.maximum(z, 0)], axis=1)[corner]
+        result[(x > 0) & (x * np.exp(y / x - 1) <= -z)] = 0.0
+        return np.where(((y > 0) & (y * np.exp(x / y) <= z))[:, None], points, result)
+
+    def project_dual(self, points: Array) -> Array:
+        return points + self.project(-points)
+
+    def conform(self, logs: Array) -> Array:
+        return np.broadcast_to(logs.mean(axis=1, keepdims=True), logs.shape)
+
+    def for_clarabel(self) -> list[Any]:
+        return [clarabel.ExponentialConeT()] * len(self.index)
+
+    def to_standard(self, dual: bool) -> Matrix:
+        block = np.array([[1.0, -1, 0], [-1, 0, 0], [0, 0, 1]]) if dual else np.eye(3)
+        return sp.kron(sp.eye_array(len(self.index)), sp.csr_array(block), format="csr")
+
+
+@dataclass
+class Power(Cones):
+    """x^α y^(1-α) >= |z|."""
+
+    alpha: Array
+
+    def project(self, points: Array) -> Array:
+        # The projection's |z| is a share of the point's own. Bisect on the logit of that share.
+        x, y, z = points.T
+        alpha = np.resize(self.alpha, len(points))
+        low, high = np.full(len(z), -128.0), np.full(len(z), 128.0)
+        for _ in range(60):
+            middle = (low + high) / 2
+            height = abs(z) / (1 + np.exp(-middle))
+            pull = height * abs(z) / (1 + np.exp(middle))
+            a, b = _positive_root(x, alpha * pull), _positive_root(y, (1 - alpha) * pull)
+            inside = a**alpha * b ** (1 - alpha) > height
+            low, high = np.where(inside, middle, low), np.where(inside, high, middle)
+        return np.stack([a, b, np.sign(z) * height], axis=1)
+
+    def project_dual(self, points: Array) -> Array:
+        return points + self.project(-points)
+
+    def conform(self, logs: Array) -> Array:
+        normal = np.stack([self.alpha, 1 - self.alpha, -np.ones(len(logs))], axis=1)
+        return logs - normal * ((normal * logs).sum(axis=1) / (normal**2).sum(axis=1))[:, None]
+
+    def for_clarabel(self) -> list[Any]:
+        return [clarabel.PowerConeT(float(alpha)) for alpha in self.alpha]
+
+    def to_standard(self, dual: bool) -> Matrix:
+        if not dual:
+            return super().to_standard(dual)
+        factors = np.stack([1 / self.alpha, 1 / (1 - self.alpha), np.ones(len(self.alpha))], axis=1)
+        return sp.diags_array(factors.ravel(), format="csr")
+
+
+def _positive_root(b: Array, c: Array) -> Array:
+    """The root t >= 0 of t² = bt + c, without cancellation."""
+    big = (abs(b) + np.sqrt(b * b + 4 * c)) / 2
+    return np.where(b >= 0, big, c / np.maximum(big, 1e-300))
+
+
+def _block_diagonal(blocks: Array) -> Matrix:
+    count, rows, cols = blocks.shape
+    layout = np.ascontiguousarray(blocks), np.arange(count), np.arange(count + 1)
+    return sp.csr_array(sp.bsr_array(layout, shape=(count * rows, count * cols)))

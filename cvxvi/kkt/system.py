@@ -1,0 +1,200 @@
+"""The optimality conditions, as one complementarity problem in y = (u, z).
+
+u is x followed by the auxiliaries of a cone form, and z has a multiplier for each row of G. With
+
+    force(y) = (F(x) + smooth(x) + p + Gᵀz,  h - Gu + κz),
+
+y is a solution when it lies in Y, a box times dual cones, and -force(y) is normal to Y at y. An equality
+has a free z, an inequality z >= 0, a term w|a·x - b| of phi has -w <= z <= w, and a Huber term κ > 0 too.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from cvxvi.calculus import matrices as mx
+from cvxvi.calculus.jacobian import Jacobian
+from cvxvi.calculus.matrices import Array, Matrix
+from cvxvi.kkt.cones import Cones
+from cvxvi.kkt.operator import Map
+
+
+@dataclass
+class Point:
+    y: Array
+    F: Array
+    force: Array
+
+    @property
+    def x(self) -> Array:
+        return self.y[: len(self.F)]
+
+    @property
+    def is_finite(self) -> bool:
+        return bool(np.isfinite(self.force).all() and np.isfinite(self.y).all())
+
+
+class Magnitudes:
+    """The absolute values of a matrix or a Jacobian, as products with vectors."""
+
+    def __init__(self, source: Jacobian) -> None:
+        self._matrix = abs(source.matrix)
+        self._transpose = self._matrix.T
+        self._factors = [(abs(left), abs(right)) for left, right in source.factors]
+        if isinstance(self._matrix, np.ndarray) and self._matrix.all():
+            height, width = self._matrix.shape
+            self.rows, self.columns = np.full(height, float(width)), np.full(width, float(height))
+        else:
+            self._matrix = self._matrix if isinstance(self._matrix, np.ndarray) else _pruned(self._matrix)
+            self._transpose = self._matrix.T
+            self.rows, self.columns = mx.row_counts(self._matrix), mx.column_counts(self._matrix)
+        for left, right in self._factors:
+            self.rows = self.rows + left.sign() @ mx.row_counts(right)
+            self.columns = self.columns + right.sign().T @ mx.column_counts(left)
+
+    def times(self, vector: Array) -> Array:
+        return sum((left @ (right @ vector) for left, right in self._factors), self._matrix @ vector)
+
+    def transposed_times(self, vector: Array) -> Array:
+        return sum((right.T @ (left.T @ vector) for left, right in self._factors), self._transpose @ vector)
+
+
+def _pruned(matrix: Matrix) -> Matrix:
+    matrix.eliminate_zeros()
+    return matrix
+
+
+class Coupling:
+    """G, with what is derived from it once."""
+
+    def __init__(self, matrix: Matrix) -> None:
+        self.matrix, self.T = matrix, matrix.T
+
+    @cached_property
+    def magnitudes(self) -> Magnitudes:
+        return Magnitudes(Jacobian(self.matrix))
+
+
+@dataclass
+class Linearization:
+    """The derivative of the force: K = [[J, Gᵀ], [-G, diag κ]]."""
+
+    J: Jacobian
+    G: Coupling
+    kappa: Array
+
+    def __post_init__(self) -> None:
+        self.n, self.N = self.J.matrix.shape[0], self.G.matrix.shape[1]
+
+    def __matmul__(self, vector: Array) -> Array:
+        u, z = vector[: self.N], vector[self.N :]
+        top = self.G.T @ z
+        top[: self.n] += self.J @ u[: self.n]
+        return np.concatenate([top, self.kappa * z - self.G.matrix @ u])
+
+    @cached_property
+    def magnitudes(self) -> Magnitudes:
+        return Magnitudes(self.J)
+
+    @cached_property
+    def counts(self) -> Array:
+        """The number of entries in each row of the symmetrised |K|."""
+        top = self.G.magnitudes.columns.copy()
+        top[: self.n] += (self.magnitudes.rows + self.magnitudes.columns) / 2
+        return np.maximum(np.concatenate([top, self.G.magnitudes.rows + (self.kappa > 0)]), 0.5)
+
+    def reach(self, sizes: Array, symmetric: bool = True) -> Array:
+        """|K| @ sizes, with |K| symmetrised by default."""
+        u, z = sizes[: self.N], sizes[self.N :]
+        own = self.magnitudes.times(u[: self.n])
+        if symmetric:
+            own = (own + self.magnitudes.transposed_times(u[: self.n])) / 2
+        if len(sizes) == self.n:
+            return own
+        top = self.G.magnitudes.transposed_times(z)
+        top[: self.n] += own
+        return np.concatenate([top, self.kappa * z + self.G.magnitudes.times(u)])
+
+    def diagonal(self) -> Array:
+        return np.concatenate([self.J.diagonal(), np.zeros(self.N - self.n), self.kappa])
+
+    def explicit(self) -> Jacobian:
+        """K as one sparse matrix, plus the low-rank factors of J."""
+        size = self.N + len(self.kappa)
+        (a, b, c), (i, j, g) = mx.triplets(self.J.matrix), mx.triplets(self.G.matrix)
+        own = np.arange(self.N, size)
+        rows, cols = np.concatenate([a, j, i + self.N, own]), np.concatenate([b, i + self.N, j, own])
+        matrix = mx.sparse(mx.from_triplets(rows, cols, np.concatenate([c, g, -g, self.kappa]), (size, size)))
+        factors = [(mx.padded(u, size, u.shape[1]), mx.padded(v, v.shape[0], size)) for u, v in self.J.factors]
+        return Jacobian(matrix, factors)
+
+
+@dataclass
+class System:
+    """`give`, if set, maps z to a further term of the rows' force and to that term's derivative."""
+
+    n: int
+    F: Map
+    smooth: Map | None
+    p: Array
+    G: Coupling
+    h: Array
+    kappa: Array
+    lower: Array
+    upper: Array
+    cones: Sequence[Cones] = ()
+    give: Callable[[Array], tuple[Array, Array]] | None = None
+
+    def __post_init__(self) -> None:
+        self.N, self.size = len(self.p), len(self.lower)
+        self.is_affine = self.F.is_affine and (self.smooth is None or self.smooth.is_affine) and not self.give
+        self._last: tuple[Array, Linearization] | None = None
+
+    def at(self, y: Array, F: Array | None = None) -> Point:
+        """Evaluate at a point of Y. Pass F if it is known there."""
+        x, z = y[: self.n], y[self.N :]
+        F = self.F(x) if F is None else F
+        top = self.p + self.G.T @ z
+        top[: self.n] += F if self.smooth is None else F + self.smooth(x)
+        bottom = self.h - self.G.matrix @ y[: self.N] + self.kappa * z
+        if self.give is not None:
+            bottom += self.give(z)[0]
+        return Point(y, F, np.concatenate([top, bottom]))
+
+    def linearize(self, y: Array) -> Linearization:
+        if self._last is not None and (self.is_affine or np.array_equal(self._last[0], y)):
+            return self._last[1]
+        x = y[: self.n]
+        J = self.F.jacobian(x)
+        if self.smooth is not None:
+            J = _sum(J, self.smooth.jacobian(x))
+        kappa = self.kappa if self.give is None else self.kappa + self.give(y[self.N :])[1]
+        self._last = y.copy(), Linearization(J, self.G, kappa)
+        return self._last[1]
+
+    def project(self, v: Array, sizes: Array) -> Array:
+        """The nearest point of Y when coordinates are measured in `sizes`, which must suit the cones."""
+        y = np.minimum(np.maximum(v, self.lower), self.upper)
+        for cones in self.cones:
+            unit = sizes[cones.index]
+            y[cones.index] = unit * cones.project_dual(v[cones.index] / unit)
+        return y
+
+    def anchor(self) -> Array:
+        """A point inside the box that depends on nothing else: near the origin, and off every bound."""
+        lower, upper = self.lower[: self.N], self.upper[: self.N]
+        nearest = np.clip(0.0, lower, upper)
+        margin = np.minimum((upper - lower) / 2, np.maximum(1.0, 1e-3 * abs(nearest)))
+        u = np.clip(nearest, lower + margin, np.maximum(upper - margin, lower + margin))
+        return np.concatenate([np.clip(u, lower, upper), np.zeros(self.size - self.N)])
+
+
+def _sum(first: Jacobian, second: Jacobian) -> Jacobian:
+    total = Jacobian.total([first, second], first.matrix.shape)
+    if first.product is not None:
+        total.product = lambda vector: first @ vector + second @ vector
+    return total

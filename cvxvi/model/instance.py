@@ -1,0 +1,104 @@
+"""The model at one set of Parameter values: its optimality conditions, and the way back to its constraints."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+
+from cvxvi.calculus import matrices as mx
+from cvxvi.calculus.matrices import Array
+from cvxvi.calculus.tape import Tape
+from cvxvi.kkt.operator import Operator
+from cvxvi.kkt.system import Coupling, Point, System
+from cvxvi.model import tree
+from cvxvi.model.conic import ConeForm
+from cvxvi.model.layout import Layout, entry_name
+from cvxvi.model.phi import Phi
+from cvxvi.model.rows import RowData, Rows
+
+
+class Instance:
+    """The rows of G are, in order: equalities, `inequalities`, phi's `kinks`, and the cone form's rows.
+
+    `conflict` names constraints that contradict each other on their face, if there are any.
+    """
+
+    def __init__(
+        self, layout: Layout, F: Tape, source: Rows, rows: RowData, phi: Phi, cone: ConeForm | None, last: Instance | None
+    ) -> None:
+        self.layout, self.rows, self.phi, self.cone, self._source = layout, rows, phi, cone, source
+        n, N = layout.n, layout.n if cone is None else len(cone.p)
+        self.inequalities = slice(rows.equalities, len(rows.h))
+        self.kinks = slice(len(rows.h), len(rows.h) + len(phi.h))
+        lower, upper = rows.bounds(n)
+        if phi.domain is not None:
+            low, high = phi.domain.bounds(n)
+            lower, upper = np.maximum(lower, low), np.minimum(upper, high)
+        self.conflict = self._conflict(lower, upper)
+        upper = np.maximum(lower, upper)
+
+        m = self.kinks.stop + (0 if cone is None else len(cone.h))
+        low, high, kappa, p = np.full(N + m, -np.inf), np.full(N + m, np.inf), np.zeros(m), np.zeros(N)
+        low[:n], high[:n], p[:n] = lower, upper, phi.linear
+        low[N:][self.inequalities] = 0.0
+        low[N:][self.kinks], high[N:][self.kinks], kappa[self.kinks] = phi.low, phi.high, phi.kappa
+        blocks, h, cones = [rows.G, phi.G], [rows.h, phi.h], []
+        if cone is not None:
+            start = N + self.kinks.stop
+            low[start + cone.zeros : start + cone.zeros + cone.nonnegatives] = 0.0
+            cones = [replace(group, index=group.index + start) for group in cone.cones]
+            blocks, h, p = [*blocks, cone.G], [*h, cone.h], p + cone.p
+        if last is not None and last.cone is cone and last.rows.G is rows.G and mx.equal(last.phi.G, phi.G):
+            G = last.system.G
+        else:
+            G = Coupling(mx.pile(blocks, N))
+        self.F = Operator(F, lower, upper)
+        self.system = System(n, self.F, phi.gradient, p, G, np.concatenate(h), kappa, low, high, cones)
+
+    def duals(self, point: Point) -> list[tuple[cp.Constraint, Any]]:
+        """Each constraint with its multiplier, in CVXPY's signs."""
+        n, N = self.system.n, self.system.N
+        return self._duals(point.y[N:], point.force[:n].copy(), self.system.lower[:n], self.system.upper[:n])
+
+    def culprits(self, z: Array, push: Array) -> list[str]:
+        """Name what takes part in a Farkas certificate with row weights z and bound weights `push`."""
+        n = self.system.n
+        names = _names(self._duals(z, push, self.system.lower[:n], self.system.upper[:n]))
+        if push.any() or (self.phi.conic and z[self.kinks.stop :].any()):
+            names.append("the domain of phi")
+        return names
+
+    def _duals(self, z: Array, push: Array, lower: Array, upper: Array) -> list[tuple[cp.Constraint, Any]]:
+        found = self._source.split(self.rows.multipliers(z[: self.kinks.start], push, lower, upper))
+        if self.cone is not None and self.cone.constraints:
+            found += self.cone.duals(z[self.kinks.stop :])
+        return found
+
+    def _conflict(self, lower: Array, upper: Array) -> list[str]:
+        weights, domain = np.zeros(self.rows.count), self.phi.domain
+        weights[self.rows.impossible[:1]] = 1.0
+        outside = domain is not None and len(domain.impossible) > 0
+        crossed = np.flatnonzero(lower - upper > 1e-13 * (abs(lower) + abs(upper)))
+        for sign in (1.0, -1.0) if len(crossed) and not weights.any() else ():
+            push = np.zeros(len(lower))
+            push[crossed[0]] = sign
+            weights += abs(self.rows.multipliers(np.zeros(len(self.rows.h)), push, lower, upper))
+            outside |= bool(push.any())
+        names = _names(self._source.split(weights)) if weights.any() else []
+        return [*names, "the domain of phi"] if outside else names
+
+
+def _names(weights: list[tuple[cp.Constraint, Any]]) -> list[str]:
+    names = []
+    for constraint, weight in weights:
+        used = np.flatnonzero(np.ravel(weight, order="F"))
+        if len(used):
+            where = ""
+            if np.shape(weight) == constraint.shape and len(used) < np.size(weight):
+                entries = ", ".join(entry_name(entry, constraint.shape) for entry in used[:4])
+                where = f" (at {entries}{', ...' if len(used) > 4 else ''})"
+            names.append(tree.show(constraint, 120) + where)
+    return names

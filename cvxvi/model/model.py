@@ -1,0 +1,78 @@
+"""Compiles a checked model to arrays, and compiles again only what a changed Parameter touches."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+
+from cvxvi.calculus import matrices as mx
+from cvxvi.calculus.graph import Value
+from cvxvi.errors import ModelError
+from cvxvi.model import tree
+from cvxvi.model.conic import ConeForm
+from cvxvi.model.instance import Instance
+from cvxvi.model.layout import Layout
+from cvxvi.model.lowering import Compiled, Lowering
+from cvxvi.model.phi import Phi
+from cvxvi.model.rows import Rows, is_affine
+from cvxvi.model.spec import Spec, bad_number
+
+
+class Model:
+    def __init__(self, spec: Spec) -> None:
+        self.spec, self.layout, self._kinds = spec, Layout(spec.variables), tree.Kinds()
+        constraints = [*spec.constraints, *spec.attributes]
+        self._conic = [c for c in constraints if not is_affine(c, self._kinds)]
+        self._rows = Rows([c for c in constraints if is_affine(c, self._kinds)], self.layout, self._kinds)
+        self._F = Compiled(self.layout, self._kinds, self._lower_F, factored=True)
+        self._in_phi = {id(parameter) for parameter in tree.parameters([spec.phi])}
+        self._in_cones = {id(parameter) for parameter in tree.parameters(self._conic)}
+        self._in_rows = {id(parameter) for parameter in tree.parameters(self._rows.constraints)}
+        self._finite = {id(parameter) for parameter in tree.parameters([*spec.F.values(), spec.phi, *self._conic])}
+        self._values: dict[int, Any] = {}
+        self._stale: set[int] = set()
+        self._instance: Instance | None = None
+
+    def instance(self) -> Instance:
+        """The arrays at the Parameters' current values."""
+        self._read_parameters()
+        changed, last = self._stale, self._instance
+        if last is not None and not changed:
+            return last
+        rows = last.rows if last and not changed & self._in_rows else self._rows.data(changed)
+        phi = last.phi if last and not changed & self._in_phi else self._phi(poles=True)
+        while True:
+            if last and phi is last.phi and not changed & self._in_cones:
+                cone = last.cone
+            else:
+                cone = ConeForm(self.layout, phi.conic, self._conic) if phi.conic or self._conic else None
+            instance = Instance(self.layout, self._F.tape(changed), self._rows, rows, phi, cone, last)
+            x = instance.system.anchor()[: self.layout.n]
+            if phi.domain is None or phi.gradient is None or instance.conflict or np.isfinite(phi.gradient(x)).all():
+                break
+            phi = self._phi(poles=False)  # the bounds pin x where a slope is infinite
+        self._instance, self._stale = instance, set()
+        return instance
+
+    def _phi(self, poles: bool) -> Phi:
+        return Phi(self.spec.phi, self.layout, self._kinds, poles)
+
+    def _read_parameters(self) -> None:
+        for parameter in self.spec.parameters:
+            if (value := tree.leaf_value(parameter)) is None:
+                raise ModelError(f"The Parameter {parameter.name()} has no value.")
+            old = self._values.get(id(parameter))
+            if old is None or not mx.equal(old, value):
+                if fault := bad_number(value, id(parameter) in self._finite):
+                    raise ModelError(f"The Parameter {parameter.name()} holds {fault}.")
+                self._values[id(parameter)] = value.copy() if hasattr(value, "copy") else value
+                self._stale.add(id(parameter))
+
+    def _lower_F(self, lowering: Lowering) -> Value:
+        parts = []
+        for block in self.layout.blocks:
+            value = lowering(self.spec.F.get(block.variable, cp.Constant(0.0))).spread(block.variable.size)
+            parts.append(value if block.basis is None else value.transform(mx.sparse(block.basis.T)))
+        return lowering.graph.stack(parts)

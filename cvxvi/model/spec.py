@@ -1,0 +1,142 @@
+"""The model as the user declared it, checked."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+import scipy.sparse as sp
+from cvxpy.constraints import FiniteSet
+from cvxpy.transforms import indicator
+
+from cvxvi.atoms.function import function
+from cvxvi.errors import ModelError
+from cvxvi.model import tree
+from cvxvi.model.rows import is_affine
+from cvxvi.model.tree import show
+
+
+class Spec:
+    """`variables` lists the keys of F and then the auxiliary variables."""
+
+    def __init__(self, F: Any, phi: Any, constraints: Any) -> None:
+        self.phi = tree.as_scalar(0 if phi is None else phi, "phi")
+        self.constraints = as_constraints(constraints)
+        if found := [node for node in tree.walk([self.phi]) if isinstance(node, indicator)]:
+            self.constraints += as_constraints([node.args for node in found])
+            self.phi = tree.substitute(self.phi, {id(node): cp.Constant(0.0) for node in found})
+        others = tree.variables([self.phi, *self.constraints])
+        self.F = _as_mapping(F, others)
+        keys = {id(variable) for variable in self.F}
+        self.variables = [*self.F, *(variable for variable in others if id(variable) not in keys)]
+        for variable, expression in self.F.items():
+            if strays := [v for v in tree.variables([expression]) if id(v) not in keys]:
+                raise ModelError(
+                    f"F[{variable.name()}] = {show(expression)} reads the variable {strays[0].name()}, which is "
+                    "not a key of F. Give it an entry, even if that is 0, or make it a Parameter."
+                )
+        for variable in self.variables:
+            _check_variable(variable)
+        self.attributes = [constraint for variable in self.variables for constraint in variable.domain]
+        self._check_convexity()
+        self.parameters = tree.parameters([*self.F.values(), self.phi, *self.constraints, *self.attributes])
+
+    def _check_convexity(self) -> None:
+        kinds = tree.Kinds()
+        for variable, expression in self.F.items():
+            _check_data(expression, f"F[{variable.name()}]", finite=True)
+        _check_data(self.phi, "phi", finite=True)
+        with tree.deep_recursion([self.phi]):
+            if kinds(self.phi) == tree.NONLINEAR and not self.phi.is_convex():
+                raise ModelError(
+                    f"phi = {show(self.phi)} is not convex by the DCP rules. Move a smooth term that breaks "
+                    "them into F, with cvxvi.grad."
+                )
+        for constraint in [*self.constraints, *self.attributes]:
+            _check_data(constraint, "The constraint", finite=not is_affine(constraint, kinds))
+            if not is_affine(constraint, kinds):
+                with tree.deep_recursion([constraint]):
+                    if isinstance(constraint, FiniteSet) or not constraint.is_dcp():
+                        raise ModelError(f"The constraint {show(constraint)} is not convex by the DCP rules.")
+
+
+def as_constraints(constraints: Any) -> list[cp.Constraint]:
+    """Flatten one constraint, or any nesting of lists and generators of them, without repeats."""
+    found: dict[int, cp.Constraint] = {}
+    stack = [] if constraints is None else [constraints]
+    while stack:
+        item = stack.pop()
+        if isinstance(item, cp.Constraint):
+            found.setdefault(id(item), item)
+        elif isinstance(item, bool | np.bool_):  # what `sum([]) <= 1` leaves in a model built in a loop
+            if not item:
+                impossible = cp.Constant(1.0) <= 0
+                found[id(impossible)] = impossible
+        elif isinstance(item, Iterable) and not isinstance(item, str | cp.Expression):
+            stack.extend(reversed(list(item.values() if isinstance(item, Mapping) else item)))
+        else:
+            raise ModelError(f"{show(item)} ({type(item).__name__}) is not a CVXPY constraint.")
+    return list(found.values())
+
+
+def _as_mapping(F: Any, others: list[cp.Variable]) -> dict[cp.Variable, cp.Expression]:
+    if not isinstance(F, Mapping):
+        F = F if _is_plain_callable(F) else tree.as_expression(F, "F")
+        candidates = ([] if _is_plain_callable(F) else tree.variables([F])) or others
+        if len(candidates) != 1:
+            names = ", ".join(variable.name() for variable in candidates[:8]) or "none"
+            raise ModelError(
+                f"F = {show(F)} stands alone, which needs exactly one variable (found: {names}). "
+                "Write F as {variable: expression}."
+            )
+        F = {candidates[0]: F}
+    if not F:
+        raise ModelError("F is empty. Write it as {variable: expression}.")
+    for key in F:
+        if not isinstance(key, cp.Variable):
+            raise ModelError(f"The keys of F must be cp.Variable objects, but one is {show(key)}.")
+    return {variable: _entry(variable, value) for variable, value in F.items()}
+
+
+def _is_plain_callable(value: Any) -> bool:
+    return callable(value) and not isinstance(value, cp.Expression)
+
+
+def _entry(variable: cp.Variable, value: Any) -> cp.Expression:
+    if _is_plain_callable(value):
+        return function(value, variable)
+    expression = tree.as_expression(value, f"F[{variable.name()}]")
+    if expression.shape == variable.shape or expression.size == variable.size == 1:
+        return expression
+    if expression.shape == () and not tree.variables([expression]):
+        return expression
+    if isinstance(value, list | tuple) and expression.shape == (variable.size,) and variable.size in variable.shape:
+        return expression
+    raise ModelError(
+        f"F[{variable.name()}] = {show(expression)} has shape {expression.shape}, "
+        f"but {variable.name()} has shape {variable.shape}."
+    )
+
+
+def _check_variable(variable: cp.Variable) -> None:
+    for attribute in ("integer", "boolean", "complex", "imag", "hermitian"):
+        if (value := variable.attributes[attribute]) is not False and value is not None and np.size(value):
+            kind = attribute if attribute in ("integer", "boolean") else "complex"
+            raise ModelError(f"The variable {variable.name()} is {kind}, but cvxvi takes continuous real ones.")
+
+
+def _check_data(root: Any, what: str, finite: bool) -> None:
+    for node in tree.walk([root]):
+        if isinstance(node, cp.Constant | cp.Parameter) and node.is_complex():
+            raise ModelError(f"{what} {show(root)} holds the complex number {show(node)}.")
+        if isinstance(node, cp.Constant) and (fault := bad_number(node.value, finite)):
+            raise ModelError(f"{what} {show(root)} holds {fault} in its data {show(node, 80)}.")
+
+
+def bad_number(value: Any, finite: bool) -> str:
+    numbers = value.tocoo().data if sp.issparse(value) else value
+    if np.isfinite(numbers).all():
+        return ""
+    return "NaN" if np.isnan(numbers).any() else "an infinity" if finite else ""

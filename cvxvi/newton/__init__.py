@@ -1,0 +1,1 @@
+"""Newton steps on the optimality conditions, and their linear algebra."""

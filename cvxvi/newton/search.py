@@ -1,0 +1,47 @@
+"""What the Newton methods share during one search: the best point so far, a counter and a clock."""
+
+from __future__ import annotations
+
+import time
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from cvxvi.kkt.residual import Gauge, Measured
+from cvxvi.kkt.scaling import Scale
+from cvxvi.kkt.system import Point
+from cvxvi.newton.linear import LinearSolver
+
+
+@dataclass
+class Search:
+    gauge: Gauge
+    tol: float
+    deadline: float = np.inf
+    steps: int = 0
+    best: Measured | None = None
+    farthest: Point | None = None  # where a run that found nothing ended up
+    linear: LinearSolver = field(default_factory=LinearSolver)
+
+    @property
+    def residual(self) -> float:
+        return np.inf if self.best is None else self.best.residual
+
+    @property
+    def seconds_left(self) -> float:
+        return self.deadline - time.perf_counter()
+
+    @property
+    def is_over(self) -> bool:
+        return self.residual <= self.tol or self.seconds_left <= 0
+
+    def offer(self, point: Point, guess: Scale | None = None) -> Measured:
+        measured = self.gauge.measure(point, guess)
+        if measured.residual < self.residual:
+            self.best = measured
+        return measured
+
+    def offer_snapped(self, point: Point, scale: Scale) -> None:
+        snapped = self.gauge.snapped(point, np.maximum(scale.sizes, self.gauge.data.sizes))
+        if snapped is not None and snapped.is_finite and (found := self.gauge.measure(snapped)).residual <= self.tol:
+            self.best = found

@@ -1,0 +1,1 @@
+"""The interior-quadratic distance and its proximal subproblem."""

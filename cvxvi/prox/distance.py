@@ -1,0 +1,119 @@
+"""The interior-quadratic distance D.
+
+With slacks l(x) = b - Ax, row weights w and coordinate weights e,
+
+    D(y, x) = Σ w (½(l(y) - l(x))² + μ l(x) (rel_entr(l(y), l(x)) - l(y) + l(x))) + ½ Σ e (y - x)².
+
+The paper has w = 1 and e = 0. At l(x) = 0 the entropy term takes its limit, which is zero.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+import scipy.sparse as sp
+from scipy import special
+from scipy.sparse.linalg import eigsh, splu
+
+from cvxvi.calculus import matrices as mx
+from cvxvi.calculus.matrices import Array, Matrix
+from cvxvi.kkt.scaling import Scale
+from cvxvi.model.instance import Instance
+
+_MOST_DENSE = 4e6
+
+
+class Polyhedron:
+    """The user's Ax <= b: first the rows with several entries, then `coef * x[cols] <= b`, the bounds."""
+
+    def __init__(self, instance: Instance) -> None:
+        rows, self.n = instance.rows, instance.layout.n
+        self.cols, self.coef = rows.cols[~rows.fixes], rows.coef[~rows.fixes]
+        self.general = rows.G[instance.inequalities]
+        self.m = self.general.shape[0]
+        self.b = np.concatenate([rows.h[instance.inequalities], rows.rhs[~rows.fixes]])
+        self.bounds_on = np.bincount(self.cols, minlength=self.n)
+
+    def __matmul__(self, x: Array) -> Array:
+        return np.concatenate([self.general @ x, self.coef * x[self.cols]])
+
+    def slacks(self, x: Array) -> Array:
+        return np.maximum(self.b - self @ x, 0.0)
+
+    @cached_property
+    def matrix(self) -> Matrix:
+        return mx.pile([self.general, mx.Gather(self.cols, self.coef, self.n)], self.n)
+
+
+@dataclass
+class Distance:
+    polyhedron: Polyhedron
+    mu: float
+    w: Array
+    e: Array
+
+    @staticmethod
+    def as_written(polyhedron: Polyhedron, mu: float) -> Distance:
+        """The paper's D. If A lacks full rank, each coordinate with no bound gets a plain square."""
+        unbounded = polyhedron.bounds_on == 0
+        full_rank = not unbounded.any() or _has_full_rank(polyhedron.general[:, np.flatnonzero(unbounded)])
+        return Distance(polyhedron, mu, np.ones(len(polyhedron.b)), unbounded * float(not full_rank))
+
+    @staticmethod
+    def balanced(polyhedron: Polyhedron, mu: float, scale: Scale) -> Distance:
+        """D for rows and coordinates in natural units, so that a step of about one suits any model."""
+        p, stiffness = polyhedron, natural_metric(scale, polyhedron.n)
+        general = 1 / (p.general**2 @ (1 / stiffness)) / max(1.0, p.m / p.n)
+        bounds = (stiffness / np.maximum(p.bounds_on, 1))[p.cols] / p.coef**2
+        return Distance(p, mu, np.concatenate([general, bounds]), stiffness * (p.bounds_on == 0))
+
+    def euclidean(self, metric: Array) -> Distance:
+        """½ Σ metric (y - x)² alone, whose prox is a projection."""
+        return replace(self, w=np.zeros(len(self.w)), e=metric)
+
+    def __call__(self, y: Array, x: Array) -> float:
+        old, move = self.polyhedron.slacks(x), -(self.polyhedron @ (y - x))
+        ratio = np.maximum(move / np.where(old > 1e-150, old, np.inf), -1.0)
+        entropy = old**2 * np.maximum(special.xlog1py(1 + ratio, ratio) - ratio, 0.0)
+        return self.norm(y - x) ** 2 / 2 + self.mu * float(self.w @ entropy)
+
+    def norm(self, move: Array) -> float:
+        """The norm in D's quadratic part; ‖A move‖ in the paper."""
+        return float(np.sqrt(self.w @ (self.polyhedron @ move) ** 2 + self.e @ move**2))
+
+    def least_stretch(self) -> float:
+        """The least norm of a unit vector; the smallest singular value of A in the paper."""
+        A = mx.scaled(mx.sparse(self.polyhedron.matrix), np.sqrt(self.w))
+        gram = A.T @ A + sp.diags_array(self.e)
+        if self.polyhedron.m == 0:
+            return float(np.sqrt(gram.diagonal().min()))
+        if len(self.e) ** 2 <= _MOST_DENSE:
+            return float(np.sqrt(max(np.linalg.eigvalsh(gram.toarray())[0], 0.0)))
+        return float(np.sqrt(max(eigsh(sp.csc_array(gram), 1, sigma=0, return_eigenvectors=False)[0], 0.0)))
+
+
+def natural_metric(scale: Scale, n: int) -> Array:
+    return scale.energy / scale.sizes[:n] ** 2
+
+
+def slack_after(slack: Array, push: Array, mu: float | Array) -> tuple[Array, Array]:
+    """Section 4's closed form: the l >= 0 with l - slack + μ slack log(l / slack) = -push, and -dl/dpush."""
+    knee = mu * slack
+    argument = (slack - push) / knee - np.log(mu)
+    flat = ~np.isfinite(argument) | (knee < 1e-300)
+    omega = special.wrightomega(np.where(flat, 0.0, argument)).real
+    return np.where(flat, np.maximum(slack - push, 0.0), knee * omega), np.where(flat, push < slack, omega / (1 + omega))
+
+
+def _has_full_rank(matrix: Matrix) -> bool:
+    height, width = matrix.shape
+    lengths = np.sqrt((matrix**2).sum(axis=0))
+    if height < width or not lengths.all():
+        return False
+    matrix = mx.scaled(matrix, cols=1 / lengths)
+    if height * width <= _MOST_DENSE or isinstance(matrix, np.ndarray):
+        return bool(np.linalg.matrix_rank(mx.dense(matrix)) == width)
+    gram = sp.csc_array(matrix.T @ matrix + 1e-15 * sp.eye_array(width))
+    return bool(abs(splu(gram, "MMD_AT_PLUS_A", 0.0).U.diagonal()).min() > 1e-10)

@@ -1,0 +1,104 @@
+"""Solves proximal subproblems by the fastest route that the user's choice of backend allows."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from functools import cached_property
+
+import cvxpy as cp
+import numpy as np
+
+from cvxvi.calculus.matrices import Array
+from cvxvi.errors import Rejected
+from cvxvi.kkt.scaling import Scale
+from cvxvi.model.instance import Instance
+from cvxvi.prox.backend import Backend
+from cvxvi.prox.closed_form import ClosedForm
+from cvxvi.prox.conditions import ACCURATE, Conditions
+from cvxvi.prox.distance import Polyhedron
+from cvxvi.prox.subproblem import Subproblem
+from cvxvi.prox.task import Task
+
+_USABLE = 1e-4  # the residual at which an answer that cannot be refined still steers the method
+
+
+class SubproblemCache:
+    """Keeps the CVXPY problem from one solve to the next."""
+
+    def __init__(self) -> None:
+        self.current: Subproblem | None = None
+
+    def get(self, instance: Instance, polyhedron: Polyhedron, scale: Scale) -> Subproblem:
+        if self.current is None or not self.current.fits(instance, scale):
+            self.current = Subproblem(instance, polyhedron, scale.conformed(instance.system))
+        return self.current
+
+
+class Prox:
+    """`scale` gives the units to work in, and `checkpoint` may raise to end a run between subproblems."""
+
+    def __init__(self, instance: Instance, backend: Backend, cache: SubproblemCache, scale: Scale) -> None:
+        self.instance, self.backend, self.scale, self._cache = instance, backend, scale, cache
+        self.count = 0
+        self.checkpoint: Callable[[], None] = lambda: None
+        self.fault: BaseException | None = None
+        self._last: dict[tuple[bool, bool], Array] = {}
+        self._fitted: tuple[Scale, Subproblem] | None = None
+
+    @cached_property
+    def polyhedron(self) -> Polyhedron:
+        return Polyhedron(self.instance)
+
+    @cached_property
+    def _closed_form(self) -> ClosedForm | None:
+        applies = ClosedForm.applies(self.instance, self.polyhedron)
+        return ClosedForm(self.instance, self.polyhedron) if applies else None
+
+    @cached_property
+    def _conditions(self) -> Conditions:
+        return Conditions(self.instance, self.polyhedron)
+
+    def __call__(self, task: Task, projection: bool = False) -> Array:
+        """The answer (u, z), inside the bounds. A named backend solves every task but the projections.
+
+        Raises:
+            Rejected: If no usable answer is found. A smaller step may have one.
+        """
+        self.checkpoint()
+        if not np.isfinite(task.g).all():
+            raise Rejected("F is not finite")
+        self.count += not projection
+        system, free_choice = self.instance.system, projection or not self.backend.named
+        if free_choice and self._closed_form is not None:
+            return self._closed_form.solve(task)
+        key, residual = (projection, task.phi), np.inf
+        if free_choice and (projection or key in self._last):
+            start = self._last.get(key, np.pad(task.x, (0, system.size + len(self.polyhedron.cols) - system.n)))
+            y, residual = self._conditions.refine(task, start, self.scale, persist=projection)
+        if residual > ACCURATE:
+            y = self._through_backend(task)
+        self._last[key] = y
+        return system.project(y[: system.size], self.scale.conformed(system).sizes)
+
+    def _through_backend(self, task: Task) -> Array:
+        if self._fitted is None or self._fitted[0] is not self.scale:
+            self._fitted = self.scale, self._cache.get(self.instance, self.polyhedron, self.scale)
+        subproblem = self._fitted[1]
+        best, least, reason = None, np.inf, ""
+        for options in self.backend.attempts():
+            try:
+                answer = subproblem.solve(self.instance, task, self.backend.name, options)
+            except cp.SolverError as error:
+                answer, self.fault, reason = None, error, f"failed on a subproblem ({error})"
+            else:
+                reason = f"ended a subproblem as {subproblem.problem.status}, with no usable answer"
+            if answer is not None:
+                y, residual = self._conditions.refine(task, self._conditions.extended(*answer), self.scale)
+                if residual < least:
+                    best, least = y, residual
+            if least < 1e-7:
+                break
+            self.checkpoint()
+        if best is None or least > _USABLE:
+            raise Rejected(f"{self.backend.name} {reason}")
+        return best
