@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import os
+import sys
 from typing import TYPE_CHECKING
 
 import cvxpy as cp
@@ -30,3 +32,11 @@ class Breakdown(Exception):
 
 class Rejected(Breakdown):
     """Internal: a trial step failed, and a smaller one may not."""
+
+
+def stacklevel() -> int:
+    """The `stacklevel` at which a warning points to the user's own line."""
+    frame, level = sys._getframe(1), 1
+    while frame.f_back is not None and frame.f_code.co_filename.startswith(os.path.dirname(__file__) + os.sep):
+        frame, level = frame.f_back, level + 1
+    return level

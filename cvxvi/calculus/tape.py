@@ -65,6 +65,8 @@ class Tape:
         self._output = self._freeze(value)
         self._input_values = np.zeros(self._widths[_INPUTS])
         self._constant_jacobian: Jacobian | None = None
+        self.calls_out = any(node.function for node, _ in self._steps)
+        self.seems_monotone = False  # set by whoever has examined a constant Jacobian
         self.is_affine = all(node.op == "identity" for node, _ in self._steps)
 
     def set_inputs(self, values: dict[int, Array]) -> None:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from dataclasses import dataclass
 from typing import Protocol
 
 import numpy as np
@@ -34,6 +35,7 @@ class Operator:
         self.evaluations = 0
         self.checkpoint: Callable[[], None] = lambda: None  # may raise, to end a long run of differences
         self._hidden = tape.hidden_columns()
+        self.jacobian_cost = 1 + min(len(self._hidden) // 4, 20)  # in iterations of a method, roughly
         self._last: tuple[Array, Jacobian] | None = None
 
     def __call__(self, x: Array) -> Array:
@@ -100,3 +102,23 @@ class Operator:
         missing = np.sqrt(np.mean([(product(probe) - known @ probe) ** 2 for probe in probes], axis=0))
         stand_in = mx.total([known.matrix, sp.diags_array(missing / typical, format="csr")], known.matrix.shape)
         return Jacobian(stand_in, known.factors, product)
+
+
+@dataclass
+class Affine:
+    """x ↦ value + slope (x - base)."""
+
+    slope: Jacobian
+    base: Array
+    value: Array
+    is_affine: bool = True
+
+    def __call__(self, x: Array) -> Array:
+        return self.value + self.slope @ (x - self.base)
+
+    def jacobian(self, x: Array) -> Jacobian:
+        return self.slope
+
+    @staticmethod
+    def diagonal(slopes: Array, base: Array, value: Array) -> Affine:
+        return Affine(Jacobian(mx.natural(mx.Gather(np.arange(len(base)), slopes, len(base)))), base, value)

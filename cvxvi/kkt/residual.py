@@ -19,9 +19,10 @@ _CANCELLATION = 1e4  # terms that cancel count for at most this multiple of the 
 
 @dataclass
 class Yardstick:
-    """What each coordinate, and each force, is measured against near one point."""
+    """What each coordinate, and each force, is measured against near the point y."""
 
     system: System
+    y: Array
     scale: Scale
     lengths: Array
     forces: Array
@@ -85,7 +86,7 @@ class Gauge:
         for cones in system.cones:
             forces[cones.index] += _CONE_FLOOR * np.minimum(scale.forces, level * data.forces)[cones.index]
         lengths = np.maximum(np.minimum(lengths, width + _FLOOR * abs(y)), 1e-300)
-        return Yardstick(system, scale.conformed(system), lengths, forces)
+        return Yardstick(system, y, scale.conformed(system), lengths, forces)
 
     def snapped(self, point: Point, reference: Array) -> Point | None:
         """The point with zeros where it has all but vanished against `reference`, if there are such places.

@@ -58,6 +58,11 @@ class Instance:
         self.F = Operator(F, lower, upper)
         self.system = System(n, self.F, phi.gradient, p, G, np.concatenate(h), kappa, low, high, cones)
 
+    def no_values(self) -> dict[int, Any]:
+        """None for the id of each variable and constraint."""
+        constraints = [*self._source.constraints, *(self.cone.constraints if self.cone else ())]
+        return dict.fromkeys(item.id for item in [*(block.variable for block in self.layout.blocks), *constraints])
+
     def duals(self, point: Point) -> list[tuple[cp.Constraint, Any]]:
         """Each constraint with its multiplier, in CVXPY's signs."""
         n, N = self.system.n, self.system.N

@@ -11,6 +11,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from cvxvi.calculus.matrices import Array, Matrix
+from cvxvi.errors import ModelError
 from cvxvi.model import tree
 
 
@@ -30,6 +31,19 @@ class Block:
     def unpack(self, x: Array) -> Array:
         entries = x[self.span].copy() if self.basis is None else self.basis @ x[self.span]
         return entries.reshape(self.variable.shape, order="F")
+
+    def checked(self, value: Any, what: str) -> Array:
+        """A user's value for the variable, in its shape."""
+        name, shape = self.variable.name(), self.variable.shape
+        try:
+            array = tree.as_array(value)
+        except (TypeError, ValueError):
+            raise ModelError(f"{what} for {name} must be numbers, but is {tree.show(value)}.") from None
+        if array.shape != shape and array.size > 1:
+            raise ModelError(f"{what} for {name} has shape {array.shape}, but {name} has shape {shape}.")
+        if not array.size or not np.isfinite(array).all():
+            raise ModelError(f"{what} for {name} must be finite, but is {tree.show(array)}.")
+        return array if array.shape == shape else np.full(shape, array.item())
 
     def pack(self, value: Any) -> Array:
         entries = tree.as_array(value).ravel(order="F")

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 from typing import Any
 
 import cvxpy as cp
@@ -55,6 +56,20 @@ class Model:
             phi = self._phi(poles=False)  # the bounds pin x where a slope is infinite
         self._instance, self._stale = instance, set()
         return instance
+
+    def write(self, values: dict[int, Any]) -> None:
+        """Give each variable and constraint the value, or None, that stands under its id."""
+        self.layout.write([values[block.variable.id] for block in self.layout.blocks])
+        for constraint in self.spec.constraints:
+            dual = values[constraint.id]
+            if dual is None:
+                for variable in constraint.dual_variables:
+                    variable.save_value(None)
+            elif is_affine(constraint, self._kinds):
+                constraint.dual_variables[0].save_value(dual.copy() if dual.ndim else dual[()])
+            else:
+                constraint.save_dual_value(dual)
+                values[constraint.id] = copy.deepcopy(constraint.dual_value)
 
     def _phi(self, poles: bool) -> Phi:
         return Phi(self.spec.phi, self.layout, self._kinds, poles)

@@ -9,8 +9,8 @@ from __future__ import annotations
 import numpy as np
 
 from cvxvi.calculus import matrices as mx
-from cvxvi.calculus.jacobian import Jacobian
 from cvxvi.calculus.matrices import Array
+from cvxvi.kkt.operator import Affine
 from cvxvi.kkt.residual import Gauge, Yardstick
 from cvxvi.kkt.scaling import Scale
 from cvxvi.kkt.system import Coupling, Point, System
@@ -22,23 +22,6 @@ from cvxvi.prox.distance import Polyhedron, slack_after
 from cvxvi.prox.task import Task
 
 ACCURATE = 1e-10
-
-
-class _Pull:
-    """g + e (y - x) / c."""
-
-    is_affine = True
-
-    def __init__(self, task: Task) -> None:
-        self._task, self._slope = task, task.distance.e / task.c
-        n = len(task.x)
-        self._jacobian = Jacobian(mx.natural(mx.Gather(np.arange(n), self._slope, n)))
-
-    def __call__(self, x: Array) -> Array:
-        return self._task.g + self._slope * (x - self._task.x)
-
-    def jacobian(self, x: Array) -> Jacobian:
-        return self._jacobian
 
 
 class Conditions:
@@ -80,7 +63,8 @@ class Conditions:
 
         smooth = model.smooth if task.phi else None
         giving = give if distance.w.any() else None
-        return System(p.n, _Pull(task), smooth, model.p * task.phi, G, h, kappa, lower, upper, model.cones, giving)
+        pull = Affine.diagonal(distance.e / task.c, task.x, task.g)
+        return System(p.n, pull, smooth, model.p * task.phi, G, h, kappa, lower, upper, model.cones, giving)
 
     def extended(self, y: Array, forces: Array) -> Array:
         return np.concatenate([y, forces[self._polyhedron.m :]])
@@ -118,4 +102,4 @@ class _FixedGauge(Gauge):
         lengths = abs(point.y) + 1e-2 * scale.sizes
         forces = system.linearize(point.y).reach(lengths, symmetric=False) + 1e-2 * scale.forces
         forces[: system.n] += abs(point.F)
-        return Yardstick(system, scale, lengths, forces + abs(np.concatenate([system.p, system.h])))
+        return Yardstick(system, point.y, scale, lengths, forces + abs(np.concatenate([system.p, system.h])))

@@ -9,7 +9,7 @@ The paper has w = 1 and e = 0. At l(x) = 0 the entropy term takes its limit, whi
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
@@ -69,9 +69,10 @@ class Distance:
         bounds = (stiffness / np.maximum(p.bounds_on, 1))[p.cols] / p.coef**2
         return Distance(p, mu, np.concatenate([general, bounds]), stiffness * (p.bounds_on == 0))
 
-    def euclidean(self, metric: Array) -> Distance:
+    @staticmethod
+    def euclidean(polyhedron: Polyhedron, metric: Array) -> Distance:
         """½ Σ metric (y - x)² alone, whose prox is a projection."""
-        return replace(self, w=np.zeros(len(self.w)), e=metric)
+        return Distance(polyhedron, 0.0, np.zeros(len(polyhedron.b)), metric)
 
     def __call__(self, y: Array, x: Array) -> float:
         old, move = self.polyhedron.slacks(x), -(self.polyhedron @ (y - x))

@@ -37,8 +37,9 @@ class SubproblemCache:
 class Prox:
     """`scale` gives the units to work in, and `checkpoint` may raise to end a run between subproblems."""
 
-    def __init__(self, instance: Instance, backend: Backend, cache: SubproblemCache, scale: Scale) -> None:
-        self.instance, self.backend, self.scale, self._cache = instance, backend, scale, cache
+    def __init__(self, instance: Instance, backend: Backend, cache: SubproblemCache) -> None:
+        self.instance, self.backend, self._cache = instance, backend, cache
+        self.scale = Scale(np.ones(instance.system.size), 1.0)
         self.count = 0
         self.checkpoint: Callable[[], None] = lambda: None
         self.fault: BaseException | None = None

@@ -1,0 +1,25 @@
+"""Declare a variational inequality with CVXPY expressions, and solve it."""
+
+from cvxvi.atoms.arctan import arctan
+from cvxvi.atoms.function import function
+from cvxvi.atoms.gradient import grad
+from cvxvi.errors import ModelError, NonMonotoneWarning, SolverError
+from cvxvi.methods.extragradient import Extragradient
+from cvxvi.methods.linesearch import LineSearch
+from cvxvi.problem import Problem
+from cvxvi.result import Result
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "Extragradient",
+    "LineSearch",
+    "ModelError",
+    "NonMonotoneWarning",
+    "Problem",
+    "Result",
+    "SolverError",
+    "arctan",
+    "function",
+    "grad",
+]

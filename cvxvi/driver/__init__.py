@@ -1,0 +1,1 @@
+"""Runs a method on a compiled model. The residual, limits, history and status are decided here alone."""

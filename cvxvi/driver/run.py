@@ -1,0 +1,232 @@
+"""One solve: the method's iterations, with Newton steps and searches for evidence between them."""
+
+from __future__ import annotations
+
+import warnings
+from collections.abc import Iterator
+
+import numpy as np
+
+from cvxvi.calculus.matrices import Array
+from cvxvi.driver.options import Options
+from cvxvi.driver.oracle import ModelOracle
+from cvxvi.driver.progress import Progress, Stop
+from cvxvi.driver.start import Guess, Start
+from cvxvi.errors import Breakdown, NonMonotoneWarning, Rejected, stacklevel
+from cvxvi.evidence import feasibility, monotonicity, rays
+from cvxvi.evidence.feasibility import Infeasible
+from cvxvi.kkt.residual import Gauge, Measured
+from cvxvi.kkt.system import Point
+from cvxvi.methods.base import Step
+from cvxvi.model.instance import Instance
+from cvxvi.newton import burst
+from cvxvi.newton.search import Search
+from cvxvi.prox.prox import Prox, SubproblemCache
+
+INACCURATE = 1e-4
+_NEARLY = 1e-6  # a run that gets this close is not running off
+
+
+class Unbounded(Exception):
+    def __init__(self, direction: Array) -> None:
+        self.direction = direction
+
+
+class Run:
+    """`go` returns when the tolerance is met. Every other ending is an exception."""
+
+    def __init__(self, instance: Instance, options: Options, guess: Guess, cache: SubproblemCache, began: float) -> None:
+        self.instance, self.system, self.options = instance, instance.system, options
+        self.progress = Progress(options, began)
+        self.start = Start(instance, guess, self.progress.deadline)
+        self.prox = Prox(instance, options.backend, cache)
+        self.oracle = ModelOracle(self.prox)
+        self.iterations = self.newton_steps = 0
+        self._first: Measured | None = None  # the start, once it is known to lie in C
+        self._farthest: Point | None = None
+        self._not_monotone = self._no_ray = False
+
+    def go(self) -> None:
+        options, progress = self.options, self.progress
+        if self.instance.conflict:
+            raise Infeasible(self.instance.conflict)
+        origin = self.start.origin()
+        self.gauge = Gauge(self.system, origin or self._feasible_start())
+        self.prox.scale = self.gauge.data
+        # Newton steps need no point of C, so one is not sought while nobody would see it.
+        newton_first = options.accelerate and not options.backend.named and options.max_iters > 0
+        if newton_first and not (options.callback or options.verbose) and self.start.rough is not None:
+            current = self.gauge.measure(self.start.rough)
+        else:
+            current = self._in_C()
+        progress.record(current, 0.0, "start", eligible=current is self._first or current.residual <= options.tol)
+        self.prox.checkpoint = self.instance.F.checkpoint = progress.check_time
+        if newton_first and current.residual > 0:
+            current = self._accelerate(current, self.start.is_warm) or current
+        if progress.residual > options.tol or options.backend.named:
+            self._iterate(current if current is progress.best else self._in_C())
+        self._probe(progress.best)
+
+    def ensure_a_point(self) -> None:
+        """Make sure that a run which is cut short has a point of C to return."""
+        self.prox.checkpoint = self.instance.F.checkpoint = lambda: None
+        if self.progress.best is None:
+            self._in_C()
+
+    def _feasible_start(self) -> Point:
+        self.prox.scale = feasibility.geometry(self.system)
+        return self.start.feasible(self.oracle)
+
+    def _in_C(self) -> Measured:
+        if self._first is None:
+            self._first = self.gauge.measure(self.start.feasible(self.oracle))
+            if self._first.residual <= self.progress.residual:
+                self.progress.best = self._first
+        return self._first
+
+    def _iterate(self, current: Measured) -> None:
+        options, progress = self.options, self.progress
+        self._probe(current)
+        steps, peak = self._restart(current), abs(current.point.y)
+        review, mark, mark_at, still = 1 if options.backend.named else 5, np.inf, 0, 0
+        while True:
+            if self.iterations >= options.max_iters:
+                if progress.residual <= options.tol:
+                    return
+                raise Stop(f"The limit of {options.max_iters} iterations was reached")
+            step, last = next(steps), current
+            self.iterations += 1
+            current = self._judge(step, last, peak)
+            peak = np.maximum(peak, abs(current.point.y))
+            progress.record(current, step.c, type(options.method).__name__.lower())
+            self._compare(current, last.point.x, last.point.F)
+            done = progress.residual <= options.tol
+            if options.accelerate and (done or self.iterations >= review) and progress.residual > 0:
+                if (better := self._accelerate(current, warm=True)) is not None:
+                    current, steps = better, self._restart(better)
+            if progress.residual <= options.tol:
+                return
+            if self.iterations >= review:
+                review = 2 * review + 3
+                if self.iterations > 10 and progress.residual > 1e-3:
+                    self._seek_ray(current.point)
+                if options.method._adaptive and self._units_have_moved(current):
+                    steps = self._restart(current)
+            if progress.residual < 0.95 * mark:
+                mark, mark_at = progress.residual, self.iterations
+            still = still + 1 if np.array_equal(current.point.x, last.point.x) else 0
+            if still > 20 or (mark < INACCURATE and self.iterations > max(mark_at + 100, 1.5 * mark_at)):
+                raise Breakdown("progress stopped")
+
+    def _restart(self, at: Measured) -> Iterator[Step]:
+        self.prox.scale = at.yardstick.scale
+        return self.options.method._iterates(self.oracle, at.point.x, at.point.F, self.iterations)
+
+    def _units_have_moved(self, at: Measured) -> bool:
+        """New units are taken up only early on, so that the convergence proof applies to the rest."""
+        new, old, n = at.yardstick.scale, self.prox.scale, self.system.n
+        shift = np.log(new.sizes[:n] / old.sizes[:n])
+        return self.iterations < 3000 and bool(np.ptp(shift) > 1 or abs(np.log(new.energy / old.energy)) > 10)
+
+    def _judge(self, step: Step, last: Measured, peak: Array) -> Measured:
+        """Measure an iterate. The yardstick is renewed when the point has moved, and before `optimal`."""
+        system, yardstick, tol = self.system, last.yardstick, self.options.tol
+        y = np.concatenate([step.x, step.full[system.n :]])
+        rows = self.instance.inequalities
+        if rows.stop > rows.start:  # the distance leaves a little force on rows that are slack
+            slack = (system.h - system.G.matrix @ y[: system.N])[rows] / yardstick.scale.forces[system.N :][rows]
+            y[system.N :][rows] *= (y / yardstick.scale.sizes)[system.N :][rows] >= slack
+        point = system.at(y, step.F)
+        if not point.is_finite:
+            return Measured(point, 1.0, yardstick)
+        measured = Measured(point, yardstick.residual(point), yardstick)
+        moved = np.any(abs(y - yardstick.y) > 0.2 * yardstick.lengths)
+        if measured.residual <= tol or (moved and self.iterations % self.instance.F.jacobian_cost == 0):
+            measured = self.gauge.measure(point)
+            reference = np.maximum(peak, self.gauge.data.sizes)
+            if measured.residual > tol and measured.yardstick.scale.energy < 1e-12 * self.gauge.data.energy:
+                snapped = self.gauge.snapped(point, reference)
+                if snapped is not None and snapped.is_finite and (exact := self.gauge.measure(snapped)).residual <= tol:
+                    return exact
+        return measured
+
+    def _newton(self, start: Measured, warm: bool) -> Measured | None:
+        search = Search(self.gauge, self.options.tol, self.progress.deadline)
+        try:
+            burst.run(search, start, warm)
+            if not search.is_over and self.iterations <= 1 and start.point is not self.gauge.origin:
+                burst.run(search, self.gauge.measure(self.gauge.origin), warm=False)
+        finally:
+            self.newton_steps += search.steps
+        self._farthest = search.farthest or self._farthest
+        return search.best
+
+    def _accelerate(self, start: Measured, warm: bool) -> Measured | None:
+        """The safeguard: a Newton point is kept only if it is in C and at least halves the best residual."""
+        found, tol = self._newton(start, warm), self.options.tol
+        if found is None or found.residual > tol:
+            self.progress.check_time()
+            self._in_C()
+            if found is None or found.residual > _NEARLY:
+                self._seek_ray(self._farthest or start.point, newton_failed=True)
+            if found is not None:
+                found = self._moved_into_C(found)
+        if found is None or not (found.residual <= 0.5 * self.progress.residual or self.progress.residual > tol >= found.residual):
+            return None
+        self.progress.record(found, 0.0, "newton")
+        return found
+
+    def _moved_into_C(self, found: Measured) -> Measured | None:
+        if found.residual > 0.5 * self.progress.residual:
+            return None
+        if found.residual > _NEARLY and abs(found.point.y / self.gauge.data.sizes).max() > 1e6:
+            return None  # it ran off
+        try:
+            x = self.start.nearest(self.oracle, found.point.x)
+        except Rejected:
+            return None
+        point = self.system.at(np.concatenate([x, found.point.y[len(x) :]]))
+        return self.gauge.measure(point) if point.is_finite else None
+
+    def _seek_ray(self, latest: Point, newton_failed: bool = False) -> None:
+        first = self._in_C()
+        if not self.system.is_affine:
+            self._probe(first)
+        if self._no_ray or (self._not_monotone and not self.system.is_affine):
+            return
+        self._no_ray = self.system.is_affine
+        direction = rays.find(self.gauge, first.point, latest, self.progress.seconds_left)
+        if direction is None:
+            return
+        if not newton_failed:  # a solution that is merely very far away can pass for a ray
+            counted, found = self.newton_steps, self._newton(first, warm=False)
+            self.newton_steps = counted
+            if found is not None and found.residual <= _NEARLY:
+                return
+        self.progress.check_time()
+        self._probe(first)
+        raise Unbounded(direction)
+
+    def _probe(self, at: Measured | None) -> None:
+        """Look for two points of C that show F not to be monotone, where its Jacobian suggests them."""
+        F = self.instance.F
+        if at is None or self._not_monotone or F.tape.seems_monotone:
+            return
+        if (direction := monotonicity.suspect_direction(self.system, at)) is None:
+            F.tape.seems_monotone = F.is_affine and self.instance.rows.equalities == 0 and np.all(F.lower < F.upper)
+            return
+        x = at.point.x
+        try:
+            for inward, length in ((0.05, 0.05), (0.5, 0.1), (0.05, 0.001)):
+                base = x + inward * (self.start.centre[: len(x)] - x)
+                a, b = (self.start.nearest(self.oracle, base + side * length * direction) for side in (1, -1))
+                self._compare(Measured(Point(a, F(a), a), 0.0, at.yardstick), b, F(b))
+        except (Breakdown, Infeasible):
+            return
+
+    def _compare(self, at: Measured, x: Array, F: Array) -> None:
+        if not self._not_monotone:
+            if found := monotonicity.violation(at.point.x, at.point.F, x, F, at.yardstick.forces[: len(x)]):
+                self._not_monotone = True
+                message = f"F is not monotone: {found}. Convergence is not guaranteed, but an optimal point is a solution."
+                warnings.warn(message, NonMonotoneWarning, stacklevel=stacklevel())

@@ -1,0 +1,59 @@
+"""A ray of C along which F and phi keep pushing, so that there is no solution."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from cvxvi.calculus.matrices import Array
+from cvxvi.kkt.programs import Linearized
+from cvxvi.kkt.residual import Gauge
+from cvxvi.kkt.system import Point, System
+
+_FAR = 1e9  # in natural units
+
+
+def find(gauge: Gauge, start: Point, latest: Point, seconds: float) -> Array | None:
+    """A direction in x, given that C is not empty and that a run went from `start` to `latest`.
+
+    For an affine force the direction is a Farkas certificate that the optimality conditions have no
+    solution. Otherwise it is such a certificate for the linearisation far along the run's drift, and the
+    force is checked to keep its sign along it, which rules out a solution if F is monotone.
+    """
+    system, scale = gauge.system, gauge.data.conformed(gauge.system)
+    base = gauge.origin if system.is_affine else _far_along(system, start, latest, scale.sizes)
+    if base is None:
+        return None
+    K = system.linearize(base.y)
+    if (linearized := Linearized.at(system, K, base, scale)) is None:
+        return None
+    program, (free, low, high, _) = linearized.feasibility()
+    answer = program.solve(seconds=seconds)
+    if not answer.infeasible or program.excluded_radius(answer) < 1e6:
+        return None
+    ray = np.zeros(system.size)
+    ray[free], ray[low], ray[high] = answer.duals[0], answer.duals[1], -answer.duals[2]
+    for cones, duals in zip(system.cones, answer.duals[3:], strict=False):
+        ray[cones.index.ravel()] = cones.to_standard(False).T @ duals
+    ray /= abs(ray).max()
+    ray = np.where(abs(ray) < 1e-7, 0.0, ray) * scale.sizes
+    if not ray[: system.n].any():
+        return None
+    for length in () if system.is_affine else 10.0 ** np.arange(9, 100, 3):
+        point = system.at(np.clip(base.y + length * ray, system.lower, system.upper))
+        slope = point.force[ray != 0] @ ray[ray != 0]
+        if abs(slope) < 1e-14 * abs(ray) @ K.reach(abs(point.y)) and length > _FAR:
+            break  # rounding hides the sign from here on
+        if not slope < 0:
+            return None
+    return ray[: system.n]
+
+
+def _far_along(system: System, start: Point, latest: Point, sizes: Array) -> Point | None:
+    """Carry on those coordinates that have drifted most."""
+    drift = (latest.y - start.y) / sizes
+    drift[np.isfinite(np.where(drift > 0, system.upper, system.lower))] = 0.0
+    if not (most := abs(drift).max()) > 1:
+        return None
+    running = abs(drift) > 1e-3 * most
+    point = system.at(np.where(running, start.y + drift * sizes * (_FAR / most), latest.y))
+    return point if point.is_finite else None

@@ -1,0 +1,1 @@
+"""The paper's algorithms. Each is an endless generator of iterates; the driver decides when to stop."""

@@ -1,0 +1,118 @@
+"""Algorithm 3.1: the interior proximal method with a line search, which needs no Lipschitz constant."""
+
+from __future__ import annotations
+
+import functools
+import itertools
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+from scipy.optimize import brentq
+
+from cvxvi.calculus.matrices import Array
+from cvxvi.errors import Rejected
+from cvxvi.methods import base
+from cvxvi.methods.base import Method, Minimiser, Oracle, Schedule, Step
+
+
+@dataclass(frozen=True)
+class LineSearch(Method):
+    """Algorithm 3.1.
+
+    Args:
+        step: The step c, as a number or a function of k. None adapts it.
+        mu: The weight of the entropy term in D.
+        beta: The factor by which the search shortens its trial, in (0, 1).
+        gamma: The relaxation of the paper's Step 3, in (0, 2), as a number or a function of k.
+        projection: "cut" projects onto the part of C that the search leaves. "paper" is Step 3 as printed.
+    """
+
+    step: Schedule | None = None
+    mu: float = 0.01
+    beta: float = 0.5
+    gamma: Schedule = 1.0
+    projection: str = "cut"
+
+    def __post_init__(self) -> None:
+        base.check_range("mu", self.mu, 1.0)
+        base.check_range("beta", self.beta, 1.0)
+        if self.step is not None and not callable(self.step):
+            base.check_range("step", self.step)
+        if not callable(self.gamma):
+            base.check_range("gamma", self.gamma, 2.0)
+        if self.projection not in ("cut", "paper"):
+            raise ValueError(f'projection must be "cut" or "paper", but is {self.projection!r}.')
+
+    @property
+    def _adaptive(self) -> bool:
+        return self.step is None
+
+    def _iterates(self, oracle: Oracle, x: Array, Fx: Array, k: int) -> Iterator[Step]:
+        # Step 0.
+        D, metric = oracle.distance(self.mu, not self._adaptive), oracle.metric(not self._adaptive)
+        c = 1.0
+
+        def steps_1_to_3(x: Array, Fx: Array, k: int, trial: float) -> Step:
+            nonlocal c
+            y = oracle.prox(x, Fx, trial, D)  # Step 1, (3.1)
+            found = self._search(oracle, x, y.x, D(y.x, x) / (2 * trial))  # Step 2
+            if found is None:  # y is x, to rounding
+                return Step(y.x, oracle.F(y.x), trial, y.full)
+            lam, z, Fz, excess = found
+            c = min(1.3 * trial if lam == self.beta else trial * max(lam / self.beta, 0.01), base.LARGEST_STEP)
+            if self.projection == "cut":  # Step 3
+                new = _project_on_cut(oracle, x, z, Fz, metric, lam * trial, 1e-3 if self._adaptive else 1e-13)
+                return Step(new.x, oracle.F(new.x), trial, new.full)
+            g = Fz + oracle.subgradient(z)
+            if not g.any():
+                return Step(z, Fz, trial, y.full)
+            delta = base.scheduled("gamma", self.gamma, k, 2.0) * lam * excess / ((1 - lam) * (g @ (g / metric)))
+            new = oracle.project(x, g, delta, metric, phi=False)
+            return Step(new.x, oracle.F(new.x), trial, y.full)
+
+        for index in itertools.count(k):
+            first = c if self.step is None else base.scheduled("step", self.step, index)
+            step = base.with_smaller_steps(functools.partial(steps_1_to_3, x, Fx, index), first)
+            x, Fx = step.x, step.F
+            yield step
+
+    def _search(self, oracle: Oracle, x: Array, y: Array, margin: float) -> tuple[float, Array, Array, float] | None:
+        """The first λ = βⁿ, n >= 1, that passes (3.2) with y - z in place of y - x; with z, F(z) and the excess."""
+        lam, phi_y = self.beta, oracle.phi(y)
+        while margin > 0 and lam > 1e-12:
+            z = x + lam * (y - x)
+            try:
+                Fz = oracle.F(z)
+                excess = float(Fz @ (z - y)) + oracle.phi(z) - phi_y
+            except Rejected:
+                excess = math.nan
+            if excess >= margin:
+                return lam, z, Fz, excess
+            lam *= self.beta if lam > 1e-3 else min(self.beta, 0.5)
+        return None
+
+
+def _project_on_cut(
+    oracle: Oracle, x: Array, z: Array, Fz: Array, metric: Array, t: float, tolerance: float
+) -> Minimiser:
+    """Project x onto {u in C: ⟨F(z), u - z⟩ + phi(u) - phi(z) <= 0}.
+
+    The set is too thin near a solution for a conic solver. So this finds the cut's multiplier t instead: for
+    each t the nearest point is a plain prox, and the cut's value there falls as t grows.
+    """
+    phi_z = oracle.phi(z)
+    nearest = functools.cache(lambda t: oracle.project(x, Fz, t, metric, phi=True))
+
+    def cut(t: float) -> float:
+        u = nearest(t).x if t else x
+        return float(Fz @ (u - z)) + oracle.phi(u) - phi_z
+
+    low = 0.0
+    if not cut(low) > 0:
+        return nearest(t)
+    for _ in range(12):
+        if cut(t) <= 0:
+            return nearest(brentq(cut, low, t, xtol=1e-300, rtol=tolerance, disp=False) or t)
+        low, t = t, 4 * t
+    return nearest(low)

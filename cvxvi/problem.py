@@ -1,0 +1,197 @@
+"""The problem that users declare: validate, compile, run, write back."""
+
+from __future__ import annotations
+
+import time
+import warnings
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+
+from cvxvi.calculus.matrices import Array
+from cvxvi.driver import outcome
+from cvxvi.driver.options import Options, as_method
+from cvxvi.driver.run import Run
+from cvxvi.driver.start import Guess
+from cvxvi.errors import ModelError, Rejected, SolverError, stacklevel
+from cvxvi.evidence import feasibility
+from cvxvi.kkt.residual import Gauge
+from cvxvi.methods.base import Method, check_range
+from cvxvi.model import printing, tree
+from cvxvi.model.model import Model
+from cvxvi.model.spec import Spec
+from cvxvi.prox.backend import Backend
+from cvxvi.prox.distance import Distance
+from cvxvi.prox.prox import Prox, SubproblemCache
+from cvxvi.prox.task import Task
+from cvxvi.result import Iterate, Result
+
+
+class Problem:
+    """Find x in C with ⟨F(x), y - x⟩ + phi(y) - phi(x) >= 0 for all y in C.
+
+    Args:
+        F: Maps each variable to an expression of its shape. With one variable, the expression is enough.
+        phi: A scalar expression that is convex by the DCP rules.
+        constraints: CVXPY constraints. With the variables' attributes, they define C.
+
+    Raises:
+        ModelError: If the model is not of this form.
+    """
+
+    def __init__(self, F: Any, phi: Any = 0, constraints: Any = ()) -> None:
+        self._spec = Spec(F, phi, constraints)
+        self._status: str | None = None
+        self._last: Array | None = None  # the last solution, with its multipliers
+        self._forget_compilation()
+
+    def _forget_compilation(self) -> None:
+        self._model, self._subproblems = Model(self._spec), SubproblemCache()
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if name not in ("_model", "_subproblems")}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state)
+        self._forget_compilation()
+
+    @property
+    def F(self) -> dict[cp.Variable, cp.Expression]:
+        return dict(self._spec.F)
+
+    @property
+    def phi(self) -> cp.Expression:
+        return self._spec.phi
+
+    @property
+    def constraints(self) -> list[cp.Constraint]:
+        return list(self._spec.constraints)
+
+    @property
+    def status(self) -> str | None:
+        """The status of the last solve, or None before the first."""
+        return self._status
+
+    def variables(self) -> list[cp.Variable]:
+        """The keys of F, and then the variables found only in phi or the constraints."""
+        return list(self._spec.variables)
+
+    def parameters(self) -> list[cp.Parameter]:
+        return list(self._spec.parameters)
+
+    def solve(
+        self,
+        method: str | Method = "extragradient",
+        *,
+        accelerate: bool = True,
+        solver: str | None = None,
+        solver_opts: Mapping[str, Any] | None = None,
+        tol: float = 1e-8,
+        max_iters: int = 10_000,
+        time_limit: float | None = None,
+        x0: Any = None,
+        warm_start: bool = True,
+        verbose: bool = False,
+        callback: Callable[[Iterate], Any] | None = None,
+    ) -> Result:
+        """Solve, and write the values and duals to the variables and constraints.
+
+        Args:
+            method: "extragradient" (Algorithm 2.4), "linesearch" (Algorithm 3.1), or a configured method.
+            accelerate: Whether to try safeguarded Newton steps between the method's iterations.
+            solver: A CVXPY solver that solves every proximal subproblem. None takes the fastest route.
+            solver_opts: Options for that solver.
+            tol: The residual at which a point is optimal.
+            max_iters: The most iterations of the method.
+            time_limit: The most seconds.
+            x0: The start, as {variable: value}, or a value when F has one key. It is moved into C.
+            warm_start: Whether to start from the variables' values, or the last solution, where x0 is silent.
+            verbose: Whether to print a line for each iteration.
+            callback: Called with each iterate. Returning True stops the run.
+
+        Raises:
+            ModelError: If a Parameter has no value or x0 does not fit.
+            SolverError: If the run fails. Its `result` holds the best point reached.
+        """
+        began = time.perf_counter()
+        backend = Backend.choose(solver, solver_opts)
+        options = Options(as_method(method), accelerate, backend, tol, max_iters, time_limit, verbose, callback)
+        with np.errstate(all="ignore"):
+            run = Run(self._model.instance(), options, self._guess(x0, warm_start), self._subproblems, began)
+            try:
+                result = outcome.conclude(run, began)
+            except SolverError:
+                self._status = cp.SOLVER_ERROR
+                raise
+        solved = result.status in cp.settings.SOLUTION_PRESENT and run.progress.best
+        self._status, self._last = result.status, solved.point.y if solved else None
+        self._model.write(result._values)
+        if result.status in (cp.OPTIMAL_INACCURATE, cp.USER_LIMIT):
+            warnings.warn(f"{result.status}: {result.message}", stacklevel=stacklevel())
+        return result
+
+    @property
+    def subproblem(self) -> cp.Problem:
+        """The proximal subproblem that a backend solves, with its `cp.rel_entr` term, in scaled variables."""
+        with np.errstate(all="ignore"):
+            instance, cached = self._model.instance(), self._subproblems.current
+            if cached is None or not cached.fits(instance, None):
+                prox, x = self._prox_at(instance.system.anchor()[: instance.layout.n], evaluate=False)
+                cached = self._subproblems.get(instance, prox.polyhedron, prox.scale)
+                cached.load(instance, Task(x, np.zeros(len(x)), 1.0, Distance.balanced(prox.polyhedron, 0.01, prox.scale)))
+        return cached.problem
+
+    def gap(self, mu: float = 0.01) -> float:
+        """The gap function (2.6) at the variables' values: at most 0 on C, and 0 just at a solution.
+
+        It is the minimum over y in C of ⟨F(x), y - x⟩ + phi(y) - phi(x) + D(y, x).
+        """
+        check_range("mu", mu, 1.0)
+        if unset := [variable for variable in self._spec.variables if tree.leaf_value(variable) is None]:
+            raise ModelError(f"The variable {unset[0].name()} has no value. Solve first, or give it one.")
+        with np.errstate(all="ignore"):
+            prox, x = self._prox_at(self._guess(None, True).x, evaluate=True)
+            F, phi, D = prox.instance.F(x), prox.instance.phi, Distance.as_written(prox.polyhedron, mu)
+            try:
+                y = prox(Task(x, F, 1.0, D))[: len(x)]
+            except Rejected as error:
+                raise SolverError(f"The gap could not be computed: {error}.") from None
+            return float(F @ (y - x)) + phi(y) - phi(x) + D(y, x)
+
+    def _prox_at(self, x: Array, evaluate: bool) -> tuple[Prox, Array]:
+        instance = self._model.instance()
+        system, prox = instance.system, Prox(instance, Backend.choose(None, None), self._subproblems)
+        y = np.clip(np.concatenate([x, system.anchor()[len(x) :]]), system.lower, system.upper)
+        if evaluate and (outside := abs(y[: len(x)] - x) > 1e-7 * abs(x).max()).any():
+            raise ModelError(f"The gap is defined on C, but {instance.layout.name(int(outside.argmax()))} is out of bounds.")
+        point = system.at(y) if evaluate else None
+        prox.scale = Gauge(system, point).data if point and point.is_finite else feasibility.geometry(system)
+        return prox, y[: len(x)]
+
+    def _guess(self, x0: Any, warm_start: bool) -> Guess:
+        layout = self._model.layout
+        x, last = np.full(layout.n, np.nan), self._last if warm_start else None
+        if last is not None:
+            x[:] = last[: layout.n]
+        for block in layout.blocks if warm_start else ():
+            if (value := tree.leaf_value(block.variable)) is not None and np.isfinite(packed := block.pack(value)).all():
+                x[block.span] = packed
+        if x0 is not None and not isinstance(x0, Mapping):
+            if len(self._spec.F) > 1:
+                raise ModelError("x0 must be {variable: value}, since F has several keys.")
+            x0 = {layout.blocks[0].variable: x0}
+        for variable, value in (x0 or {}).items():
+            if variable not in layout:
+                raise ModelError(f"x0 names {tree.show(variable)}, which is not a variable of this problem.")
+            x[layout[variable].span] = layout[variable].pack(layout[variable].checked(value, "x0"))
+        resumes = last is not None and np.allclose(x, last[: layout.n], rtol=1e-12, atol=0)
+        return Guess(x, last[layout.n :] if last is not None and resumes else None)
+
+    def __str__(self) -> str:
+        return printing.describe(self._spec)
+
+    def __repr__(self) -> str:
+        names = ", ".join(variable.name() for variable in self._spec.variables[:6])
+        return f"{type(self).__name__}({names}; {len(self._spec.constraints)} constraints; status={self._status!r})"
