@@ -96,7 +96,10 @@ class Run:
                 raise Stop(f"The limit of {options.max_iters} iterations was reached")
             step, last = next(steps), current
             self.iterations += 1
-            current = self._judge(step, last, peak)
+            current = self._judge(np.concatenate([step.x, step.full[len(step.x) :]]), step.F, last, peak)
+            if step.trial is not None and current.residual > options.tol:
+                trial = self._judge(step.trial.full, None, current, peak)
+                current = trial if trial.residual <= options.tol else current
             peak = np.maximum(peak, abs(current.point.y))
             progress.record(current, step.c, type(options.method).__name__.lower())
             self._compare(current, last.point.x, last.point.F)
@@ -128,15 +131,15 @@ class Run:
         shift = np.log(new.sizes[:n] / old.sizes[:n])
         return self.iterations < 3000 and bool(np.ptp(shift) > 1 or abs(np.log(new.energy / old.energy)) > 10)
 
-    def _judge(self, step: Step, last: Measured, peak: Array) -> Measured:
+    def _judge(self, y: Array, F: Array | None, last: Measured, peak: Array) -> Measured:
         """Measure an iterate. The yardstick is renewed when the point has moved, and before `optimal`."""
         system, yardstick, tol = self.system, last.yardstick, self.options.tol
-        y = np.concatenate([step.x, step.full[system.n :]])
+        y = y.copy()
         rows = self.instance.inequalities
         if rows.stop > rows.start:  # the distance leaves a little force on rows that are slack
             slack = (system.h - system.G.matrix @ y[: system.N])[rows] / yardstick.scale.forces[system.N :][rows]
             y[system.N :][rows] *= (y / yardstick.scale.sizes)[system.N :][rows] >= slack
-        point = system.at(y, step.F)
+        point = system.at(y, F)
         if not point.is_finite:
             return Measured(point, 1.0, yardstick)
         measured = Measured(point, yardstick.residual(point), yardstick)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
@@ -153,13 +154,13 @@ class Exponential(Cones):
         x, y, z = points.T
         low = np.maximum(np.where(x > 0, 1 - y / x, -np.inf), np.where(y < 0, x / y, -np.inf))
         high = np.minimum(np.where(x < 0, 1 - y / x, np.inf), np.where(y > 0, x / y, np.inf))
-        low, high = (np.arcsinh(np.clip(end, -1e17, 1e17)) for end in (low, high))
-        for _ in range(60):
-            middle = (low + high) / 2
-            rho = np.sinh(middle)
-            grow = np.exp(np.clip(rho, -300, 300))
-            above = ((rho - 1) * x + y) * grow - (x - rho * y) / grow > z * (rho * (rho - 1) + 1)
-            low, high = np.where(above, low, middle), np.where(above, middle, high)
+
+        def is_past(level: Array) -> Array:
+            rho = np.sinh(level)
+            grow = np.exp(np.minimum(np.maximum(rho, -300), 300))
+            return ((rho - 1) * x + y) * grow - (x - rho * y) / grow > z * (rho * (rho - 1) + 1)
+
+        rho = np.sinh(_first(is_past, *(np.arcsinh(np.clip(end, -1e17, 1e17)) for end in (low, high))))
         shrink = np.exp(-np.maximum(rho, 0))
         ray = np.stack([rho * shrink, shrink, np.exp(np.minimum(rho, 0))], axis=1)
         result = ray * (np.maximum((ray * points).sum(axis=1), 0) / (ray * ray).sum(axis=1))[:, None]
@@ -192,14 +193,17 @@ class Power(Cones):
         # The projection's |z| is a share of the point's own. Bisect on the logit of that share.
         x, y, z = points.T
         alpha = np.resize(self.alpha, len(points))
-        low, high = np.full(len(z), -128.0), np.full(len(z), 128.0)
-        for _ in range(60):
-            middle = (low + high) / 2
-            height = abs(z) / (1 + np.exp(-middle))
-            pull = height * abs(z) / (1 + np.exp(middle))
-            a, b = _positive_root(x, alpha * pull), _positive_root(y, (1 - alpha) * pull)
-            inside = a**alpha * b ** (1 - alpha) > height
-            low, high = np.where(inside, middle, low), np.where(inside, high, middle)
+
+        def candidate(logit: Array) -> tuple[Array, Array, Array]:
+            height = abs(z) / (1 + np.exp(-logit))
+            pull = height * abs(z) / (1 + np.exp(logit))
+            return _positive_root(x, alpha * pull), _positive_root(y, (1 - alpha) * pull), height
+
+        def is_past(logit: Array) -> Array:
+            a, b, height = candidate(logit)
+            return a**alpha * b ** (1 - alpha) <= height
+
+        a, b, height = candidate(_first(is_past, np.full(len(z), -128.0), np.full(len(z), 128.0)))
         return np.stack([a, b, np.sign(z) * height], axis=1)
 
     def project_dual(self, points: Array) -> Array:
@@ -217,6 +221,16 @@ class Power(Cones):
             return super().to_standard(dual)
         factors = np.stack([1 / self.alpha, 1 / (1 - self.alpha), np.ones(len(self.alpha))], axis=1)
         return sp.diags_array(factors.ravel(), format="csr")
+
+
+def _first(is_past: Callable[[Array], Array], low: Array, high: Array) -> Array:
+    """Where a test turns true on each interval. With few intervals, many points of each are tried at once."""
+    bits = int(np.clip(np.log2(1000 / len(low)), 1, 6))
+    ticks, width = np.arange(1, 2**bits)[:, None], high - low
+    for _ in range(60 // bits):
+        width = width / 2**bits
+        low = low + width * (len(ticks) - is_past(low + width * ticks).sum(axis=0))
+    return low + width / 2
 
 
 def _positive_root(b: Array, c: Array) -> Array:

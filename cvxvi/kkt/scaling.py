@@ -66,7 +66,23 @@ def from_data(system: System, K: Linearization, point: Point) -> Scale:
     stretch = max(abs(point.y / sizes).max(), (_unmet(system, point, scale) / scale.forces).max())
     if not stretch > 0:
         return scale
-    return _balance(K, point, Scale(sizes * stretch, max(energy * stretch**2, _TINY**2)))
+    scale = _balance(K, point, Scale(sizes * stretch, max(energy * stretch**2, _TINY**2)))
+    return scale if system.is_affine else _within_reach(system, point, scale)
+
+
+def _within_reach(system: System, point: Point, scale: Scale) -> Scale:
+    """Where F is flat at the point, its Jacobian suggests sizes that are far too large. Secants do not."""
+    heading, share = np.zeros(system.size), 1.0
+    heading[: system.n] = -(np.sign(point.force) * scale.sizes)[: system.n]
+    for _ in range(40):
+        trial = system.at(np.clip(point.y + 1e-3 * share * heading, system.lower, system.upper))
+        change = abs(trial.force - point.force) / scale.forces
+        if change.max() < 0.3 * max(abs(point.force / scale.forces).max(), 1.0) or not trial.is_finite and share < 1e-9:
+            break
+        share *= 0.01
+    sizes = scale.sizes.copy()
+    sizes[: system.N] = np.maximum(share * sizes[: system.N], np.minimum(abs(point.y), sizes)[: system.N])
+    return Scale(sizes, share * scale.energy)
 
 
 def from_point(system: System, K: Linearization, point: Point, guess: Scale) -> Scale:

@@ -29,12 +29,16 @@ class Minimiser:
 
 @dataclass
 class Step:
-    """A new iterate, F there, the step c that led to it, and multipliers to judge it with."""
+    """A new iterate, F there, the step c that led to it, and multipliers to judge it with.
+
+    `trial` is another point of C that the run may end on, if it passes.
+    """
 
     x: Array
     F: Array
     c: float
     full: Array
+    trial: Minimiser | None = None
 
 
 class Oracle(Protocol):

@@ -51,25 +51,30 @@ class LineSearch(Method):
     def _iterates(self, oracle: Oracle, x: Array, Fx: Array, k: int) -> Iterator[Step]:
         # Step 0.
         D, metric = oracle.distance(self.mu, not self._adaptive), oracle.metric(not self._adaptive)
-        c = 1.0
+        c, t = 1.0, 0.0
 
         def steps_1_to_3(x: Array, Fx: Array, k: int, trial: float) -> Step:
-            nonlocal c
+            nonlocal c, t
             y = oracle.prox(x, Fx, trial, D)  # Step 1, (3.1)
             found = self._search(oracle, x, y.x, D(y.x, x) / (2 * trial))  # Step 2
             if found is None:  # y is x, to rounding
                 return Step(y.x, oracle.F(y.x), trial, y.full)
             lam, z, Fz, excess = found
-            c = min(1.3 * trial if lam == self.beta else trial * max(lam / self.beta, 0.01), base.LARGEST_STEP)
+            # The search passes at any c when F is a rotation, so F's local slope limits the next c too.
+            slope = math.sqrt(((Fz - Fx) ** 2 @ (1 / metric)) / max((z - x) ** 2 @ metric, 1e-300))
+            c = trial * (2.0 if lam == self.beta else max(lam / self.beta, 0.01))
+            c = min(c, max(3 / max(slope, 1e-9), trial / 2), base.LARGEST_STEP)
+            # x only creeps up on a face that y lands on, so y is offered too, unless the steps are the paper's.
+            offer = y if self._adaptive else None
             if self.projection == "cut":  # Step 3
-                new = _project_on_cut(oracle, x, z, Fz, metric, lam * trial, 1e-3 if self._adaptive else 1e-13)
-                return Step(new.x, oracle.F(new.x), trial, new.full)
+                new, t = _project_on_cut(oracle, x, z, Fz, metric, t or lam * trial, exact=not self._adaptive)
+                return Step(new.x, oracle.F(new.x), trial, new.full, offer)
             g = Fz + oracle.subgradient(z)
             if not g.any():
                 return Step(z, Fz, trial, y.full)
             delta = base.scheduled("gamma", self.gamma, k, 2.0) * lam * excess / ((1 - lam) * (g @ (g / metric)))
             new = oracle.project(x, g, delta, metric, phi=False)
-            return Step(new.x, oracle.F(new.x), trial, y.full)
+            return Step(new.x, oracle.F(new.x), trial, y.full, offer)
 
         for index in itertools.count(k):
             first = c if self.step is None else base.scheduled("step", self.step, index)
@@ -94,25 +99,29 @@ class LineSearch(Method):
 
 
 def _project_on_cut(
-    oracle: Oracle, x: Array, z: Array, Fz: Array, metric: Array, t: float, tolerance: float
-) -> Minimiser:
-    """Project x onto {u in C: ⟨F(z), u - z⟩ + phi(u) - phi(z) <= 0}.
+    oracle: Oracle, x: Array, z: Array, Fz: Array, metric: Array, t: float, exact: bool
+) -> tuple[Minimiser, float]:
+    """Project x onto {u in C: ⟨F(z), u - z⟩ + phi(u) - phi(z) <= 0}, and give the cut's multiplier too.
 
-    The set is too thin near a solution for a conic solver. So this finds the cut's multiplier t instead: for
-    each t the nearest point is a plain prox, and the cut's value there falls as t grows.
+    The set is too thin near a solution for a conic solver. So this searches for the multiplier t: for each t
+    the nearest point u is a plain prox, and the cut's value there falls as t grows. The squared distance to
+    any solution drops by ‖u - x‖² + 2t·value, so a value near zero is enough unless `exact` is asked for.
     """
     phi_z = oracle.phi(z)
     nearest = functools.cache(lambda t: oracle.project(x, Fz, t, metric, phi=True))
+    at_x = float(Fz @ (x - z)) + oracle.phi(x) - phi_z
 
     def cut(t: float) -> float:
-        u = nearest(t).x if t else x
-        return float(Fz @ (u - z)) + oracle.phi(u) - phi_z
+        if t == 0:
+            return at_x
+        u = nearest(t).x
+        value = float(Fz @ (u - z)) + oracle.phi(u) - phi_z
+        return 0.0 if not exact and -0.25 * (metric @ (u - x) ** 2) / t <= value <= 0.2 * at_x else value
 
     low = 0.0
-    if not cut(low) > 0:
-        return nearest(t)
-    for _ in range(12):
+    for _ in range(20 if at_x > 0 else 0):
         if cut(t) <= 0:
-            return nearest(brentq(cut, low, t, xtol=1e-300, rtol=tolerance, disp=False) or t)
+            t = brentq(cut, low, t, xtol=1e-300, rtol=1e-13 if exact else 1e-2, disp=False) or t
+            break
         low, t = t, 4 * t
-    return nearest(low)
+    return nearest(t), t
