@@ -25,7 +25,7 @@ class Jacobian:
     def __matmul__(self, vector: Array) -> Array:
         if self.product is not None:
             return self.product(vector)
-        result = self.matrix @ vector
+        result = mx.times(self.matrix, vector)
         for left, right in self.factors:
             result += left @ (right @ vector)
         return result

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
+from scipy.linalg import blas
 
 Array = np.ndarray
 Matrix = Any  # a 2-D ndarray, a csr_array or a Gather
@@ -29,6 +30,29 @@ class Gather:
 
     def __matmul__(self, vector: Array) -> Array:
         return self.coef * vector[self.cols]
+
+
+def times(matrix: Matrix, vector: Array) -> Array:
+    """`matrix @ vector`, by SciPy's BLAS when it is large and dense.
+
+    NumPy's and SciPy's wheels each bring a BLAS whose threads spin between calls. A NumPy product between
+    two SciPy factorisations makes the pools fight over the cores, and the pair several times slower.
+    """
+    if isinstance(matrix, np.ndarray) and matrix.size > 100_000:
+        if matrix.flags.c_contiguous:
+            return blas.dgemv(1.0, matrix.T, vector, trans=1)
+        if matrix.flags.f_contiguous:
+            return blas.dgemv(1.0, matrix, vector)
+    return matrix @ vector
+
+
+def gram(matrix: Matrix) -> Array:
+    """`matrix.T @ matrix`, dense."""
+    if sp.issparse(matrix):
+        return (matrix.T @ matrix).toarray()
+    half = blas.dsyrk(1.0, matrix.T) if matrix.flags.c_contiguous else blas.dsyrk(1.0, matrix, trans=1)
+    half.flat[:: len(half) + 1] /= 2
+    return half + half.T
 
 
 def sparse(matrix: Matrix) -> Matrix:
@@ -127,6 +151,8 @@ def product(left: Matrix, right: Matrix) -> Matrix:
             left = sparse(left)
         elif isinstance(right, np.ndarray) and sp.issparse(left) and 5 * left.nnz < shape[0]:
             right = sparse(right)
+    if isinstance(left, np.ndarray) and isinstance(right, np.ndarray) and shape[0] * right.size > 100_000:
+        return blas.dgemm(1.0, right.T, left.T).T
     result = left @ right
     return result if isinstance(result, np.ndarray) else sparse(result)
 

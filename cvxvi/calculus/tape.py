@@ -6,7 +6,6 @@ from collections import defaultdict
 from dataclasses import dataclass
 
 import numpy as np
-import scipy.sparse as sp
 
 from cvxvi.calculus import matrices as mx
 from cvxvi.calculus.graph import Node, Value
@@ -27,7 +26,7 @@ class _Map:
     def __call__(self, outputs: list[Array]) -> Array:
         result = self.offset.copy()
         for batch, block in self.blocks.items():
-            result += block @ outputs[batch]
+            result += mx.times(block, outputs[batch])
         return result
 
     def derivative(self, derivatives: list[Jacobian | None], n: int) -> Jacobian | None:
@@ -145,10 +144,9 @@ class Tape:
     def _split_dense(self, coef: Array, batch: Array, position: Array, parts: dict[int, list[Matrix]]) -> None:
         for index in np.unique(batch).tolist():
             at = np.flatnonzero(batch == index)
-            spread = sp.csr_array(
-                (np.ones(len(at)), position[at], np.arange(len(at) + 1)), shape=(len(at), self._widths[index])
-            )
-            parts[index].append(mx.natural(mx.product(coef[:, at], spread)))
+            columns = coef[:, at[0] : at[-1] + 1] if at[-1] - at[0] < len(at) else coef[:, at]
+            spread = mx.Gather(position[at], np.ones(len(at)), self._widths[index])
+            parts[index].append(mx.natural(mx.product(columns, spread)))
 
 
 def _run(node: Node, args: list[Array]) -> Array:

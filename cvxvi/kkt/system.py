@@ -43,24 +43,23 @@ class Magnitudes:
 
     def __init__(self, source: Jacobian) -> None:
         self._matrix = abs(source.matrix)
-        self._transpose = self._matrix.T
         self._factors = [(abs(left), abs(right)) for left, right in source.factors]
         if isinstance(self._matrix, np.ndarray) and self._matrix.all():
             height, width = self._matrix.shape
             self.rows, self.columns = np.full(height, float(width)), np.full(width, float(height))
         else:
             self._matrix = self._matrix if isinstance(self._matrix, np.ndarray) else _pruned(self._matrix)
-            self._transpose = self._matrix.T
             self.rows, self.columns = mx.row_counts(self._matrix), mx.column_counts(self._matrix)
+        self._transpose = self._matrix.T
         for left, right in self._factors:
             self.rows = self.rows + left.sign() @ mx.row_counts(right)
             self.columns = self.columns + right.sign().T @ mx.column_counts(left)
 
     def times(self, vector: Array) -> Array:
-        return sum((left @ (right @ vector) for left, right in self._factors), self._matrix @ vector)
+        return sum((left @ (right @ vector) for left, right in self._factors), mx.times(self._matrix, vector))
 
     def transposed_times(self, vector: Array) -> Array:
-        return sum((right.T @ (left.T @ vector) for left, right in self._factors), self._transpose @ vector)
+        return sum((right.T @ (left.T @ vector) for left, right in self._factors), mx.times(self._transpose, vector))
 
 
 def _pruned(matrix: Matrix) -> Matrix:
@@ -92,9 +91,9 @@ class Linearization:
 
     def __matmul__(self, vector: Array) -> Array:
         u, z = vector[: self.N], vector[self.N :]
-        top = self.G.T @ z
+        top = mx.times(self.G.T, z)
         top[: self.n] += self.J @ u[: self.n]
-        return np.concatenate([top, self.kappa * z - self.G.matrix @ u])
+        return np.concatenate([top, self.kappa * z - mx.times(self.G.matrix, u)])
 
     @cached_property
     def magnitudes(self) -> Magnitudes:
@@ -158,9 +157,9 @@ class System:
         """Evaluate at a point of Y. Pass F if it is known there."""
         x, z = y[: self.n], y[self.N :]
         F = self.F(x) if F is None else F
-        top = self.p + self.G.T @ z
+        top = self.p + mx.times(self.G.T, z)
         top[: self.n] += F if self.smooth is None else F + self.smooth(x)
-        bottom = self.h - self.G.matrix @ y[: self.N] + self.kappa * z
+        bottom = self.h - mx.times(self.G.matrix, y[: self.N]) + self.kappa * z
         if self.give is not None:
             bottom += self.give(z)[0]
         return Point(y, F, np.concatenate([top, bottom]))

@@ -90,4 +90,4 @@ class Model:
         for block in self.layout.blocks:
             value = lowering(self.spec.F.get(block.variable, cp.Constant(0.0))).spread(block.variable.size)
             parts.append(value if block.basis is None else value.transform(mx.sparse(block.basis.T)))
-        return lowering.graph.stack(parts)
+        return parts[0] if len(parts) == 1 else lowering.graph.stack(parts)

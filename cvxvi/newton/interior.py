@@ -6,13 +6,18 @@ Newton steps.
 
 from __future__ import annotations
 
+from collections.abc import Callable
+
 import numpy as np
 
+from cvxvi.calculus import matrices as mx
+from cvxvi.calculus.jacobian import Jacobian
 from cvxvi.calculus.matrices import Array
 from cvxvi.kkt import scaling
 from cvxvi.kkt.scaling import Scale
 from cvxvi.kkt.system import Linearization, Point, System
 from cvxvi.newton import semismooth
+from cvxvi.newton.linear import LinearSolver
 from cvxvi.newton.search import Search
 
 _MOST_STEPS = 150
@@ -36,13 +41,10 @@ def run(search: Search, point: Point, scale: Scale) -> None:
     system = search.gauge.system
     bounds = _Bounds(system)
     index, sign, count = bounds.index, bounds.sign, max(len(bounds.index), 1)
-    if (start := _inside(system, point, scale)) is None:
+    if (start := _start(search, bounds, point, scale)) is None:
         return
-    point = start
-    scale = scaling.from_point(system, system.linearize(point.y), point, scale)
+    point, scale, duals = start
     gaps = sign * (point.y[index] - bounds.value)
-    duals = np.maximum(sign * point.force[index], 0) * (gaps <= 2 * scale.sizes[index])
-    duals += scale.energy / np.maximum(gaps, scale.sizes[index])
     initial, polish_below, slow = scale, 1e-7, 0
     for _ in range(_MOST_STEPS):
         K = system.linearize(point.y)
@@ -59,7 +61,7 @@ def run(search: Search, point: Point, scale: Scale) -> None:
         if search.is_over or error < 1e-17 or slow > 12 or scale.energy > 1e60 * initial.energy:
             break
 
-        solve = search.linear.factor(K, bounds.gather(duals / gaps), bounds.free, scale)
+        solve = search.linear.factor(K, bounds.gather(duals / gaps) + _convexifier(system, K), bounds.free, scale)
         search.steps += 1
         step = solve(-point.force)
         moves = sign * step[index]
@@ -85,20 +87,59 @@ def run(search: Search, point: Point, scale: Scale) -> None:
         semismooth.run(search, point, scale, most=8, patience=1)
 
 
-def _inside(system: System, point: Point, scale: Scale) -> Point | None:
-    """Push the point off its bounds, as far as F stays finite and near its linearisation."""
+def _start(search: Search, bounds: _Bounds, point: Point, scale: Scale) -> tuple[Point, Scale, Array] | None:
+    """Mehrotra's start: meet the equations with springs in place of the bounds, then move well inside them."""
+    system = search.gauge.system
     K, width = system.linearize(point.y), system.upper - system.lower
-    found = None
-    for share in 10.0 ** -np.arange(12):
-        margin = np.minimum(scale.sizes, width / 2)
-        margin[: system.N] *= share
-        y = np.minimum(np.maximum(point.y, system.lower + margin), system.upper - margin)
-        trial = system.at(np.clip(y, system.lower, system.upper))
-        if trial.is_finite:
-            found = trial
-            if system.is_affine or abs((trial.force - point.force - K @ (y - point.y)) / scale.forces).max() < 1e3:
-                break
-    return found
+    if not len(bounds.index):
+        return point, scale, np.zeros(0)
+    springs = (np.isfinite(system.lower) | np.isfinite(system.upper)) * scale.forces / scale.sizes
+    step = search.linear.factor(K, springs + 1e-3 * scale.forces / scale.sizes, bounds.free, scale)(-point.force)
+    search.steps += 1
+    step = np.nan_to_num(step)
+    beyond = -bounds.sign * ((point.y + step)[bounds.index] - bounds.value) / scale.sizes[bounds.index]
+    depth = max(beyond.max(), 0.5 * np.sqrt(np.mean((step / scale.sizes) ** 2)), 0.1)
+    follow = _follower(search, K, scale)
+    for share in 10.0 ** -np.arange(14):  # as far as F stays finite and near its linearisation
+        shares = np.where(np.arange(system.size) < system.n, share, 1.0)
+        margin = np.minimum(depth * shares * scale.sizes, width / 2)
+        y = np.minimum(np.maximum(point.y + shares * step, system.lower + margin), system.upper - margin)
+        trial = system.at(y := follow(np.clip(y, system.lower, system.upper)))
+        stray = 0.0 if system.is_affine else abs((trial.force - point.force - K @ (y - point.y)) / scale.forces).max()
+        if trial.is_finite and stray < 1e3 * max(depth, 1.0):
+            break
+    if not trial.is_finite:
+        return None
+    gaps = bounds.sign * (trial.y[bounds.index] - bounds.value)
+    sizes, force = scale.sizes[bounds.index], bounds.sign * trial.force[bounds.index]
+    level = max(np.sqrt(np.mean((bounds.free * trial.force / scale.forces) ** 2)), 0.1) * scale.energy
+    near = np.minimum(depth * sizes / gaps, 1.0)
+    return trial, scale, np.maximum(force, 0) * near + level / sizes * np.maximum(near, np.minimum(10 * near, 1.0))
+
+
+def _follower(search: Search, K: Linearization, scale: Scale) -> Callable[[Array], Array]:
+    """Moves the unbounded variables alone to fit the equalities.
+
+    F need be monotone only on C. A variable such as a total of nonnegative flows that starts on its defining
+    equality stays on it, and so stays in the range where F is meant to be used.
+    """
+    system, N = search.gauge.system, search.gauge.system.N
+    loose = np.isinf(system.lower) & np.isinf(system.upper)
+    if system.is_affine or not loose[:N].any() or not loose[N:].any():
+        return lambda y: y
+    bare = Linearization(Jacobian(mx.scaled(K.J.matrix, np.zeros(system.n))), K.G, K.kappa)
+    solve = LinearSolver().factor(bare, 1e-3 * scale.forces / scale.sizes, loose, scale)
+
+    def follow(y: Array) -> Array:
+        step = solve(np.concatenate([np.zeros(N), mx.times(system.G.matrix, y[:N]) - system.h]))
+        return y + np.pad(step[:N], (0, len(y) - N))
+
+    return follow
+
+
+def _convexifier(system: System, K: Linearization) -> Array | float:
+    """Outside C, or where F is not monotone, a negative slope would send the steps the wrong way."""
+    return 0.0 if system.is_affine else np.maximum(-K.diagonal(), 0.0)
 
 
 def _room(values: Array, changes: Array) -> float:

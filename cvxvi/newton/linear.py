@@ -5,7 +5,6 @@ from __future__ import annotations
 from collections.abc import Callable
 
 import numpy as np
-import scipy.sparse as sp
 from scipy.linalg import lapack
 from scipy.sparse.linalg import LinearOperator, gmres
 
@@ -28,17 +27,14 @@ class LinearSolver:
     """Keeps a fill-reducing order from one factorisation to the next."""
 
     def __init__(self) -> None:
-        self._sparse = SparseLU()
+        self._sparse, self._shift = SparseLU(), _SHIFT_WITHOUT_PIVOTING
         self._explicit: tuple[Linearization, Jacobian] | None = None
 
     def factor(self, K: Linearization, diagonal: Array, free: Array, scale: Scale) -> Solve:
         """Entries of the answer outside `free` are zero."""
         unit = scale.sizes / np.sqrt(scale.energy)
         extra = diagonal * unit**2
-        if _is_dense(K):
-            inverse = _dense(K, extra, free, unit)
-        else:
-            inverse = self._factor_sparse(K, extra, free, unit)
+        inverse = (_dense if _is_dense(K) else self._factor_sparse)(K, extra, free, unit)
         unit = unit * free
 
         def product(vector: Array) -> Array:
@@ -54,10 +50,18 @@ class LinearSolver:
         return self._explicit[1]
 
     def _factor_sparse(self, K: Linearization, extra: Array, free: Array, unit: Array) -> Solve:
-        weak = abs(K.diagonal()) * unit**2 + extra < 1e-6
-        shift = np.where(weak, _SHIFT_WITHOUT_PIVOTING, _SHIFT)
-        solve = self._sparse.factor(self.explicit(K), unit * free, np.where(free, extra + shift, 1.0))
-        return lambda rhs: solve(rhs) * free
+        weak, explicit = abs(K.diagonal()) * unit**2 + extra < 1e-5, self.explicit(K)
+        unit, probe = unit * free, np.cos(np.arange(len(unit))) * free
+        while True:
+            diagonal = extra + np.where(weak, self._shift, _SHIFT)
+            solve = self._sparse.factor(explicit, unit, diagonal)
+            if not (weak & free).any() or self._shift > 1e-6:
+                return solve
+            # Two tiny pivots in a row lose every digit. A larger shift trades that for a bias.
+            image = unit * (explicit @ (unit * probe)) + diagonal * probe
+            if abs(solve(image) - probe).max() < 1e-2:
+                return solve
+            self._shift *= 10
 
 
 def _is_dense(K: Linearization) -> bool:
@@ -78,12 +82,12 @@ def _dense(K: Linearization, extra: Array, free: Array, unit: Array) -> Solve:
     kept, gone, root = rows[keep], rows[~keep], np.sqrt(diagonal[~keep])
     matrix = np.zeros((size + len(kept),) * 2)
     J = K.J.dense()
-    np.multiply(J if len(own) == K.n else J[own][:, own], unit[own], out=matrix[: len(own), : len(own)])
+    np.multiply(J if len(own) == K.n else J[own].take(own, axis=1), unit[own], out=matrix[: len(own), : len(own)])
     matrix[: len(own), : len(own)] *= unit[own, None]
     G = K.G.matrix if size == N else K.G.matrix[:, cols]
     B = mx.scaled(G if len(gone) == G.shape[0] else G[gone], unit[N + gone] / root, unit[cols])
     if len(gone) and size:
-        matrix[:size, :size] += _gram(B)
+        matrix[:size, :size] += mx.gram(B)
     if len(kept):
         border = mx.dense(mx.scaled(G[kept], unit[N + kept], unit[cols]))
         matrix[size:, :size], matrix[:size, size:] = -border, border.T
@@ -92,18 +96,12 @@ def _dense(K: Linearization, extra: Array, free: Array, unit: Array) -> Solve:
 
     def inverse(rhs: Array) -> Array:
         result, tail = np.zeros(len(rhs)), rhs[N + gone] / root
-        found = solve(np.concatenate([rhs[cols] - B.T @ tail, rhs[N + kept]]))
+        found = solve(np.concatenate([rhs[cols] - mx.times(B.T, tail), rhs[N + kept]]))
         result[cols], result[N + kept] = found[:size], found[size:]
-        result[N + gone] = (tail + B @ found[:size]) / root
+        result[N + gone] = (tail + mx.times(B, found[:size])) / root
         return result
 
     return inverse
-
-
-def _gram(B: mx.Matrix) -> Array:
-    if sp.issparse(B):
-        return (B.T @ B).toarray()
-    return B.T @ B
 
 
 def dense_lu(matrix: Array) -> Solve:

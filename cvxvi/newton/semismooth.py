@@ -27,7 +27,7 @@ def run(search: Search, point: Point, scale: Scale, most: int, patience: int) ->
     if not np.array_equal(y := system.project(v, scale.sizes), point.y):
         moved = system.at(y)
         point, v = (moved, v) if moved.is_finite else (point, point.y)
-    best, misses, first = np.inf, 0, _merit(system, point, scale)
+    best, last, misses, first = np.inf, np.inf, 0.0, _merit(system, point, scale)
     for _ in range(most):
         step = (_conic_step if system.cones else _box_step)(search, point, v, scale)
         search.steps += 1
@@ -42,12 +42,12 @@ def run(search: Search, point: Point, scale: Scale, most: int, patience: int) ->
         if merit < 1e-6 or merit < 1e-6 * first:
             # One more step is cheap beside the digits that it adds, so the tolerance alone does not stop it.
             settled = merit > 0.1 * best and search.residual <= search.tol
-            if search.offer(point, scale).residual <= min(1e-5 * search.tol, 1e-13) or settled:
+            if search.offer(point, scale).residual <= min(1e-4 * search.tol, 1e-12) or settled:
                 return
             if search.residual > search.tol and abs(point.y / scale.sizes).min() < 1e-7:
                 search.offer_snapped(point, scale)
-        misses = 0 if merit < 0.9 * best else misses + 1
-        best = min(best, merit)
+        misses = 0 if merit < 0.9 * best else misses + (1.0 if merit > 0.7 * last else 0.2)
+        best, last = min(best, merit), merit
         if misses > patience or merit > 1e6 * max(first, 1e-3) or search.seconds_left <= 0 or search.residual == 0:
             return
 
@@ -71,6 +71,8 @@ def _box_step(search: Search, point: Point, v: Array, scale: Scale) -> Array:
     K, free = system.linearize(point.y), (v >= system.lower) & (v <= system.upper) & (system.lower < system.upper)
     step = search.linear.factor(K, np.zeros(len(v)), free, scale)(-point.force)
     pressed = point.y - scale.sizes / scale.forces * (point.force + K @ step)
+    # Leaping from one bound straight to the other is how these steps come to cycle.
+    pressed = np.where(v < system.lower, np.minimum(pressed, system.upper), np.maximum(pressed, system.lower))
     return np.where(free, step, pressed - v)
 
 

@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
-from scipy.sparse.linalg import splu
+from scipy.sparse.linalg import spilu, splu
 
 from cvxvi.calculus import matrices as mx
 from cvxvi.calculus.jacobian import Jacobian
@@ -22,24 +22,30 @@ _SYMMETRIC = {"SymmetricMode": True, "Equil": False}
 
 class SparseLU:
     def __init__(self) -> None:
-        self._order: Array | None = None
+        self._order = np.zeros(0, dtype=int)
         self._entries = 0
 
     def factor(self, source: Jacobian, unit: Array, diagonal: Array) -> Callable[[Array], Array]:
-        """Factor `unit * source * unit + diagonal`."""
-        matrix = mx.scaled(source.matrix, unit, unit) + sp.diags_array(diagonal)
-        factors = [(mx.scaled(left, unit), mx.scaled(right, cols=unit)) for left, right in source.factors]
-        matrix, size = lifted(Jacobian(matrix, factors)), len(unit)
-        if self._order is None or len(self._order) != matrix.shape[0] or source.matrix.nnz > self._entries:
-            self._order = _fill_reducing_order(lifted(source))
-            self._entries = source.matrix.nnz
-        order = self._order
-        matrix = sp.csc_array(matrix[order][:, order])
-        lu = _first_that_works(matrix, "NATURAL", 0.0)
+        """Factor `unit * source * unit + diagonal`, leaving out the coordinates whose unit is zero."""
+        matrix, size = lifted(source), len(unit)
+        more = matrix.shape[0] - size
+        if len(self._order) != size + more or matrix.nnz > 1.2 * self._entries:
+            self._order, self._entries = _fill_reducing_order(matrix), matrix.nnz
+        unit, diagonal = np.concatenate([unit, np.ones(more)]), np.concatenate([diagonal, np.zeros(more)])
+        order = self._order[unit[self._order] > 0]
+        if not len(order):
+            return np.zeros_like
+        place, own = np.zeros(size + more, dtype=np.int32), np.arange(len(order), dtype=np.int32)
+        place[order] = own
+        rows, cols, values = mx.triplets(matrix)
+        values = values * unit[rows] * unit[cols]
+        at = np.flatnonzero(values)
+        where = np.concatenate([place[rows[at]], own]), np.concatenate([place[cols[at]], own])
+        lu = _factor(sp.csc_array((np.concatenate([values[at], diagonal[order]]), where)), 0.0)
 
         def solve(rhs: Array) -> Array:
-            result = np.empty(len(order))
-            result[order] = lu(np.concatenate([rhs, np.zeros(len(order) - size)])[order])
+            result = np.zeros(size + more)
+            result[order] = lu((np.concatenate([rhs, np.zeros(more)]) if more else rhs)[order])
             return result[:size]
 
         return solve
@@ -49,7 +55,7 @@ def pivoted(source: Jacobian) -> Callable[[Array], Array]:
     """Factor a matrix with no such structure."""
     matrix, size = lifted(source), source.matrix.shape[0]
     order = _fill_reducing_order(matrix)
-    lu, back = _first_that_works(sp.csc_array(matrix[order][:, order]), "NATURAL", 1e-6), np.argsort(order)
+    lu, back = _factor(sp.csc_array(matrix[order][:, order]), 1e-6), np.argsort(order)
     return lambda rhs: lu(np.pad(rhs, (0, len(order) - size))[order])[back[:size]]
 
 
@@ -61,9 +67,9 @@ def lifted(source: Jacobian) -> Matrix:
     return sp.block_array([[source.matrix, left], [right, -sp.eye_array(left.shape[1])]], format="csr")
 
 
-def _first_that_works(matrix: Matrix, order: str, threshold: float) -> Callable[[Array], Array]:
+def _factor(matrix: Matrix, threshold: float) -> Callable[[Array], Array]:
     attempts: list[dict[str, Any]] = [
-        {"permc_spec": order, "diag_pivot_thresh": threshold, "options": _SYMMETRIC, "relax": 1, "panel_size": 4},
+        {"permc_spec": "NATURAL", "diag_pivot_thresh": threshold, "options": _SYMMETRIC, "relax": 1, "panel_size": 4},
         {},
     ]
     for options in attempts:
@@ -84,6 +90,7 @@ def _fill_reducing_order(matrix: Matrix) -> Array:
     if len(light):
         pattern = pattern[light][:, light] if dense.any() else pattern
         dominant = sp.csc_array(pattern + sp.diags_array(2.0 * degrees[light] + 1))
-        lu = splu(dominant, "MMD_AT_PLUS_A", 0.0, relax=1, panel_size=4, options=_SYMMETRIC)
+        # SciPy gives the order only with a factorisation, so ask for one that drops everything.
+        lu = spilu(dominant, 1.0, 1.0, permc_spec="MMD_AT_PLUS_A", diag_pivot_thresh=0.0, options=_SYMMETRIC)
         light = light[np.argsort(lu.perm_c)]
     return np.concatenate([light, np.flatnonzero(dense)])
