@@ -37,6 +37,8 @@ class Rejected(Breakdown):
 def stacklevel() -> int:
     """The `stacklevel` at which a warning points to the user's own line."""
     frame, level = sys._getframe(1), 1
-    while frame.f_back is not None and frame.f_code.co_filename.startswith(os.path.dirname(__file__) + os.sep):
+    while frame.f_back is not None and frame.f_code.co_filename.startswith(
+        os.path.dirname(__file__) + os.sep
+    ):
         frame, level = frame.f_back, level + 1
     return level

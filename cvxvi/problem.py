@@ -12,6 +12,7 @@ import numpy as np
 
 from cvxvi.calculus.matrices import Array
 from cvxvi.driver import outcome
+from cvxvi.driver.memory import Memory
 from cvxvi.driver.options import Options, as_method
 from cvxvi.driver.run import Run
 from cvxvi.driver.start import Guess
@@ -24,7 +25,7 @@ from cvxvi.model.model import Model
 from cvxvi.model.spec import Spec
 from cvxvi.prox.backend import Backend
 from cvxvi.prox.distance import Distance
-from cvxvi.prox.prox import Prox, SubproblemCache
+from cvxvi.prox.prox import Prox
 from cvxvi.prox.task import Task
 from cvxvi.result import Iterate, Result
 
@@ -48,10 +49,10 @@ class Problem:
         self._forget_compilation()
 
     def _forget_compilation(self) -> None:
-        self._model, self._subproblems = Model(self._spec), SubproblemCache()
+        self._model, self._memory = Model(self._spec), Memory()
 
     def __getstate__(self) -> dict[str, Any]:
-        return {name: value for name, value in vars(self).items() if name not in ("_model", "_subproblems")}
+        return {name: value for name, value in vars(self).items() if name not in ("_model", "_memory")}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update(state)
@@ -117,9 +118,11 @@ class Problem:
         """
         began = time.perf_counter()
         backend = Backend.choose(solver, solver_opts)
-        options = Options(as_method(method), accelerate, backend, tol, max_iters, time_limit, verbose, callback)
+        options = Options(
+            as_method(method), accelerate, backend, tol, max_iters, time_limit, verbose, callback
+        )
         with np.errstate(all="ignore"):
-            run = Run(self._model.instance(), options, self._guess(x0, warm_start), self._subproblems, began)
+            run = Run(self._model.instance(), options, self._guess(x0, warm_start), self._memory, began)
             try:
                 result = outcome.conclude(run, began)
             except SolverError:
@@ -136,11 +139,14 @@ class Problem:
     def subproblem(self) -> cp.Problem:
         """The proximal subproblem that a backend solves, with its `cp.rel_entr` term, in scaled variables."""
         with np.errstate(all="ignore"):
-            instance, cached = self._model.instance(), self._subproblems.current
+            instance, cached = self._model.instance(), self._memory.subproblems.current
             if cached is None or not cached.fits(instance, None):
                 prox, x = self._prox_at(instance.system.anchor()[: instance.layout.n], evaluate=False)
-                cached = self._subproblems.get(instance, prox.polyhedron, prox.scale)
-                cached.load(instance, Task(x, np.zeros(len(x)), 1.0, Distance.balanced(prox.polyhedron, 0.01, prox.scale)))
+                cached = self._memory.subproblems.get(instance, prox.polyhedron, prox.scale)
+                cached.load(
+                    instance,
+                    Task(x, np.zeros(len(x)), 1.0, Distance.balanced(prox.polyhedron, 0.01, prox.scale)),
+                )
         return cached.problem
 
     def gap(self, mu: float = 0.01) -> float:
@@ -162,10 +168,12 @@ class Problem:
 
     def _prox_at(self, x: Array, evaluate: bool) -> tuple[Prox, Array]:
         instance = self._model.instance()
-        system, prox = instance.system, Prox(instance, Backend.choose(None, None), self._subproblems)
+        system, prox = instance.system, Prox(instance, Backend.choose(None, None), self._memory.subproblems)
         y = np.clip(np.concatenate([x, system.anchor()[len(x) :]]), system.lower, system.upper)
         if evaluate and (outside := abs(y[: len(x)] - x) > 1e-7 * abs(x).max()).any():
-            raise ModelError(f"The gap is defined on C, but {instance.layout.name(int(outside.argmax()))} is out of bounds.")
+            raise ModelError(
+                f"The gap is defined on C, but {instance.layout.name(int(outside.argmax()))} is out of bounds."
+            )
         point = system.at(y) if evaluate else None
         prox.scale = Gauge(system, point).data if point and point.is_finite else feasibility.geometry(system)
         return prox, y[: len(x)]
@@ -176,7 +184,9 @@ class Problem:
         if last is not None:
             x[:] = last[: layout.n]
         for block in layout.blocks if warm_start else ():
-            if (value := tree.leaf_value(block.variable)) is not None and np.isfinite(packed := block.pack(value)).all():
+            if (value := tree.leaf_value(block.variable)) is not None and np.isfinite(
+                packed := block.pack(value)
+            ).all():
                 x[block.span] = packed
         if x0 is not None and not isinstance(x0, Mapping):
             if len(self._spec.F) > 1:

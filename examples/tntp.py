@@ -32,12 +32,16 @@ def read(net: str | Path, trips: str | Path) -> Network:
     header, lines = _lines(net)
     links = np.array([_numbers(net, at, line, 7) for at, line in lines]).reshape(-1, 7)
     if not len(links) or len(links) != header.get("NUMBER OF LINKS", len(links)):
-        raise ValueError(f"{net} has {len(links)} links, but should have {header.get('NUMBER OF LINKS', 1):g}.")
+        raise ValueError(
+            f"{net} has {len(links)} links, but should have {header.get('NUMBER OF LINKS', 1):g}."
+        )
     if links[:, :2].min() < 1 or np.any(links[:, :2] % 1) or links[:, 2].min() <= 0 or links[:, 4:].min() < 0:
         raise ValueError(f"{net} needs whole node numbers from 1, positive capacities and no negative times.")
     tail, head = links[:, :2].T.astype(int) - 1
     demand = _demand(trips, max(tail.max(), head.max()) + 1)
-    return Network(tail, head, links[:, 2], *links[:, 4:].T, demand, int(header.get("FIRST THRU NODE", 1)) - 1)
+    return Network(
+        tail, head, links[:, 2], *links[:, 4:].T, demand, int(header.get("FIRST THRU NODE", 1)) - 1
+    )
 
 
 def read_flows(path: str | Path) -> np.ndarray:
@@ -56,11 +60,15 @@ def _demand(path: str | Path, nodes: int) -> np.ndarray:
         for entry in filter(str.strip, line.split(";")):
             destination, trips = _numbers(path, at, entry, 2)
             if not (1 <= origin <= nodes and 1 <= destination <= nodes and trips >= 0):
-                raise ValueError(f"{path}, line {at}: {entry.strip()!r} is no trip between nodes 1 to {nodes}.")
+                raise ValueError(
+                    f"{path}, line {at}: {entry.strip()!r} is no trip between nodes 1 to {nodes}."
+                )
             found.append((int(origin) - 1, int(destination) - 1, trips))
     total = sum(trips for _, _, trips in found)
     if not total or abs(total - header.get("TOTAL OD FLOW", total)) > 1e-3 * total:
-        raise ValueError(f"{path} has {total:g} trips, but should have {header.get('TOTAL OD FLOW', 'some')}.")
+        raise ValueError(
+            f"{path} has {total:g} trips, but should have {header.get('TOTAL OD FLOW', 'some')}."
+        )
     demand = np.zeros((max(max(entry[:2]) for entry in found) + 1,) * 2)
     for start, end, trips in found:
         demand[start, end] += trips * (start != end)

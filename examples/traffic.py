@@ -48,7 +48,9 @@ def flow_constraints(net: Network, v: cp.Variable, unit: float = 1.0) -> list[cp
     """v is a sum of flows, one for each origin, each of which meets its demand."""
     origins, links = np.flatnonzero(net.demand.sum(axis=1)), np.arange(len(net.tail))
     ones = np.ones(len(links))
-    inflow = sp.csr_array((np.r_[ones, -ones], (np.r_[net.head, net.tail], np.r_[links, links])), (net.nodes, len(links)))
+    inflow = sp.csr_array(
+        (np.r_[ones, -ones], (np.r_[net.head, net.tail], np.r_[links, links])), (net.nodes, len(links))
+    )
     arrivals = np.zeros((net.nodes, len(origins)))
     arrivals[: len(net.demand)] = net.demand[origins].T / unit
     arrivals[origins, np.arange(len(origins))] = -arrivals.sum(axis=0)
@@ -78,7 +80,9 @@ def relative_gap(net: Network, v: np.ndarray, asymmetric: bool = False) -> float
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
+    parser = argparse.ArgumentParser(
+        description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
+    )
     parser.add_argument("files", nargs="*", help="a TNTP network file and its trips file")
     parser.add_argument("--asymmetric", action="store_true")
     args = parser.parse_args()

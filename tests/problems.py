@@ -39,7 +39,9 @@ def section4(n=7, seed=0):
     answer = np.ones(n)
     for _ in range(3000 if n <= 20 else 0):
         for i in range(n):
-            answer[i] = max(answer[i] - (M[i] @ answer + d[i] * np.arctan(answer[i]) + q[i]) / (M[i, i] + 1), 0)
+            answer[i] = max(
+                answer[i] - (M[i] @ answer + d[i] * np.arctan(answer[i]) + q[i]) / (M[i, i] + 1), 0
+            )
     x = cp.Variable(n, name="x")
     return Case({x: M @ x + q + cp.multiply(d, cvxvi.arctan(x))}, answer, [x >= 0])
 

@@ -18,7 +18,9 @@ class Gradient(tree.Derivative, EvaluatedAtom):
 
     def __init__(self, cost: cp.Expression, variable: cp.Variable) -> None:
         self.cost, self.variable = cost, variable
-        leaves = [node for node in tree.walk([variable, cost]) if isinstance(node, cp.Variable | cp.Parameter)]
+        leaves = [
+            node for node in tree.walk([variable, cost]) if isinstance(node, cp.Variable | cp.Parameter)
+        ]
         EvaluatedAtom.__init__(self, *leaves)
 
     def shape_from_args(self) -> tuple[int, ...]:
@@ -29,7 +31,9 @@ class Gradient(tree.Derivative, EvaluatedAtom):
         return Gradient(self.cost.tree_copy(swaps), swaps[id(self.variable)])
 
     def numeric(self, values: list[Any]) -> np.ndarray:
-        return lowering.value_of(self, {id(leaf): value for leaf, value in zip(self.args, values, strict=True)})
+        return lowering.value_of(
+            self, {id(leaf): value for leaf, value in zip(self.args, values, strict=True)}
+        )
 
     def name(self) -> str:
         return f"grad({self.cost.name()}, {self.variable.name()})"

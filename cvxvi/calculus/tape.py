@@ -65,7 +65,6 @@ class Tape:
         self._input_values = np.zeros(self._widths[_INPUTS])
         self._constant_jacobian: Jacobian | None = None
         self.calls_out = any(node.function for node, _ in self._steps)
-        self.seems_monotone = False  # set by whoever has examined a constant Jacobian
         self.is_affine = all(node.op == "identity" for node, _ in self._steps)
 
     def set_inputs(self, values: dict[int, Array]) -> None:
@@ -100,14 +99,18 @@ class Tape:
                 parts.append(inner.premultiplied(node.jacobian(*args)))
             derivatives.append(Jacobian.total(parts, (size, self.n)) if parts else None)
         result = self._output.derivative(derivatives, self.n) or Jacobian.total([], (self.size, self.n))
-        result = Jacobian(mx.natural(result.matrix), [(mx.sparse(u), mx.sparse(v)) for u, v in result.factors])
+        result = Jacobian(
+            mx.natural(result.matrix), [(mx.sparse(u), mx.sparse(v)) for u, v in result.factors]
+        )
         if self.is_affine:
             self._constant_jacobian = result
         return result
 
     def hidden_columns(self) -> Array:
         """The unknowns that may reach an outside function with no Jacobian."""
-        batches = {index for index, (node, _) in enumerate(self._steps, 2) if node.function and not node.jacobian}
+        batches = {
+            index for index, (node, _) in enumerate(self._steps, 2) if node.function and not node.jacobian
+        }
         hidden = np.zeros(self.n, dtype=bool)
         for index in range(len(self._steps) + 1, _INPUTS, -1):
             for arg in self._steps[index - 2][1] if index in batches else ():
@@ -141,7 +144,9 @@ class Tape:
             blocks[_INPUTS] = mx.sparse(blocks[_INPUTS])
         return _Map(blocks, value.offset)
 
-    def _split_dense(self, coef: Array, batch: Array, position: Array, parts: dict[int, list[Matrix]]) -> None:
+    def _split_dense(
+        self, coef: Array, batch: Array, position: Array, parts: dict[int, list[Matrix]]
+    ) -> None:
         for index in np.unique(batch).tolist():
             at = np.flatnonzero(batch == index)
             columns = coef[:, at[0] : at[-1] + 1] if at[-1] - at[0] < len(at) else coef[:, at]

@@ -31,7 +31,9 @@ class Options:
         check_range("tol", self.tol)
         if not isinstance(self.max_iters, numbers.Real) or not self.max_iters >= 0 or self.max_iters % 1 > 0:
             raise ValueError(f"max_iters must be a whole number, 0 or more, but is {self.max_iters!r}.")
-        if self.time_limit is not None and not (isinstance(self.time_limit, numbers.Real) and self.time_limit >= 0):
+        if self.time_limit is not None and not (
+            isinstance(self.time_limit, numbers.Real) and self.time_limit >= 0
+        ):
             raise ValueError(f"time_limit must be None or a number of seconds, but is {self.time_limit!r}.")
         if self.callback is not None and not callable(self.callback):
             raise ValueError(f"callback must be a function of one iterate, but is {self.callback!r}.")

@@ -67,5 +67,7 @@ class ModelOracle:
         return Minimiser(full[: self._n], full)
 
     def project(self, x: Array, g: Array, t: float, metric: Array, phi: bool) -> Minimiser:
-        full = self._prox(Task(x, g, t, Distance.euclidean(self._prox.polyhedron, metric), phi), projection=True)
+        full = self._prox(
+            Task(x, g, t, Distance.euclidean(self._prox.polyhedron, metric), phi), projection=True
+        )
         return Minimiser(full[: self._n], full)

@@ -44,7 +44,9 @@ def conclude(run: Run, began: float) -> Result:
     finally:
         run.instance.F.checkpoint = lambda: None
     run.progress.close(f"{status}: {message}")
-    result = _result(run, status, message, run.instance.F.evaluations - evaluations, time.perf_counter() - began)
+    result = _result(
+        run, status, message, run.instance.F.evaluations - evaluations, time.perf_counter() - began
+    )
     if error is None:
         return result
     error.result = result
@@ -63,12 +65,18 @@ def _ending(run: Run) -> tuple[str, str]:
     except Infeasible as evidence:
         return cp.INFEASIBLE, str(evidence)
     except Unbounded as evidence:
-        return cp.UNBOUNDED, f"There is no solution: F and phi push x without end along {_describe(run, evidence.direction)}."
+        return (
+            cp.UNBOUNDED,
+            f"There is no solution: F and phi push x without end along {_describe(run, evidence.direction)}.",
+        )
     except Breakdown as cause:
         if progress.residual >= INACCURATE or (run.options.backend.named and run.iterations == 0):
             raise
         if progress.residual > tol:
-            return cp.OPTIMAL_INACCURATE, f"The residual {progress.residual:.1e} is above tol = {tol:g}: {cause}."
+            return (
+                cp.OPTIMAL_INACCURATE,
+                f"The residual {progress.residual:.1e} is above tol = {tol:g}: {cause}.",
+            )
     return cp.OPTIMAL, f"The residual {progress.residual:.1e} is within tol = {tol:g}."
 
 

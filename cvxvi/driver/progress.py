@@ -49,7 +49,9 @@ class Progress:
             self._print(entry)
         if self._options.callback is not None:
             try:
-                answer = self._options.callback(Iterate(entry.k, measured.point.x.copy(), entry.residual, step))
+                answer = self._options.callback(
+                    Iterate(entry.k, measured.point.x.copy(), entry.residual, step)
+                )
             except Exception as error:
                 raise CallbackFailed from error
             if answer is True or (getattr(answer, "dtype", None) == "bool" and answer.shape == () and answer):

@@ -2,26 +2,27 @@
 
 from __future__ import annotations
 
-import warnings
 from collections.abc import Iterator
 
 import numpy as np
 
 from cvxvi.calculus.matrices import Array
+from cvxvi.driver.memory import Memory
 from cvxvi.driver.options import Options
 from cvxvi.driver.oracle import ModelOracle
 from cvxvi.driver.progress import Progress, Stop
 from cvxvi.driver.start import Guess, Start
-from cvxvi.errors import Breakdown, NonMonotoneWarning, Rejected, stacklevel
-from cvxvi.evidence import feasibility, monotonicity, rays
+from cvxvi.driver.watch import Watch
+from cvxvi.errors import Breakdown, Rejected
+from cvxvi.evidence import feasibility, rays
 from cvxvi.evidence.feasibility import Infeasible
-from cvxvi.kkt.residual import Gauge, Measured
+from cvxvi.kkt.residual import Measured
 from cvxvi.kkt.system import Point
 from cvxvi.methods.base import Step
 from cvxvi.model.instance import Instance
 from cvxvi.newton import burst
 from cvxvi.newton.search import Search
-from cvxvi.prox.prox import Prox, SubproblemCache
+from cvxvi.prox.prox import Prox
 
 INACCURATE = 1e-4
 _NEARLY = 1e-6  # a run that gets this close is not running off
@@ -35,23 +36,26 @@ class Unbounded(Exception):
 class Run:
     """`go` returns when the tolerance is met. Every other ending is an exception."""
 
-    def __init__(self, instance: Instance, options: Options, guess: Guess, cache: SubproblemCache, began: float) -> None:
+    def __init__(
+        self, instance: Instance, options: Options, guess: Guess, memory: Memory, began: float
+    ) -> None:
         self.instance, self.system, self.options = instance, instance.system, options
         self.progress = Progress(options, began)
         self.start = Start(instance, guess, self.progress.deadline)
-        self.prox = Prox(instance, options.backend, cache)
+        self.prox = Prox(instance, options.backend, memory.subproblems)
         self.oracle = ModelOracle(self.prox)
         self.iterations = self.newton_steps = 0
         self._first: Measured | None = None  # the start, once it is known to lie in C
         self._farthest: Point | None = None
-        self._not_monotone = self._no_ray = False
+        self._memory, self._watch = memory, Watch(instance, self.start, self.oracle, memory)
+        self._no_ray = False
 
     def go(self) -> None:
         options, progress = self.options, self.progress
         if self.instance.conflict:
             raise Infeasible(self.instance.conflict)
         origin = self.start.origin()
-        self.gauge = Gauge(self.system, origin or self._feasible_start())
+        self.gauge = self._memory.gauge(self.instance, origin or self._feasible_start())
         self.prox.scale = self.gauge.data
         # Newton steps need no point of C, so one is not sought while nobody would see it.
         newton_first = options.accelerate and not options.backend.named and options.max_iters > 0
@@ -59,13 +63,15 @@ class Run:
             current = self.gauge.measure(self.start.rough)
         else:
             current = self._in_C()
-        progress.record(current, 0.0, "start", eligible=current is self._first or current.residual <= options.tol)
+        progress.record(
+            current, 0.0, "start", eligible=current is self._first or current.residual <= options.tol
+        )
         self.prox.checkpoint = self.instance.F.checkpoint = progress.check_time
         if newton_first and current.residual > 0:
             current = self._accelerate(current, self.start.is_warm) or current
         if progress.residual > options.tol or options.backend.named:
             self._iterate(current if current is progress.best else self._in_C())
-        self._probe(progress.best)
+        self._watch.probe(progress.best or current)
 
     def ensure_a_point(self) -> None:
         """Make sure that a run which is cut short has a point of C to return."""
@@ -86,7 +92,7 @@ class Run:
 
     def _iterate(self, current: Measured) -> None:
         options, progress = self.options, self.progress
-        self._probe(current)
+        self._watch.probe(current)
         steps, peak = self._restart(current), abs(current.point.y)
         review, mark, mark_at, still = 1 if options.backend.named else 5, np.inf, 0, 0
         while True:
@@ -102,7 +108,7 @@ class Run:
                 current = trial if trial.residual <= options.tol else current
             peak = np.maximum(peak, abs(current.point.y))
             progress.record(current, step.c, type(options.method).__name__.lower())
-            self._compare(current, last.point.x, last.point.F)
+            self._watch.compare(current, last)
             done = progress.residual <= options.tol
             if options.accelerate and (done or self.iterations >= review) and progress.residual > 0:
                 if (better := self._accelerate(current, warm=True)) is not None:
@@ -137,7 +143,9 @@ class Run:
         y = y.copy()
         rows = self.instance.inequalities
         if rows.stop > rows.start:  # the distance leaves a little force on rows that are slack
-            slack = (system.h - system.G.matrix @ y[: system.N])[rows] / yardstick.scale.forces[system.N :][rows]
+            slack = (system.h - system.G.matrix @ y[: system.N])[rows] / yardstick.scale.forces[system.N :][
+                rows
+            ]
             y[system.N :][rows] *= (y / yardstick.scale.sizes)[system.N :][rows] >= slack
         point = system.at(y, F)
         if not point.is_finite:
@@ -149,7 +157,11 @@ class Run:
             reference = np.maximum(peak, self.gauge.data.sizes)
             if measured.residual > tol and measured.yardstick.scale.energy < 1e-12 * self.gauge.data.energy:
                 snapped = self.gauge.snapped(point, reference)
-                if snapped is not None and snapped.is_finite and (exact := self.gauge.measure(snapped)).residual <= tol:
+                if (
+                    snapped is not None
+                    and snapped.is_finite
+                    and (exact := self.gauge.measure(snapped)).residual <= tol
+                ):
                     return exact
         return measured
 
@@ -174,7 +186,9 @@ class Run:
                 self._seek_ray(self._farthest or start.point, newton_failed=True)
             if found is not None:
                 found = self._moved_into_C(found)
-        if found is None or not (found.residual <= 0.5 * self.progress.residual or self.progress.residual > tol >= found.residual):
+        if found is None or not (
+            found.residual <= 0.5 * self.progress.residual or self.progress.residual > tol >= found.residual
+        ):
             return None
         self.progress.record(found, 0.0, "newton")
         return found
@@ -194,8 +208,8 @@ class Run:
     def _seek_ray(self, latest: Point, newton_failed: bool = False) -> None:
         first = self._in_C()
         if not self.system.is_affine:
-            self._probe(first)
-        if self._no_ray or (self._not_monotone and not self.system.is_affine):
+            self._watch.probe(first)
+        if self._no_ray or (self._watch.has_warned and not self.system.is_affine):
             return
         self._no_ray = self.system.is_affine
         direction = rays.find(self.gauge, first.point, latest, self.progress.seconds_left)
@@ -207,29 +221,5 @@ class Run:
             if found is not None and found.residual <= _NEARLY:
                 return
         self.progress.check_time()
-        self._probe(first)
+        self._watch.probe(first)
         raise Unbounded(direction)
-
-    def _probe(self, at: Measured | None) -> None:
-        """Look for two points of C that show F not to be monotone, where its Jacobian suggests them."""
-        F = self.instance.F
-        if at is None or self._not_monotone or F.tape.seems_monotone:
-            return
-        if (direction := monotonicity.suspect_direction(self.system, at)) is None:
-            F.tape.seems_monotone = F.is_affine and self.instance.rows.equalities == 0 and np.all(F.lower < F.upper)
-            return
-        x = at.point.x
-        try:
-            for inward, length in ((0.05, 0.05), (0.5, 0.1), (0.05, 0.001)):
-                base = x + inward * (self.start.centre[: len(x)] - x)
-                a, b = (self.start.nearest(self.oracle, base + side * length * direction) for side in (1, -1))
-                self._compare(Measured(Point(a, F(a), a), 0.0, at.yardstick), b, F(b))
-        except (Breakdown, Infeasible):
-            return
-
-    def _compare(self, at: Measured, x: Array, F: Array) -> None:
-        if not self._not_monotone:
-            if found := monotonicity.violation(at.point.x, at.point.F, x, F, at.yardstick.forces[: len(x)]):
-                self._not_monotone = True
-                message = f"F is not monotone: {found}. Convergence is not guaranteed, but an optimal point is a solution."
-                warnings.warn(message, NonMonotoneWarning, stacklevel=stacklevel())

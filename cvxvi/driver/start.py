@@ -54,11 +54,19 @@ class Start:
         system, y = self._system, self.centre
         if self.is_given:
             y = self._filled(y)
-            y[: system.n] = self.nearest(oracle, np.where(np.isnan(self._guess.x), y[: system.n], self._guess.x))
-        if self.__dict__.get("rough") is not None and self.rough is not None and np.array_equal(y, self.rough.y):
+            y[: system.n] = self.nearest(
+                oracle, np.where(np.isnan(self._guess.x), y[: system.n], self._guess.x)
+            )
+        if (
+            self.__dict__.get("rough") is not None
+            and self.rough is not None
+            and np.array_equal(y, self.rough.y)
+        ):
             return self.rough
         for share in (0.0, 1e-2, 0.5, 1.0) if self.is_given else (0.0,):
-            if (point := system.at(np.clip(y + share * (self.centre - y), system.lower, system.upper))).is_finite:
+            if (
+                point := system.at(np.clip(y + share * (self.centre - y), system.lower, system.upper))
+            ).is_finite:
                 return point
         rng = np.random.default_rng(0)
         for spread in (0.0, 0.5, 0.5, 3.0, 30.0, -3.0):  # the centre may be a pole by symmetry
@@ -66,7 +74,9 @@ class Start:
             if (trial := system.at((y + self.centre) / 2)).is_finite:
                 return trial
         name = self._instance.layout.name(int(np.argmin(np.isfinite(point.force[: system.n]))))
-        raise Breakdown(f"the entry of F for {name} is NaN or infinite at the start and at every other point tried")
+        raise Breakdown(
+            f"the entry of F for {name} is NaN or infinite at the start and at every other point tried"
+        )
 
     def nearest(self, oracle: ModelOracle, x: Array) -> Array:
         """The projection onto C."""
@@ -84,4 +94,8 @@ class Start:
         y[: system.n] = np.where(np.isnan(self._guess.x), y[: system.n], self._guess.x)
         if self.is_warm:
             y[system.n :] = self._guess.rest
-        return system.project(y, np.ones(system.size)) if not self.is_warm else np.clip(y, system.lower, system.upper)
+        return (
+            system.project(y, np.ones(system.size))
+            if not self.is_warm
+            else np.clip(y, system.lower, system.upper)
+        )

@@ -65,7 +65,9 @@ def centre(instance: Instance, seconds: float) -> Array:
     return np.clip(answer.x * sizes, system.lower[:N], system.upper[:N])
 
 
-def _culprits(instance: Instance, answer: Answer, blocks: list[Array], G: mx.Matrix, scale: Scale) -> list[str]:
+def _culprits(
+    instance: Instance, answer: Answer, blocks: list[Array], G: mx.Matrix, scale: Scale
+) -> list[str]:
     system, z = instance.system, np.zeros(len(instance.system.h))
     for rows, duals, cones in zip(blocks, answer.duals, [None, None, *system.cones], strict=False):
         z[rows] = duals if cones is None else cones.to_standard(False).T @ duals

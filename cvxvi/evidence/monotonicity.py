@@ -49,7 +49,9 @@ def suspect_direction(system: System, at: Measured) -> Array | None:
 
     def symmetric(vector: Array) -> Array:
         vector = unit * vector
-        return unit * sum((v.T @ (u.T @ vector) for u, v in J.factors), J @ vector + mx.times(J.matrix.T, vector))
+        return unit * sum(
+            (v.T @ (u.T @ vector) for u, v in J.factors), J @ vector + mx.times(J.matrix.T, vector)
+        )
 
     diagonal, noise = J.diagonal() * unit**2, 1e-7 * at.yardstick.scale.energy
     start = np.random.default_rng(0).standard_normal(n)

@@ -126,7 +126,9 @@ class Semidefinite(Cones):
     def slope(self, points: Array) -> Jacobian:
         values, vectors = self._spectrum(points)
         i, j = self.rows, self.cols
-        share = (np.maximum(values[i], 0) + np.maximum(values[j], 0)) / (abs(values[i]) + abs(values[j]) + 1e-300)
+        share = (np.maximum(values[i], 0) + np.maximum(values[j], 0)) / (
+            abs(values[i]) + abs(values[j]) + 1e-300
+        )
         frame = vectors[i][:, i] * vectors[j][:, j] + vectors[i][:, j] * vectors[j][:, i]
         frame *= np.outer(self.weights, self.weights) / 2
         return Jacobian((frame * share) @ frame.T)

@@ -62,7 +62,9 @@ class Operator:
         rows, cols, values = mx.triplets(columns)
         found = mx.from_triplets(cols, self._hidden[rows], values, (len(x), len(x)))
         factors = [(left, mx.scaled(right, cols=rest)) for left, right in known.factors]
-        return Jacobian(mx.natural(mx.total([mx.scaled(known.matrix, cols=rest), found], found.shape)), factors)
+        return Jacobian(
+            mx.natural(mx.total([mx.scaled(known.matrix, cols=rest), found], found.shape)), factors
+        )
 
     def _column(self, x: Array, value: Array, j: int) -> Array:
         """Widen the difference until it stands clear of rounding, since x[j] may be far below its unit."""
@@ -100,7 +102,9 @@ class Operator:
 
         probes = typical * np.random.default_rng(0).choice([-1.0, 1.0], (4, len(x)))
         missing = np.sqrt(np.mean([(product(probe) - known @ probe) ** 2 for probe in probes], axis=0))
-        stand_in = mx.total([known.matrix, sp.diags_array(missing / typical, format="csr")], known.matrix.shape)
+        stand_in = mx.total(
+            [known.matrix, sp.diags_array(missing / typical, format="csr")], known.matrix.shape
+        )
         return Jacobian(stand_in, known.factors, product)
 
 

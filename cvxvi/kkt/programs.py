@@ -73,7 +73,9 @@ class Program:
         found = clarabel.DefaultSolver(P, q, A, b, self._cones, settings).solve()
         status, ends = str(found.status), np.cumsum([len(offset) for offset in self._offsets])
         duals = np.split(np.array(found.z), ends[:-1])
-        return Answer(status.endswith("Solved"), status.endswith("PrimalInfeasible"), np.array(found.x), duals)
+        return Answer(
+            status.endswith("Solved"), status.endswith("PrimalInfeasible"), np.array(found.x), duals
+        )
 
     def excluded_radius(self, answer: Answer) -> float:
         """The size below which the answer's certificate, checked here, rules out every point."""
@@ -120,7 +122,9 @@ class Linearized:
         conic = np.zeros(system.size, dtype=bool)
         for cones in system.cones:
             conic[cones.index] = True
-        free, low, high = (np.flatnonzero(at) for at in (~below & ~above & ~conic, below & ~above, above & ~below))
+        free, low, high = (
+            np.flatnonzero(at) for at in (~below & ~above & ~conic, below & ~above, above & ~below)
+        )
         both = np.flatnonzero(below & above & (self.lower < self.upper))
         program = Program(system.size + len(both))
         program.zero(self.K[free], self.q[free])
@@ -140,7 +144,9 @@ class Linearized:
     def solve(self, seconds: float) -> Answer:
         """Minimise the complementarity gap, which is convex when K is monotone."""
         program, (_, _, _, both) = self.feasibility()
-        base = np.where(np.isfinite(self.lower), self.lower, np.where(np.isfinite(self.upper), self.upper, 0.0))
+        base = np.where(
+            np.isfinite(self.lower), self.lower, np.where(np.isfinite(self.upper), self.upper, 0.0)
+        )
         P = mx.padded(self.K + self.K.T, program.width, program.width)
         q = np.concatenate([self.q - self.K.T @ base, (self.upper - self.lower)[both]])
         return program.solve(P, q, seconds)

@@ -36,7 +36,9 @@ class Yardstick:
             at = cones.index
             size, strength = self.scale.sizes[at], self.scale.forces[at]
             miss = abs(y[at] / size - cones.project_dual(y[at] / size - force[at] / strength))
-            errors[at] = np.minimum(miss * np.maximum(size / self.lengths[at], strength / self.forces[at]), 1.0)
+            errors[at] = np.minimum(
+                miss * np.maximum(size / self.lengths[at], strength / self.forces[at]), 1.0
+            )
         return errors
 
     def residual(self, point: Point) -> float:

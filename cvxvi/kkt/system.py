@@ -59,7 +59,9 @@ class Magnitudes:
         return sum((left @ (right @ vector) for left, right in self._factors), mx.times(self._matrix, vector))
 
     def transposed_times(self, vector: Array) -> Array:
-        return sum((right.T @ (left.T @ vector) for left, right in self._factors), mx.times(self._transpose, vector))
+        return sum(
+            (right.T @ (left.T @ vector) for left, right in self._factors), mx.times(self._transpose, vector)
+        )
 
 
 def _pruned(matrix: Matrix) -> Matrix:
@@ -128,7 +130,9 @@ class Linearization:
         own = np.arange(self.N, size)
         rows, cols = np.concatenate([a, j, i + self.N, own]), np.concatenate([b, i + self.N, j, own])
         matrix = mx.sparse(mx.from_triplets(rows, cols, np.concatenate([c, g, -g, self.kappa]), (size, size)))
-        factors = [(mx.padded(u, size, u.shape[1]), mx.padded(v, v.shape[0], size)) for u, v in self.J.factors]
+        factors = [
+            (mx.padded(u, size, u.shape[1]), mx.padded(v, v.shape[0], size)) for u, v in self.J.factors
+        ]
         return Jacobian(matrix, factors)
 
 

@@ -72,7 +72,9 @@ class LineSearch(Method):
             g = Fz + oracle.subgradient(z)
             if not g.any():
                 return Step(z, Fz, trial, y.full)
-            delta = base.scheduled("gamma", self.gamma, k, 2.0) * lam * excess / ((1 - lam) * (g @ (g / metric)))
+            delta = (
+                base.scheduled("gamma", self.gamma, k, 2.0) * lam * excess / ((1 - lam) * (g @ (g / metric)))
+            )
             new = oracle.project(x, g, delta, metric, phi=False)
             return Step(new.x, oracle.F(new.x), trial, y.full, offer)
 
@@ -82,7 +84,9 @@ class LineSearch(Method):
             x, Fx = step.x, step.F
             yield step
 
-    def _search(self, oracle: Oracle, x: Array, y: Array, margin: float) -> tuple[float, Array, Array, float] | None:
+    def _search(
+        self, oracle: Oracle, x: Array, y: Array, margin: float
+    ) -> tuple[float, Array, Array, float] | None:
         """The first λ = βⁿ, n >= 1, that passes (3.2) with y - z in place of y - x; with z, F(z) and the excess."""
         lam, phi_y = self.beta, oracle.phi(y)
         while margin > 0 and lam > 1e-12:

@@ -67,7 +67,9 @@ class Cloner:
 
     def _variable(self, block: Block) -> cp.Expression:
         variable, entries = block.variable, self.flat[block.span]
-        result = cp.reshape(entries if block.basis is None else block.basis @ entries, variable.shape, order="F")
+        result = cp.reshape(
+            entries if block.basis is None else block.basis @ entries, variable.shape, order="F"
+        )
         if variable.ndim == 2 and variable.shape[0] > 1 and variable.is_symmetric():
             result = wraps.symmetric_wrap(result)
         if variable.is_nonneg() or variable.is_nonpos():
@@ -78,7 +80,9 @@ class Cloner:
 class ConeForm:
     """Over u = (x, auxiliaries): the cost `p·u`, and `h - Gu` in zeros, then nonnegatives, then `cones`."""
 
-    def __init__(self, layout: Layout, terms: Sequence[Weighted], constraints: Sequence[cp.Constraint]) -> None:
+    def __init__(
+        self, layout: Layout, terms: Sequence[Weighted], constraints: Sequence[cp.Constraint]
+    ) -> None:
         self.constraints = list(constraints)
         roots = [*(atom for _, atom in terms), *constraints]
         flat = cp.Variable(layout.n)
@@ -112,7 +116,11 @@ class ConeForm:
         info = {"status_val": 1, "solve_time": 0, "setup_time": 0, "iter": 0, "pobj": 0}
         answer = {"x": np.zeros(self._width), "y": self._restore @ z, "info": info}
         found = self._chain.invert(answer, self._inverse).dual_vars
-        return [(c, found[clone.id]) for c, clone in zip(self.constraints, self._clones, strict=True) if clone.id in found]
+        return [
+            (c, found[clone.id])
+            for c, clone in zip(self.constraints, self._clones, strict=True)
+            if clone.id in found
+        ]
 
 
 def _cones(dims: Any, start: int, rows: mx.Matrix) -> list[cones.Cones]:
@@ -128,7 +136,9 @@ def _cones(dims: Any, start: int, rows: mx.Matrix) -> list[cones.Cones]:
         groups = defaultdict(list)
         for head, size, flag in zip(heads.tolist(), sizes.tolist(), rotated.tolist(), strict=True):
             groups[size, flag].append(head)
-        found += [cones.SecondOrder(np.add.outer(at, np.arange(size)), flag) for (size, flag), at in groups.items()]
+        found += [
+            cones.SecondOrder(np.add.outer(at, np.arange(size)), flag) for (size, flag), at in groups.items()
+        ]
         start += int(sizes.sum())
     for order in dims.psd:
         found.append(cones.Semidefinite(start + np.arange(order * (order + 1) // 2)[None]))
@@ -137,7 +147,9 @@ def _cones(dims: Any, start: int, rows: mx.Matrix) -> list[cones.Cones]:
         found.append(cones.Exponential(start + np.arange(3 * dims.exp).reshape(-1, 3)))
         start += 3 * dims.exp
     if len(dims.p3d):
-        found.append(cones.Power(start + np.arange(3 * len(dims.p3d)).reshape(-1, 3), np.array(dims.p3d, dtype=float)))
+        found.append(
+            cones.Power(start + np.arange(3 * len(dims.p3d)).reshape(-1, 3), np.array(dims.p3d, dtype=float))
+        )
     return found
 
 

@@ -27,7 +27,14 @@ class Instance:
     """
 
     def __init__(
-        self, layout: Layout, F: Tape, source: Rows, rows: RowData, phi: Phi, cone: ConeForm | None, last: Instance | None
+        self,
+        layout: Layout,
+        F: Tape,
+        source: Rows,
+        rows: RowData,
+        phi: Phi,
+        cone: ConeForm | None,
+        last: Instance | None,
     ) -> None:
         self.layout, self.rows, self.phi, self.cone, self._source = layout, rows, phi, cone, source
         n, N = layout.n, layout.n if cone is None else len(cone.p)
@@ -58,10 +65,16 @@ class Instance:
         self.F = Operator(F, lower, upper)
         self.system = System(n, self.F, phi.gradient, p, G, np.concatenate(h), kappa, low, high, cones)
 
+    def differs_only_in_offsets(self, other: Instance) -> bool:
+        same = self.F.tape is other.F.tape and self.system.G is other.system.G and self.phi is other.phi
+        return same and not self.F.tape.calls_out  # an outside function may have changed unseen
+
     def no_values(self) -> dict[int, Any]:
         """None for the id of each variable and constraint."""
         constraints = [*self._source.constraints, *(self.cone.constraints if self.cone else ())]
-        return dict.fromkeys(item.id for item in [*(block.variable for block in self.layout.blocks), *constraints])
+        return dict.fromkeys(
+            item.id for item in [*(block.variable for block in self.layout.blocks), *constraints]
+        )
 
     def duals(self, point: Point) -> list[tuple[cp.Constraint, Any]]:
         """Each constraint with its multiplier, in CVXPY's signs."""

@@ -134,7 +134,9 @@ class Lowering:
             moved = node.numeric([rules.labels(node.args[0].shape)])
             return args[0].take(np.ravel(moved, order="F").astype(int))
         starts = np.cumsum([1] + [len(arg) for arg in args])  # the label 0 marks a new zero entry
-        moved = node.numeric([rules.labels(arg.shape) + at for arg, at in zip(node.args, starts, strict=False)])
+        moved = node.numeric(
+            [rules.labels(arg.shape) + at for arg, at in zip(node.args, starts, strict=False)]
+        )
         moved = np.ravel(moved, order="F").astype(int)
         result = self.graph.stack(args).take(np.maximum(moved - 1, 0))
         return result if moved.all() else result.scale((moved > 0).astype(float))
@@ -175,7 +177,9 @@ class Lowering:
 class Compiled:
     """A tape that follows its Parameters. `build` makes the value from a fresh Lowering."""
 
-    def __init__(self, layout: Layout, kinds: tree.Kinds, build: Callable[[Lowering], Value], factored: bool) -> None:
+    def __init__(
+        self, layout: Layout, kinds: tree.Kinds, build: Callable[[Lowering], Value], factored: bool
+    ) -> None:
         self._layout, self._kinds, self._build, self._factored = layout, kinds, build, factored
         self._tape: Tape | None = None
         self._folded: set[int] = set()
@@ -206,7 +210,9 @@ def value_of(expression: cp.Expression, values: dict[int, Any]) -> Array:
 
 def _foreign_value(node: Any, values: list[Array]) -> Any:
     """A sub-model reads its variables' own values, so lend it these and then put the old ones back."""
-    pairs = [pair for pair in zip(tree.children(node), values, strict=True) if isinstance(pair[0], cp.Variable)]
+    pairs = [
+        pair for pair in zip(tree.children(node), values, strict=True) if isinstance(pair[0], cp.Variable)
+    ]
     old = [variable.value for variable, _ in pairs]
     try:
         for variable, value in pairs:
@@ -231,7 +237,13 @@ def _number(node: Any, known: dict[int, Any], given: dict[int, Any]) -> Any:
     if node.size == 0 or tree.is_foreign(node):
         return np.zeros(node.shape) if node.size == 0 else node.value
     args = [known[id(arg)] for arg in node.args]
-    keeps_sparse = tree.atom_name(node) in ("MulExpression", "multiply", "NegExpression", "transpose", "psd_wrap")
+    keeps_sparse = tree.atom_name(node) in (
+        "MulExpression",
+        "multiply",
+        "NegExpression",
+        "transpose",
+        "psd_wrap",
+    )
     if not (keeps_sparse or (tree.atom_name(node) == "AddExpression" and all(map(sp.issparse, args)))):
         args = [tree.as_array(arg) for arg in args]
     elif tree.atom_name(node) == "transpose" and sp.issparse(args[0]):

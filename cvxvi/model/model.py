@@ -31,7 +31,9 @@ class Model:
         self._in_phi = {id(parameter) for parameter in tree.parameters([spec.phi])}
         self._in_cones = {id(parameter) for parameter in tree.parameters(self._conic)}
         self._in_rows = {id(parameter) for parameter in tree.parameters(self._rows.constraints)}
-        self._finite = {id(parameter) for parameter in tree.parameters([*spec.F.values(), spec.phi, *self._conic])}
+        self._finite = {
+            id(parameter) for parameter in tree.parameters([*spec.F.values(), spec.phi, *self._conic])
+        }
         self._values: dict[int, Any] = {}
         self._stale: set[int] = set()
         self._instance: Instance | None = None
@@ -51,7 +53,12 @@ class Model:
                 cone = ConeForm(self.layout, phi.conic, self._conic) if phi.conic or self._conic else None
             instance = Instance(self.layout, self._F.tape(changed), self._rows, rows, phi, cone, last)
             x = instance.system.anchor()[: self.layout.n]
-            if phi.domain is None or phi.gradient is None or instance.conflict or np.isfinite(phi.gradient(x)).all():
+            if (
+                phi.domain is None
+                or phi.gradient is None
+                or instance.conflict
+                or np.isfinite(phi.gradient(x)).all()
+            ):
                 break
             phi = self._phi(poles=False)  # the bounds pin x where a slope is infinite
         self._instance, self._stale = instance, set()

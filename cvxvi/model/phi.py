@@ -47,7 +47,9 @@ class Phi:
             raise ModelError(f"phi = {tree.show(phi)} has {error}, too many to store.") from None
         self.G, offset = self._affine(self._flat.graph.stack([kink[0] for kink in self._kinks]))
         self.h = -offset
-        self.low, self.high, self.kappa = (np.concatenate([np.zeros(0), *(k[i] for k in self._kinks)]) for i in (1, 2, 3))
+        self.low, self.high, self.kappa = (
+            np.concatenate([np.zeros(0), *(k[i] for k in self._kinks)]) for i in (1, 2, 3)
+        )
         self.domain_rows = Rows(self._domain, layout, kinds)
         self.domain: RowData | None = self.domain_rows.data(()) if self._domain else None
         self.gradient: Tape | None = None
@@ -85,7 +87,9 @@ class Phi:
             value, low, high = a - b, np.minimum(weights, 0), np.maximum(weights, 0)
         at = np.flatnonzero(low < high)
         if len(at):
-            self._kinks.append((value if len(at) == len(low) else value.take(at), low[at], high[at], kappa[at]))
+            self._kinks.append(
+                (value if len(at) == len(low) else value.take(at), low[at], high[at], kappa[at])
+            )
         return True
 
     def _admit_smooth(self, atom: Any) -> bool:
@@ -99,7 +103,9 @@ class Phi:
             if name == "GeoMean" or (name == "Pnorm" and node.p < 1) or two_sided:
                 return False  # positively homogeneous, so kinked at the origin
             domain += [part for part in node._domain() if self._kinds(part) >= tree.AFFINE]
-        if not all(self._poles and is_affine(part, self._kinds) and self._is_separate(part.expr) for part in domain):
+        if not all(
+            self._poles and is_affine(part, self._kinds) and self._is_separate(part.expr) for part in domain
+        ):
             return False
         self._domain += domain
         return True
@@ -112,8 +118,13 @@ class Phi:
 
     def _affine(self, value: Value) -> tuple[Matrix, Array]:
         shape = len(value), self._layout.n
-        parts = [mx.product(term.matrix, mx.Gather(term.cols, np.ones(len(term.cols)), shape[1])) for term in value.terms]
-        return mx.natural(mx.total([mx.sparse(p) if isinstance(p, mx.Gather) else p for p in parts], shape)), value.offset
+        parts = [
+            mx.product(term.matrix, mx.Gather(term.cols, np.ones(len(term.cols)), shape[1]))
+            for term in value.terms
+        ]
+        return mx.natural(
+            mx.total([mx.sparse(p) if isinstance(p, mx.Gather) else p for p in parts], shape)
+        ), value.offset
 
     @cached_property
     def is_separable(self) -> bool:

@@ -14,7 +14,10 @@ _MOST_LINES = 12
 
 def describe(spec: Spec) -> str:
     has_phi = bool(tree.variables([spec.phi]))
-    names = [variable.name() + (f" in R^{'x'.join(map(str, variable.shape))}" if variable.shape else "") for variable in spec.variables]
+    names = [
+        variable.name() + (f" in R^{'x'.join(map(str, variable.shape))}" if variable.shape else "")
+        for variable in spec.variables
+    ]
     lines = [
         f"find      u = ({', '.join(_few(names))}) in C",
         f"such that <F(u), v - u>{' + phi(v) - phi(u)' * has_phi} >= 0 for all v in C",
@@ -29,7 +32,11 @@ def describe(spec: Spec) -> str:
 
 
 def _few(items: list[str]) -> list[str]:
-    return items if len(items) <= _MOST_LINES else [*items[:_MOST_LINES], f"  ... and {len(items) - _MOST_LINES} more"]
+    return (
+        items
+        if len(items) <= _MOST_LINES
+        else [*items[:_MOST_LINES], f"  ... and {len(items) - _MOST_LINES} more"]
+    )
 
 
 def _text(root: Any) -> str:

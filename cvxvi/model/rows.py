@@ -19,7 +19,10 @@ from cvxvi.model.lowering import Compiled, Lowering
 
 
 def is_affine(constraint: cp.Constraint, kinds: tree.Kinds) -> bool:
-    return isinstance(constraint, Equality | Inequality | NonNeg | NonPos | Zero) and kinds(constraint) <= tree.AFFINE
+    return (
+        isinstance(constraint, Equality | Inequality | NonNeg | NonPos | Zero)
+        and kinds(constraint) <= tree.AFFINE
+    )
 
 
 @dataclass
@@ -67,7 +70,9 @@ class Rows:
         self.constraints, self._n = list(constraints), layout.n
         sizes = np.array([constraint.expr.size for constraint in constraints], dtype=int)
         self._ends = np.cumsum(sizes)
-        self._is_equality = np.repeat([isinstance(c, Equality | Zero) for c in constraints], sizes).astype(bool)
+        self._is_equality = np.repeat([isinstance(c, Equality | Zero) for c in constraints], sizes).astype(
+            bool
+        )
         self._compiled = Compiled(layout, kinds, self._lower, factored=False)
         self._source: Matrix | None = None
         self._kept: tuple[Array, Matrix] | None = None

@@ -44,5 +44,7 @@ def _rounds_off_its_argument(node: Any) -> bool:
         return False
     inner = node.args[0]
     if tree.atom_name(inner) == "maximum" and len(inner.args) == 2:
-        return any(not arg.variables() and not arg.parameters() and not np.any(arg.value) for arg in inner.args)
+        return any(
+            not arg.variables() and not arg.parameters() and not np.any(arg.value) for arg in inner.args
+        )
     return tree.atom_name(inner) in ("abs", "Pnorm")

@@ -112,7 +112,11 @@ def _entry(variable: cp.Variable, value: Any) -> cp.Expression:
         return expression
     if expression.shape == () and not tree.variables([expression]):
         return expression
-    if isinstance(value, list | tuple) and expression.shape == (variable.size,) and variable.size in variable.shape:
+    if (
+        isinstance(value, list | tuple)
+        and expression.shape == (variable.size,)
+        and variable.size in variable.shape
+    ):
         return expression
     raise ModelError(
         f"F[{variable.name()}] = {show(expression)} has shape {expression.shape}, "
@@ -124,7 +128,9 @@ def _check_variable(variable: cp.Variable) -> None:
     for attribute in ("integer", "boolean", "complex", "imag", "hermitian"):
         if (value := variable.attributes[attribute]) is not False and value is not None and np.size(value):
             kind = attribute if attribute in ("integer", "boolean") else "complex"
-            raise ModelError(f"The variable {variable.name()} is {kind}, but cvxvi takes continuous real ones.")
+            raise ModelError(
+                f"The variable {variable.name()} is {kind}, but cvxvi takes continuous real ones."
+            )
 
 
 def _check_data(root: Any, what: str, finite: bool) -> None:

@@ -144,7 +144,9 @@ def as_expression(value: Any, what: str) -> cp.Expression:
         return cp.Constant(value)
     if hasattr(value, "to_numpy"):
         value = value.to_numpy()
-    if isinstance(value, Iterator) or (isinstance(value, np.ndarray) and value.dtype == object and value.ndim):
+    if isinstance(value, Iterator) or (
+        isinstance(value, np.ndarray) and value.dtype == object and value.ndim
+    ):
         value = list(value)
     if isinstance(value, list | tuple) and not all(np.isscalar(item) for item in value):
         items = [as_expression(item, what) for item in value]
@@ -156,7 +158,9 @@ def as_expression(value: Any, what: str) -> cp.Expression:
         raise ModelError(f"{what} must list scalars or rows of one length, but lists shapes {shapes!s:.80}.")
     array = np.asarray(value) if not isinstance(value, cp.Constraint | cp.Minimize | cp.Maximize) else None
     if array is None or array.dtype.kind not in "biufc":
-        raise ModelError(f"{what} must be an expression or numbers, but is {show(value)} ({type(value).__name__}).")
+        raise ModelError(
+            f"{what} must be an expression or numbers, but is {show(value)} ({type(value).__name__})."
+        )
     return cp.Constant(array)
 
 

@@ -17,10 +17,12 @@ from cvxvi.kkt import scaling
 from cvxvi.kkt.scaling import Scale
 from cvxvi.kkt.system import Linearization, Point, System
 from cvxvi.newton import semismooth
+from cvxvi.newton.dense import Solve
 from cvxvi.newton.linear import LinearSolver
 from cvxvi.newton.search import Search
 
 _MOST_STEPS = 150
+_CORRECTORS = 3
 
 
 class _Bounds:
@@ -52,27 +54,21 @@ def run(search: Search, point: Point, scale: Scale) -> None:
         miss = (point.force - bounds.gather(sign * duals)) * bounds.free
         mean = gaps @ duals / count
         error = max(abs(miss / scale.forces).max(), mean / scale.energy)
-        if error < polish_below:
-            polish_below = error / 100
+        progress = mean / scale.energy if len(index) and error < 1e-6 else error
+        if progress < polish_below and error < 1e-6:
+            polish_below = progress / 100
             search.offer(point, scale)
-            semismooth.run(search, point, scale, most=8, patience=1)
+            semismooth.run(search, point, scale, most=8, patience=0.5, damping=error)
         if abs(point.y / initial.sizes).min() < 1e-7 and scale.energy < 1e-12 * initial.energy:
             search.offer_snapped(point, initial)
-        if search.is_over or error < 1e-17 or slow > 12 or scale.energy > 1e60 * initial.energy:
+        if search.is_over or progress < 1e-22 or slow > 12 or scale.energy > 1e60 * initial.energy:
             break
 
-        solve = search.linear.factor(K, bounds.gather(duals / gaps) + _convexifier(system, K), bounds.free, scale)
+        solve = search.linear.factor(
+            K, bounds.gather(duals / gaps) + _convexifier(system, K), bounds.free, scale
+        )
         search.steps += 1
-        step = solve(-point.force)
-        moves = sign * step[index]
-        changes = -duals - duals * moves / gaps
-        if len(index):
-            length = min(_room(gaps, moves), _room(duals, changes), 1.0)
-            centring = min(((gaps + length * moves) @ (duals + length * changes) / count / mean) ** 3, 1.0)
-            aim = centring * mean - moves * changes * (length if length < 0.2 else 1.0)
-            step = solve(bounds.gather(sign * aim / gaps) - point.force)
-            moves = sign * step[index]
-            changes = (aim - duals * moves) / gaps - duals
+        step, moves, changes = _direction(solve, bounds, point.force, gaps, duals)
         length = min(0.995 * min(_room(gaps, moves), _room(duals, changes)), 1.0)
         allowed = abs(miss) + bounds.gather(duals) + np.sqrt(mean * scale.energy) / scale.sizes
         taken = _damped(system, K, point, step, length, allowed, scale)
@@ -87,34 +83,76 @@ def run(search: Search, point: Point, scale: Scale) -> None:
         semismooth.run(search, point, scale, most=8, patience=1)
 
 
+def _direction(solve: Solve, bounds: _Bounds, force: Array, gaps: Array, duals: Array) -> tuple[Array, Array, Array]:
+    """The steps in y, the gaps and the duals: Mehrotra's, with Gondzio's correctors on a large system."""
+
+    def toward(aim: Array) -> tuple[tuple[Array, Array, Array], float]:
+        step = solve(bounds.gather(bounds.sign * aim / gaps) - force)
+        moves = bounds.sign * step[bounds.index]
+        changes = (aim - duals * moves) / gaps - duals
+        return (step, moves, changes), min(_room(gaps, moves), _room(duals, changes), 1.0)
+
+    def products(length: float) -> Array:
+        return (gaps + length * steps[1]) * (duals + length * steps[2])
+
+    steps, length = toward(np.zeros(len(gaps)))
+    if not len(gaps):
+        return steps
+    mean = np.mean(gaps * duals)
+    target = mean * min((products(length).mean() / mean) ** 3, 1.0)
+    aim = target - steps[1] * steps[2] * (length if length < 0.2 else 1.0)
+    steps, length = toward(aim)
+    for _ in range(_CORRECTORS if len(gaps) > 200 else 0):
+        if length > 0.9:
+            break
+        found = products(min(1.2 * length + 0.2, 1.0))
+        aim = aim + np.maximum(np.clip(found, 0.1 * target, 10 * target) - found, -10 * target)
+        trial, longer = toward(aim)
+        if not longer > 1.02 * length:
+            break
+        steps, length = trial, longer
+    return steps
+
+
 def _start(search: Search, bounds: _Bounds, point: Point, scale: Scale) -> tuple[Point, Scale, Array] | None:
     """Mehrotra's start: meet the equations with springs in place of the bounds, then move well inside them."""
     system = search.gauge.system
     K, width = system.linearize(point.y), system.upper - system.lower
     if not len(bounds.index):
         return point, scale, np.zeros(0)
-    springs = (np.isfinite(system.lower) | np.isfinite(system.upper)) * scale.forces / scale.sizes
-    step = search.linear.factor(K, springs + 1e-3 * scale.forces / scale.sizes, bounds.free, scale)(-point.force)
+    stiffness, sizes = scale.forces / scale.sizes, scale.sizes[bounds.index]
+    gaps = bounds.sign * (point.y[bounds.index] - bounds.value)
+    close = gaps <= 3 * sizes  # a spring to a far bound would only drag the point away
+    springs = stiffness * (np.maximum(bounds.gather(close * 1.0), bounds.gather(~close * 1.0) > 0) + 1e-3)
+    pull = stiffness * bounds.gather(close * bounds.sign * gaps) * system.is_affine
+    step = np.nan_to_num(search.linear.factor(K, springs, bounds.free, scale)(-point.force - pull))
     search.steps += 1
-    step = np.nan_to_num(step)
-    beyond = -bounds.sign * ((point.y + step)[bounds.index] - bounds.value) / scale.sizes[bounds.index]
-    depth = max(beyond.max(), 0.5 * np.sqrt(np.mean((step / scale.sizes) ** 2)), 0.1)
+    left = (gaps + bounds.sign * step[bounds.index]) / sizes
+    depth = max(-left.min(), 0.5 * np.sqrt(np.mean(np.minimum(left, 3.0) ** 2)), 1e-3 if system.is_affine else 0.1)
     follow = _follower(search, K, scale)
     for share in 10.0 ** -np.arange(14):  # as far as F stays finite and near its linearisation
         shares = np.where(np.arange(system.size) < system.n, share, 1.0)
         margin = np.minimum(depth * shares * scale.sizes, width / 2)
         y = np.minimum(np.maximum(point.y + shares * step, system.lower + margin), system.upper - margin)
         trial = system.at(y := follow(np.clip(y, system.lower, system.upper)))
-        stray = 0.0 if system.is_affine else abs((trial.force - point.force - K @ (y - point.y)) / scale.forces).max()
+        stray = (
+            0.0
+            if system.is_affine
+            else abs((trial.force - point.force - K @ (y - point.y)) / scale.forces).max()
+        )
         if trial.is_finite and stray < 1e3 * max(depth, 1.0):
             break
     if not trial.is_finite:
         return None
     gaps = bounds.sign * (trial.y[bounds.index] - bounds.value)
-    sizes, force = scale.sizes[bounds.index], bounds.sign * trial.force[bounds.index]
-    level = max(np.sqrt(np.mean((bounds.free * trial.force / scale.forces) ** 2)), 0.1) * scale.energy
+    force = bounds.sign * trial.force[bounds.index]
+    level = max(np.sqrt(np.mean((bounds.free * trial.force / scale.forces) ** 2)), min(depth, 0.1)) * scale.energy
     near = np.minimum(depth * sizes / gaps, 1.0)
-    return trial, scale, np.maximum(force, 0) * near + level / sizes * np.maximum(near, np.minimum(10 * near, 1.0))
+    return (
+        trial,
+        scale,
+        np.maximum(force, 0) * near + level / sizes * np.maximum(near, np.minimum(10 * near, 1.0)),
+    )
 
 
 def _follower(search: Search, K: Linearization, scale: Scale) -> Callable[[Array], Array]:

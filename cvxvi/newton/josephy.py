@@ -27,12 +27,17 @@ def run(search: Search, point: Point, scale: Scale) -> None:
         search.steps += 1
         target = answer.x[: system.size] * units.sizes
         if answer.infeasible or not np.isfinite(target).all():
-            if system.is_affine or (answer := linearized.shifted(point.y / units.sizes).solve(search.seconds_left)).infeasible:
+            if (
+                system.is_affine
+                or (answer := linearized.shifted(point.y / units.sizes).solve(search.seconds_left)).infeasible
+            ):
                 return
             target = answer.x[: system.size] * units.sizes
         step = system.project(target, units.sizes) - point.y
         slope, length = K @ step, 1.0
-        limit = max(np.linalg.norm(slope / units.forces), np.linalg.norm(step / units.sizes).clip(max=1.0), 1e-9)
+        limit = max(
+            np.linalg.norm(slope / units.forces), np.linalg.norm(step / units.sizes).clip(max=1.0), 1e-9
+        )
         for _ in range(30):
             trial = system.at(np.clip(point.y + length * step, system.lower, system.upper))
             stray = np.linalg.norm((trial.force - point.force - length * slope) / units.forces) / limit

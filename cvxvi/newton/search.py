@@ -43,5 +43,9 @@ class Search:
 
     def offer_snapped(self, point: Point, scale: Scale) -> None:
         snapped = self.gauge.snapped(point, np.maximum(scale.sizes, self.gauge.data.sizes))
-        if snapped is not None and snapped.is_finite and (found := self.gauge.measure(snapped)).residual <= self.tol:
+        if (
+            snapped is not None
+            and snapped.is_finite
+            and (found := self.gauge.measure(snapped)).residual <= self.tol
+        ):
             self.best = found

@@ -14,12 +14,15 @@ from cvxvi.calculus.jacobian import Jacobian
 from cvxvi.calculus.matrices import Array
 from cvxvi.kkt.scaling import Scale
 from cvxvi.kkt.system import Point, System
-from cvxvi.newton import linear, sparse
+from cvxvi.newton import dense, linear, sparse
 from cvxvi.newton.search import Search
 
 
-def run(search: Search, point: Point, scale: Scale, most: int, patience: int) -> None:
-    """Take full steps until `patience` of them in a row fail to improve."""
+def run(search: Search, point: Point, scale: Scale, most: int, patience: float, damping: float = 0.0) -> None:
+    """Take full steps until `patience` of them in a row fail to improve.
+
+    `damping` keeps a first step short along directions in which the solution is not unique.
+    """
     system = search.gauge.system
     scale = scale.conformed(system)
     give = scale.sizes / scale.forces
@@ -29,10 +32,13 @@ def run(search: Search, point: Point, scale: Scale, most: int, patience: int) ->
         point, v = (moved, v) if moved.is_finite else (point, point.y)
     best, last, misses, first = np.inf, np.inf, 0.0, _merit(system, point, scale)
     for _ in range(most):
-        step = (_conic_step if system.cones else _box_step)(search, point, v, scale)
+        step = _conic_step(search, point, v, scale) if system.cones else _box_step(search, point, v, scale, damping)
+        damping *= 0.01
         search.steps += 1
         for length in (1.0, 0.9, 0.5, 0.1, 0.01):  # a step may end on a pole
-            trial = system.at(system.project(v + length * step, scale.sizes)) if np.isfinite(step).all() else None
+            trial = (
+                system.at(system.project(v + length * step, scale.sizes)) if np.isfinite(step).all() else None
+            )
             if trial is None or trial.is_finite:
                 break
         if trial is None or not trial.is_finite:
@@ -48,7 +54,12 @@ def run(search: Search, point: Point, scale: Scale, most: int, patience: int) ->
                 search.offer_snapped(point, scale)
         misses = 0 if merit < 0.9 * best else misses + (1.0 if merit > 0.7 * last else 0.2)
         best, last = min(best, merit), merit
-        if misses > patience or merit > 1e6 * max(first, 1e-3) or search.seconds_left <= 0 or search.residual == 0:
+        if (
+            misses > patience
+            or merit > 1e6 * max(first, 1e-3)
+            or search.seconds_left <= 0
+            or search.residual == 0
+        ):
             return
 
 
@@ -66,10 +77,13 @@ def _merit(system: System, point: Point, scale: Scale) -> float:
     return float(np.sqrt(np.mean(((point.y - pushed) / scale.sizes) ** 2)))
 
 
-def _box_step(search: Search, point: Point, v: Array, scale: Scale) -> Array:
+def _box_step(search: Search, point: Point, v: Array, scale: Scale, damping: float) -> Array:
     system = search.gauge.system
-    K, free = system.linearize(point.y), (v >= system.lower) & (v <= system.upper) & (system.lower < system.upper)
-    step = search.linear.factor(K, np.zeros(len(v)), free, scale)(-point.force)
+    K, free = (
+        system.linearize(point.y),
+        (v >= system.lower) & (v <= system.upper) & (system.lower < system.upper),
+    )
+    step = search.linear.factor(K, damping * scale.forces / scale.sizes, free, scale)(-point.force)
     pressed = point.y - scale.sizes / scale.forces * (point.force + K @ step)
     # Leaping from one bound straight to the other is how these steps come to cycle.
     pressed = np.where(v < system.lower, np.minimum(pressed, system.upper), np.maximum(pressed, system.lower))
@@ -84,14 +98,17 @@ def _conic_step(search: Search, point: Point, v: Array, scale: Scale) -> Array:
     eye = sp.eye_array(system.size, format="csr")
     shifted = Jacobian(
         mx.scaled(explicit.matrix, 1 / scale.forces, sizes) - (1 - 1e-10) * eye,
-        [(mx.scaled(left, 1 / scale.forces), mx.scaled(right, cols=sizes)) for left, right in explicit.factors],
+        [
+            (mx.scaled(left, 1 / scale.forces), mx.scaled(right, cols=sizes))
+            for left, right in explicit.factors
+        ],
     )
     factors = [(left, mx.sparse(right @ D.matrix)) for left, right in shifted.factors]
     for left, right in D.factors:
         factors.append((sum((a @ (b @ left) for a, b in shifted.factors), shifted.matrix @ left), right))
     matrix = Jacobian(shifted.matrix @ D.matrix + eye, factors)
     if mx.prefers_dense(eye.shape, 4 * matrix.matrix.nnz):
-        inverse = linear.dense_lu(matrix.dense())
+        inverse = dense.dense_lu(matrix.dense())
     else:
         inverse = sparse.pivoted(matrix)
 

@@ -7,7 +7,6 @@ alone, once for each pattern. SuperLU's default column order with partial pivoti
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
@@ -21,9 +20,11 @@ _SYMMETRIC = {"SymmetricMode": True, "Equil": False}
 
 
 class SparseLU:
+    """Minimum degree is sensitive to ties, so where the fill is heavy a few orders are tried in turn."""
+
     def __init__(self) -> None:
         self._order = np.zeros(0, dtype=int)
-        self._entries = 0
+        self._entries, self._retries, self._fill = 0, 0, np.inf
 
     def factor(self, source: Jacobian, unit: Array, diagonal: Array) -> Callable[[Array], Array]:
         """Factor `unit * source * unit + diagonal`, leaving out the coordinates whose unit is zero."""
@@ -31,8 +32,14 @@ class SparseLU:
         more = matrix.shape[0] - size
         if len(self._order) != size + more or matrix.nnz > 1.2 * self._entries:
             self._order, self._entries = _fill_reducing_order(matrix), matrix.nnz
+            self._retries, self._fill = 2, np.inf
+        whole, is_heavy = self._order, max(1e6, 10 * matrix.nnz) < self._fill < np.inf
+        if is_retry := is_heavy and self._retries > 0:
+            self._retries -= 1
+            start = whole if self._retries else whole[::-1]
+            whole = start[_fill_reducing_order(matrix[start][:, start])]
         unit, diagonal = np.concatenate([unit, np.ones(more)]), np.concatenate([diagonal, np.zeros(more)])
-        order = self._order[unit[self._order] > 0]
+        order = whole[unit[whole] > 0]
         if not len(order):
             return np.zeros_like
         place, own = np.zeros(size + more, dtype=np.int32), np.arange(len(order), dtype=np.int32)
@@ -41,7 +48,10 @@ class SparseLU:
         values = values * unit[rows] * unit[cols]
         at = np.flatnonzero(values)
         where = np.concatenate([place[rows[at]], own]), np.concatenate([place[cols[at]], own])
-        lu = _factor(sp.csc_array((np.concatenate([values[at], diagonal[order]]), where)), 0.0)
+        permuted = sp.csc_array((np.concatenate([values[at], diagonal[order]]), where))
+        lu, fill = _factor(permuted, 0.0, panel=12 if is_heavy else 2)
+        if not is_retry or fill < self._fill:
+            self._order, self._fill = whole, fill
 
         def solve(rhs: Array) -> Array:
             result = np.zeros(size + more)
@@ -55,7 +65,7 @@ def pivoted(source: Jacobian) -> Callable[[Array], Array]:
     """Factor a matrix with no such structure."""
     matrix, size = lifted(source), source.matrix.shape[0]
     order = _fill_reducing_order(matrix)
-    lu, back = _factor(sp.csc_array(matrix[order][:, order]), 1e-6), np.argsort(order)
+    lu, back = _factor(sp.csc_array(matrix[order][:, order]), 1e-6)[0], np.argsort(order)
     return lambda rhs: lu(np.pad(rhs, (0, len(order) - size))[order])[back[:size]]
 
 
@@ -67,17 +77,16 @@ def lifted(source: Jacobian) -> Matrix:
     return sp.block_array([[source.matrix, left], [right, -sp.eye_array(left.shape[1])]], format="csr")
 
 
-def _factor(matrix: Matrix, threshold: float) -> Callable[[Array], Array]:
-    attempts: list[dict[str, Any]] = [
-        {"permc_spec": "NATURAL", "diag_pivot_thresh": threshold, "options": _SYMMETRIC, "relax": 1, "panel_size": 4},
-        {},
-    ]
-    for options in attempts:
+def _factor(matrix: Matrix, threshold: float, panel: int = 4) -> tuple[Callable[[Array], Array], int]:
+    """A solver and its number of entries: in the order given or, after an exactly zero pivot, in SuperLU's."""
+    given = {"permc_spec": "NATURAL", "diag_pivot_thresh": threshold, "relax": 1, "panel_size": panel}
+    for options in ({**given, "options": _SYMMETRIC}, {}):
         try:
-            return splu(matrix, **options).solve
-        except RuntimeError:  # an exactly zero pivot
+            lu = splu(matrix, **options)
+        except RuntimeError:
             continue
-    return lambda rhs: np.full(len(rhs), np.nan)
+        return lu.solve, lu.nnz
+    return lambda rhs: np.full(len(rhs), np.nan), 0
 
 
 def _fill_reducing_order(matrix: Matrix) -> Array:

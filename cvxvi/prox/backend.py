@@ -18,7 +18,10 @@ _OPTIONS: dict[str, tuple[dict[str, Any], ...]] = {
         {"tol_gap_abs": 1e-11, "tol_gap_rel": 1e-11, "tol_feas": 1e-11},
         {"max_step_fraction": 0.8, "equilibrate_enable": False},
     ),
-    cp.SCS: ({"eps_abs": 1e-7, "eps_rel": 1e-7, "max_iters": 2000}, {"eps_abs": 1e-9, "eps_rel": 1e-9, "max_iters": 20000, "warm_start": False}),
+    cp.SCS: (
+        {"eps_abs": 1e-7, "eps_rel": 1e-7, "max_iters": 2000},
+        {"eps_abs": 1e-9, "eps_rel": 1e-9, "max_iters": 20000, "warm_start": False},
+    ),
 }
 
 

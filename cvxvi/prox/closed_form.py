@@ -51,11 +51,17 @@ class ClosedForm:
         phi, self._layers = instance.phi, []
         rows, cols, coef = mx.triplets(phi.G)
         rows, cols, coef = rows[coef != 0], cols[coef != 0], coef[coef != 0]
-        self._idle = np.where(phi.kappa > 0, np.clip(-phi.h / phi.kappa, phi.low, phi.high), np.where(phi.h < 0, phi.high, phi.low))
+        self._idle = np.where(
+            phi.kappa > 0,
+            np.clip(-phi.h / phi.kappa, phi.low, phi.high),
+            np.where(phi.h < 0, phi.high, phi.low),
+        )
         while len(rows):
             first = np.unique(cols, return_index=True)[1]
             at = rows[first]
-            self._layers.append(_Kinks(at, cols[first], coef[first], phi.h[at], phi.low[at], phi.high[at], phi.kappa[at]))
+            self._layers.append(
+                _Kinks(at, cols[first], coef[first], phi.h[at], phi.low[at], phi.high[at], phi.kappa[at])
+            )
             rows, cols, coef = (np.delete(part, first) for part in (rows, cols, coef))
 
     @staticmethod
@@ -68,7 +74,9 @@ class ClosedForm:
         return bool(few and np.all(polyhedron.b / polyhedron.coef == tightest))
 
     def solve(self, task: Task) -> Array:
-        equation = _Equation(task, self._ends, self._phi if task.phi else None, self._layers if task.phi else [])
+        equation = _Equation(
+            task, self._ends, self._phi if task.phi else None, self._layers if task.phi else []
+        )
         n = self._polyhedron.n
         low, high = self._system.lower[:n].copy(), self._system.upper[:n].copy()
         for layer in equation.layers:
@@ -77,7 +85,10 @@ class ClosedForm:
                 y[layer.cols] = np.clip(corner, low[layer.cols], high[layer.cols])
                 on = np.zeros(n, dtype=bool)
                 on[layer.cols] = y[layer.cols] == corner
-                low, high = np.where(on & (equation(y, -1) <= 0), y, low), np.where(on & (equation(y, 1) >= 0), y, high)
+                low, high = (
+                    np.where(on & (equation(y, -1) <= 0), y, low),
+                    np.where(on & (equation(y, 1) >= 0), y, high),
+                )
         y = equation.root(low, high)
         z = self._idle.copy()
         for layer in equation.layers:
@@ -102,18 +113,24 @@ class _Equation:
         self.sides = []  # the sign that points inward, the bound, its weight and x's slack
         for sign, end in zip((1.0, -1.0), ends, strict=True):
             weight = np.bincount(p.cols, distance.w * p.coef**2 * (sign * p.coef < 0), p.n) / task.c
-            self.sides.append((sign, end, weight, np.where(weight > 0, np.maximum(sign * (task.x - end), 0), 0.0)))
+            self.sides.append(
+                (sign, end, weight, np.where(weight > 0, np.maximum(sign * (task.x - end), 0), 0.0))
+            )
         self.stiffness = distance.e / task.c + self.sides[0][2] + self.sides[1][2]
 
     def _entropy(self, y: Array, side: int) -> tuple[Array, Array]:
         sign, end, weight, slack = self.sides[side]
         knee, room = self.mu * weight * slack, sign * (y - end)
-        return np.where(knee > 0, sign * knee * np.log(room / slack), 0.0), np.where(knee > 0, knee / room, 0.0)
+        return np.where(knee > 0, sign * knee * np.log(room / slack), 0.0), np.where(
+            knee > 0, knee / room, 0.0
+        )
 
     def _rest(self, y: Array, side: float | Array) -> Array:
         value = self.g + self.stiffness * (y - self.x)
         for layer in self.layers:
-            value[layer.cols] += layer.coef * layer.z(y, side[layer.cols] if isinstance(side, np.ndarray) else side)
+            value[layer.cols] += layer.coef * layer.z(
+                y, side[layer.cols] if isinstance(side, np.ndarray) else side
+            )
         return value if self.smooth is None else value + self.smooth(y)
 
     def __call__(self, y: Array, side: float) -> Array:
@@ -124,14 +141,18 @@ class _Equation:
         y, slope = np.clip(self.x, low, high), self.stiffness.copy()
         for layer in self.layers:
             z = layer.z(_between(low, high, y), 1)
-            slope[layer.cols] += np.where((z > layer.low) & (z < layer.high), layer.coef**2 / layer.kappa, 0.0)
+            slope[layer.cols] += np.where(
+                (z > layer.low) & (z < layer.high), layer.coef**2 / layer.kappa, 0.0
+            )
         exact = self.smooth is None and not np.any(self.sides[0][3] * self.sides[1][3])
         side, first, last = np.where(y <= low, 1.0, -1.0), low, high
         for count in range(200):
             rest = self._rest(y, side)
             bend = slope if self.smooth is None else slope + self.smooth.jacobian(y).diagonal()
             (below, below_bend), (above, above_bend) = self._entropy(y, 0), self._entropy(y, 1)
-            near_lower = (self.sides[1][3] == 0) | ((self.sides[0][3] > 0) & (y - self.sides[0][1] < self.sides[1][1] - y))
+            near_lower = (self.sides[1][3] == 0) | (
+                (self.sides[0][3] > 0) & (y - self.sides[0][1] < self.sides[1][1] - y)
+            )
             value = rest + np.where(near_lower, above, below)
             guess = self._step(y, value, bend + np.where(near_lower, above_bend, below_bend), near_lower)
             guess = np.clip(guess, first, last)
@@ -143,7 +164,12 @@ class _Equation:
             if settled.all():
                 return np.where(np.isfinite(guess), guess, y)
             tried = ((guess == low) & (low > first)) | ((guess == high) & (high < last))
-            poor = ~((guess >= low) & (guess <= high)) | tried | ~np.isfinite(rest) | (count > 12 and count % 2 == 0)
+            poor = (
+                ~((guess >= low) & (guess <= high))
+                | tried
+                | ~np.isfinite(rest)
+                | (count > 12 and count % 2 == 0)
+            )
             y = np.where(settled, y, np.where(poor, _between(low, high, guess), guess))
             side = np.where(y <= first, 1.0, -1.0)
         return y
@@ -152,7 +178,9 @@ class _Equation:
         """Solve value + bend (t - y) + (the nearer bound's entropy at t) = 0 for t."""
         sign, end, weight, slack = (np.where(near_lower, a, b) for a, b in zip(*self.sides, strict=True))
         plain, ratio = y - value / bend, self.mu * weight / bend
-        return np.where(slack * ratio > 0, end + sign * slack_after(slack, sign * (self.x - plain), ratio)[0], plain)
+        return np.where(
+            slack * ratio > 0, end + sign * slack_after(slack, sign * (self.x - plain), ratio)[0], plain
+        )
 
 
 def _between(low: Array, high: Array, guess: Array) -> Array:

@@ -105,7 +105,9 @@ def slack_after(slack: Array, push: Array, mu: float | Array) -> tuple[Array, Ar
     argument = (slack - push) / knee - np.log(mu)
     flat = ~np.isfinite(argument) | (knee < 1e-300)
     omega = special.wrightomega(np.where(flat, 0.0, argument)).real
-    return np.where(flat, np.maximum(slack - push, 0.0), knee * omega), np.where(flat, push < slack, omega / (1 + omega))
+    return np.where(flat, np.maximum(slack - push, 0.0), knee * omega), np.where(
+        flat, push < slack, omega / (1 + omega)
+    )
 
 
 def _has_full_rank(matrix: Matrix) -> bool:

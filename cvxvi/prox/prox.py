@@ -74,7 +74,9 @@ class Prox:
             return self._closed_form.solve(task)
         key, residual = (projection, task.phi), np.inf
         if free_choice and (projection or key in self._last):
-            start = self._last.get(key, np.pad(task.x, (0, system.size + len(self.polyhedron.cols) - system.n)))
+            start = self._last.get(
+                key, np.pad(task.x, (0, system.size + len(self.polyhedron.cols) - system.n))
+            )
             y, residual = self._conditions.refine(task, start, self.scale, persist=projection)
         if residual > ACCURATE:
             y = self._through_backend(task)

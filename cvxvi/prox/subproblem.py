@@ -37,7 +37,10 @@ class Subproblem:
         self._h = cp.Parameter(len(system.h) or 1, name="h")
         self._cost, self._phi = cp.Parameter(N, name="cost"), cp.Parameter(nonneg=True, name="phi_weight")
         self._root, self._centre = cp.Parameter(n, name="root_e"), cp.Parameter(n, name="centre")
-        self._terms = [self._cost @ self._u, cp.sum_squares(cp.multiply(self._root, self._u[:n]) - self._centre) / 2]
+        self._terms = [
+            self._cost @ self._u,
+            cp.sum_squares(cp.multiply(self._root, self._u[:n]) - self._centre) / 2,
+        ]
         self._constraints: list[cp.Constraint] = []
         self._duals: list[tuple[Array, cp.Constraint]] = []  # rows of G, and the constraint that holds them
         self._add_distance()
@@ -48,13 +51,19 @@ class Subproblem:
         if instance.phi.smooth:
             cloner = Cloner(instance.layout, cp.multiply(self._sizes[:n], self._u[:n]))
             with tree.deep_recursion([atom for _, atom in instance.phi.smooth]):
-                self._terms.append(self._phi * cloner.total([(w / scale.energy, a) for w, a in instance.phi.smooth]))
+                self._terms.append(
+                    self._phi * cloner.total([(w / scale.energy, a) for w, a in instance.phi.smooth])
+                )
         self.problem = cp.Problem(cp.Minimize(cp.sum(self._terms)), self._constraints)
-        self._dpp = (N + 3 * len(polyhedron.b) + len(system.h)) * (3 * N + 5 * len(polyhedron.b) + len(system.h)) <= _MOST_FOR_DPP
+        self._dpp = (N + 3 * len(polyhedron.b) + len(system.h)) * (
+            3 * N + 5 * len(polyhedron.b) + len(system.h)
+        ) <= _MOST_FOR_DPP
 
     def _add_distance(self) -> None:
         p, count = self.polyhedron, len(self.polyhedron.b)
-        self._slack_units = np.concatenate([self._row_units[self.instance.inequalities], abs(p.coef) * self._sizes[p.cols]])
+        self._slack_units = np.concatenate(
+            [self._row_units[self.instance.inequalities], abs(p.coef) * self._sizes[p.cols]]
+        )
         if not count:
             return
         A = mx.scaled(mx.sparse(p.matrix), 1 / self._slack_units, self._sizes[: p.n])
@@ -67,7 +76,10 @@ class Subproblem:
         image = A @ self._u[: p.n]
         self._slack_rows = cp.multiply(self._shrink, image) + slack == self._b
         self._constraints += [self._slack_rows, slack >= 0, cp.rel_entr(slack, self._old) <= entropy]
-        self._terms += [cp.sum_squares(cp.multiply(self._root_w, image) - self._target) / 2, self._weight @ (entropy - slack)]
+        self._terms += [
+            cp.sum_squares(cp.multiply(self._root_w, image) - self._target) / 2,
+            self._weight @ (entropy - slack),
+        ]
 
     def _excess(self, rows: Array) -> cp.Expression:
         return self._G[rows] @ self._u - self._h[rows]
@@ -97,7 +109,9 @@ class Subproblem:
     def _add_box(self) -> None:
         self._box = _other_bounds(self.instance)
         self._box_values = [cp.Parameter(max(int(at.sum()), 1)) for at in self._box]
-        for at, value, relation in zip(self._box, self._box_values, ("__eq__", "__ge__", "__le__"), strict=True):
+        for at, value, relation in zip(
+            self._box, self._box_values, ("__eq__", "__ge__", "__le__"), strict=True
+        ):
             if at.any():
                 self._constraints.append(getattr(self._u[np.flatnonzero(at)], relation)(value))
 
@@ -105,9 +119,18 @@ class Subproblem:
         rows, (count, size) = group.index.ravel() - self.instance.system.N, group.index.shape
         slack = cp.Variable((count, size), name="cone")
         if isinstance(group, cones.Semidefinite):
-            entries = sp.csr_array((1 / group.weights, (group.rows * group.order + group.cols, np.arange(size))))
-            mirror = sp.csr_array((1 / group.weights * (group.rows > group.cols), (group.cols * group.order + group.rows, np.arange(size))))
-            self._constraints.append(cp.reshape((entries + mirror) @ slack[0], (group.order,) * 2, order="F") >> 0)
+            entries = sp.csr_array(
+                (1 / group.weights, (group.rows * group.order + group.cols, np.arange(size)))
+            )
+            mirror = sp.csr_array(
+                (
+                    1 / group.weights * (group.rows > group.cols),
+                    (group.cols * group.order + group.rows, np.arange(size)),
+                )
+            )
+            self._constraints.append(
+                cp.reshape((entries + mirror) @ slack[0], (group.order,) * 2, order="F") >> 0
+            )
         elif isinstance(group, cones.SecondOrder):
             self._constraints.append(cp.SOC(slack[:, 0], slack[:, 1:], axis=1) if size > 1 else slack >= 0)
         elif isinstance(group, cones.Power):
@@ -115,17 +138,29 @@ class Subproblem:
         else:
             self._constraints.append(cp.ExpCone(slack[:, 0], slack[:, 1], slack[:, 2]))
         flat = cp.vec(slack, order="C")
-        link = self._excess(rows) + (group.to_standard(False) @ flat if isinstance(group, cones.SecondOrder) else flat) == 0
+        link = (
+            self._excess(rows)
+            + (group.to_standard(False) @ flat if isinstance(group, cones.SecondOrder) else flat)
+            == 0
+        )
         self._duals.append((rows, link))
         self._constraints.append(link)
 
     def fits(self, instance: Instance, scale: Scale | None) -> bool:
         """Whether Parameters alone can turn this into the instance's subproblem, in units that still suit."""
         old, new = self.instance, instance
-        same = old.system.G is new.system.G and old.kinks == new.kinks and (old.phi is new.phi or _alike(old, new))
-        same = same and all(np.array_equal(getattr(old.rows, a), getattr(new.rows, a)) for a in ("cols", "coef", "fixes"))
+        same = (
+            old.system.G is new.system.G
+            and old.kinks == new.kinks
+            and (old.phi is new.phi or _alike(old, new))
+        )
+        same = same and all(
+            np.array_equal(getattr(old.rows, a), getattr(new.rows, a)) for a in ("cols", "coef", "fixes")
+        )
         same = same and all(map(np.array_equal, _other_bounds(new), self._box))
-        return same and (scale is None or abs(np.log10(scale.sizes / self.scale.sizes)[: new.system.N]).max() < 4)
+        return same and (
+            scale is None or abs(np.log10(scale.sizes / self.scale.sizes)[: new.system.N]).max() < 4
+        )
 
     def load(self, instance: Instance, task: Task) -> None:
         """Set every Parameter."""
@@ -135,15 +170,22 @@ class Subproblem:
         cost = system.p * task.phi
         cost[:n] += task.g
         cost *= self._sizes / energy
-        e, w = distance.e * sizes**2 / (task.c * energy), distance.w * self._slack_units**2 / (task.c * energy)
+        e, w = (
+            distance.e * sizes**2 / (task.c * energy),
+            distance.w * self._slack_units**2 / (task.c * energy),
+        )
         # The backend's tolerances are partly absolute, so bring the objective's curvature to about one.
-        self._unit = unit = float(np.median(np.concatenate([e[e > 0], w[w > 0]]))) if e.any() or w.any() else 1.0
+        self._unit = unit = (
+            float(np.median(np.concatenate([e[e > 0], w[w > 0]]))) if e.any() or w.any() else 1.0
+        )
         self._unit = unit = max(unit, 1e-3 * abs(cost).max())
         self._cost.value, self._phi.value = cost / unit, task.phi / unit
         self._root.value = np.sqrt(e / unit)
         self._centre.value = self._root.value * task.x / sizes
         self._h.value = system.h / self._row_units if len(system.h) else np.zeros(1)
-        for at, value, bound in zip(self._box, self._box_values, (system.lower, system.lower, system.upper), strict=True):
+        for at, value, bound in zip(
+            self._box, self._box_values, (system.lower, system.lower, system.upper), strict=True
+        ):
             value.value = (bound[:n] / sizes)[at] if at.any() else np.zeros(1)
         if len(w):
             slacks = task.slacks / self._slack_units
@@ -154,13 +196,17 @@ class Subproblem:
             self._root_w.value = np.sqrt(w / unit)
             self._target.value = self._root_w.value * (self.polyhedron @ task.x) / self._slack_units
 
-    def solve(self, instance: Instance, task: Task, solver: str, options: dict[str, Any]) -> tuple[Array, Array] | None:
+    def solve(
+        self, instance: Instance, task: Task, solver: str, options: dict[str, Any]
+    ) -> tuple[Array, Array] | None:
         """The answer (u, z) and the multipliers of A's rows, or None if the backend reports no answer."""
         self.load(instance, task)
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")
             # Clarabel's options would outlive a warm start, and it gains nothing from one.
-            self.problem.solve(solver=solver, ignore_dpp=not self._dpp, **{"warm_start": solver != cp.CLARABEL, **options})
+            self.problem.solve(
+                solver=solver, ignore_dpp=not self._dpp, **{"warm_start": solver != cp.CLARABEL, **options}
+            )
         if self.problem.status not in cp.settings.SOLUTION_PRESENT or not np.isfinite(self._u.value).all():
             return None
         N, energy = len(self._sizes), self._unit * self.scale.energy
@@ -184,4 +230,6 @@ def _other_bounds(instance: Instance) -> tuple[Array, Array, Array]:
 
 def _alike(old: Instance, new: Instance) -> bool:
     plain = not (old.phi.smooth or new.phi.smooth)
-    return plain and all(np.array_equal(getattr(old.phi, a), getattr(new.phi, a)) for a in ("low", "high", "kappa"))
+    return plain and all(
+        np.array_equal(getattr(old.phi, a), getattr(new.phi, a)) for a in ("low", "high", "kappa")
+    )

@@ -85,7 +85,10 @@ def plant(recipe: Recipe) -> Planted:
     x = cp.multiply(units, cp.hstack([cp.vec(variable, order="F") for variable in variables]))
     flat = cp.multiply(force * units, M @ x + bend_expression(x) + q)
     ends = np.cumsum([variable.size for variable in variables])
-    F = {v: cp.reshape(flat[end - v.size : end], v.shape, order="F") for v, end in zip(variables, ends, strict=True)}
+    F = {
+        v: cp.reshape(flat[end - v.size : end], v.shape, order="F")
+        for v, end in zip(variables, ends, strict=True)
+    }
     problem = cvxvi.Problem(F, force * phi(x), region(x, recipe.spread))
 
     def value(x: np.ndarray) -> np.ndarray:
@@ -103,7 +106,9 @@ def plant(recipe: Recipe) -> Planted:
             return float(phi(cp.Constant(x)).value - reply.solve(cp.CLARABEL))
 
     unique = recipe.operator in ("strong", "arctan")
-    return Planted(problem, x, star, unique, value, lambda x: phi(cp.Constant(x)).value, violation, best_reply)
+    return Planted(
+        problem, x, star, unique, value, lambda x: phi(cp.Constant(x)).value, violation, best_reply
+    )
 
 
 def _operator(kind: str, rng: np.random.Generator, n: int) -> tuple[np.ndarray, Any, Any]:
@@ -157,7 +162,9 @@ def _region(recipe: Recipe, rng: np.random.Generator, star: np.ndarray) -> tuple
     slack = star if kind == "orthant" else rng.uniform(0.1, 3, len(A)) * (rng.random(len(A)) < 0.6)
     if recipe.redundant and len(A):
         A, slack = np.vstack([A, A[:1], A[:1] + A[-1:]]), np.r_[slack, slack[0], slack[0] + slack[-1]]
-    multipliers = rng.uniform(0.1, 3, len(A)) * (slack == 0) * (rng.random(len(A)) < (0.5 if recipe.degenerate else 1))
+    multipliers = (
+        rng.uniform(0.1, 3, len(A)) * (slack == 0) * (rng.random(len(A)) < (0.5 if recipe.degenerate else 1))
+    )
     E = rng.normal(size=(max(1, n // 3) if kind == "equalities" else 0, n))
     if recipe.redundant and len(E):
         E = np.vstack([E, 2 * E[:1]])

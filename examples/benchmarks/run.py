@@ -70,8 +70,13 @@ def section4(_: Path | None) -> Row:
         with contextlib.redirect_stdout(io.StringIO()):
             return MCP(F, np.zeros(n), np.full(n, np.inf)).zero(np.ones(n), transform="minmax")
 
-    (ours, x), (theirs, y) = timed(lambda: solved(paper_experiment.model(M, d, q), x0=np.ones(n))), timed(peer)
-    check = f"residual {paper_experiment.error(M, d, q, x):.0e}; peer {paper_experiment.error(M, d, q, y):.0e}"
+    (ours, x), (theirs, y) = (
+        timed(lambda: solved(paper_experiment.model(M, d, q), x0=np.ones(n))),
+        timed(peer),
+    )
+    check = (
+        f"residual {paper_experiment.error(M, d, q, x):.0e}; peer {paper_experiment.error(M, d, q, y):.0e}"
+    )
     return Row("Section 4 family, n = 1,000", "compecon MCP, minmax", ours, theirs, check)
 
 
@@ -80,14 +85,23 @@ def dense_affine(_: Path | None) -> Row:
 
     rng, n, m = np.random.default_rng(0), 500, 1000
     B, S, A = rng.normal(size=(n, n)), rng.normal(size=(n, n)), rng.normal(size=(m, n))
-    M, q, b = 0.1 * B @ B.T / n + 0.1 * np.eye(n) + (S - S.T) / np.sqrt(n), rng.normal(size=n), rng.uniform(0.1, 1, m)
+    M, q, b = (
+        0.1 * B @ B.T / n + 0.1 * np.eye(n) + (S - S.T) / np.sqrt(n),
+        rng.normal(size=n),
+        rng.uniform(0.1, 1, m),
+    )
 
     def own() -> np.ndarray:
         x = cp.Variable(n)
         return solved(cvxvi.Problem({x: M @ x + q}, constraints=[A @ x <= b]))
 
-    (ours, x), (theirs, y) = timed(own), timed(lambda: daqp.solve(M, q, A, b, np.full(m, -1e30), is_avi=True)[0])
-    return Row("Dense affine, n = 500, 1,000 rows", "daqp", ours, theirs, f"points differ by {abs(x - y).max():.0e}")
+    (ours, x), (theirs, y) = (
+        timed(own),
+        timed(lambda: daqp.solve(M, q, A, b, np.full(m, -1e30), is_avi=True)[0]),
+    )
+    return Row(
+        "Dense affine, n = 500, 1,000 rows", "daqp", ours, theirs, f"points differ by {abs(x - y).max():.0e}"
+    )
 
 
 def matrix_game(_: Path | None) -> Row:
@@ -114,13 +128,17 @@ def road_network(name: str, folder: Path | None) -> Row:
     def beckmann() -> np.ndarray:
         v, capacity = cp.Variable(len(net.tail)), net.capacity / 1000
         congestion = (net.free_time * net.B * capacity / 5) @ cp.power(cp.multiply(1 / capacity, v), 5)
-        cp.Problem(cp.Minimize(net.free_time @ v + congestion), traffic.flow_constraints(net, v, 1000)).solve(cp.CLARABEL)
+        cp.Problem(cp.Minimize(net.free_time @ v + congestion), traffic.flow_constraints(net, v, 1000)).solve(
+            cp.CLARABEL
+        )
         return 1000 * v.value
 
     (ours, (v, _result)), (theirs, w) = timed(lambda: traffic.equilibrium(net)), timed(beckmann)
     best = tntp.read_flows(folder / f"{name}_flow.tntp")
     check = f"gap {abs(traffic.relative_gap(net, v)):.0e}, off best-known flows by {abs(v - best).max():.0e}"
-    return Row(name, "Beckmann's program, Clarabel", ours, theirs, f"{check}; peer by {abs(w - best).max():.0e}")
+    return Row(
+        name, "Beckmann's program, Clarabel", ours, theirs, f"{check}; peer by {abs(w - best).max():.0e}"
+    )
 
 
 def _tridiagonal(n: int, options: dict[str, Any]) -> tuple[float, float]:
@@ -134,7 +152,9 @@ def _tridiagonal(n: int, options: dict[str, Any]) -> tuple[float, float]:
             problem.solve(**options) if options else solved(problem)
 
     seconds = timed(work, 1 if options else 5)[0]
-    return seconds, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (2**20 if sys.platform == "darwin" else 2**10)
+    return seconds, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (
+        2**20 if sys.platform == "darwin" else 2**10
+    )
 
 
 def in_fresh_process(n: int, **options: Any) -> tuple[float, float]:
@@ -145,7 +165,9 @@ def in_fresh_process(n: int, **options: Any) -> tuple[float, float]:
 
 def sparse(_: Path | None) -> Row:
     (large, memory), (small, _memory) = in_fresh_process(100_000), in_fresh_process(10_000)
-    return Row("Tridiagonal, ℓ1, box, n = 100,000", "itself at n = 10,000", large, small, f"peak {memory:.0f} MB")
+    return Row(
+        "Tridiagonal, ℓ1, box, n = 100,000", "itself at n = 10,000", large, small, f"peak {memory:.0f} MB"
+    )
 
 
 def sparse_backend(_: Path | None) -> Row:
@@ -168,7 +190,13 @@ def plain_extragradient(_: Path | None) -> Row:
     while (left := paper_experiment.error(M, d, q, y)) > 1e-4 and time.perf_counter() < began + 60:
         y, count = project(project(y)), count + 1
     check = f"residual {paper_experiment.error(M, d, q, x):.0e}; peer {left:.0e} after {count} iterations"
-    return Row("Section 4 family, n = 200", "extragradient, CVXPY projection", ours, time.perf_counter() - began, check)
+    return Row(
+        "Section 4 family, n = 200",
+        "extragradient, CVXPY projection",
+        ours,
+        time.perf_counter() - began,
+        check,
+    )
 
 
 def solve_again(_: Path | None) -> Row:
@@ -183,7 +211,13 @@ def solve_again(_: Path | None) -> Row:
         x = solved(problem)
         seconds.append(time.perf_counter() - began)
     check = f"residual {paper_experiment.error(M, d, changed, x):.0e}"
-    return Row("Again after a 1% change, n = 200", "its own first solve", np.median(seconds), np.median(firsts), check)
+    return Row(
+        "Again after a 1% change, n = 200",
+        "its own first solve",
+        np.median(seconds),
+        np.median(firsts),
+        check,
+    )
 
 
 ROWS: dict[str, Callable[[Path | None], Row]] = {
@@ -200,7 +234,9 @@ ROWS: dict[str, Callable[[Path | None], Row]] = {
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
+    parser = argparse.ArgumentParser(
+        description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
+    )
     parser.add_argument("--tntp", type=Path, metavar="FOLDER")
     parser.add_argument("rows", nargs="*", metavar="ROW", help=f"any of {', '.join(ROWS)}; all by default")
     args = parser.parse_args()
