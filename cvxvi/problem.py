@@ -13,7 +13,7 @@ import numpy as np
 from cvxvi.calculus.matrices import Array
 from cvxvi.driver import outcome
 from cvxvi.driver.memory import Memory
-from cvxvi.driver.options import Options, as_method
+from cvxvi.driver.options import Options
 from cvxvi.driver.run import Run
 from cvxvi.driver.start import Guess
 from cvxvi.errors import ModelError, Rejected, SolverError, stacklevel
@@ -56,6 +56,7 @@ class Problem:
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update(state)
+        tree.reserve_ids([*self._spec.variables, *self._spec.parameters, *self._spec.constraints])
         self._forget_compilation()
 
     @property
@@ -117,10 +118,10 @@ class Problem:
             SolverError: If the run fails. Its `result` holds the best point reached.
         """
         began = time.perf_counter()
-        backend = Backend.choose(solver, solver_opts)
-        options = Options(
-            as_method(method), accelerate, backend, tol, max_iters, time_limit, verbose, callback
-        )
+        options = Options.of(
+            method, solver, solver_opts, accelerate=accelerate, tol=tol, max_iters=max_iters,
+            time_limit=time_limit, verbose=verbose, callback=callback,
+        )  # fmt: skip
         with np.errstate(all="ignore"):
             run = Run(self._model.instance(), options, self._guess(x0, warm_start), self._memory, began)
             try:

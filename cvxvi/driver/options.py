@@ -27,6 +27,10 @@ class Options:
     verbose: bool
     callback: Callable[[Iterate], Any] | None
 
+    @staticmethod
+    def of(method: Any, solver: Any, solver_opts: Any, **rest: Any) -> Options:
+        return Options(_as_method(method), backend=Backend.choose(solver, solver_opts), **rest)
+
     def __post_init__(self) -> None:
         check_range("tol", self.tol)
         if not isinstance(self.max_iters, numbers.Real) or not self.max_iters >= 0 or self.max_iters % 1 > 0:
@@ -39,7 +43,7 @@ class Options:
             raise ValueError(f"callback must be a function of one iterate, but is {self.callback!r}.")
 
 
-def as_method(method: Any) -> Method:
+def _as_method(method: Any) -> Method:
     if isinstance(method, Method):
         return method
     if isinstance(method, str) and method.lower() in _METHODS:

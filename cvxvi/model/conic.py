@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import warnings
 from collections import defaultdict
 from collections.abc import Sequence
 from typing import Any
@@ -88,8 +87,7 @@ class ConeForm:
         flat = cp.Variable(layout.n)
         cloner = Cloner(layout, flat)
         try:
-            with tree.deep_recursion(roots), warnings.catch_warnings():
-                warnings.simplefilter("ignore")
+            with tree.deep_recursion(roots), tree.quietly():
                 self._clones = [cloner(constraint) for constraint in constraints]
                 objective = cp.Minimize(cloner.total(terms) + 0 * cp.sum(flat))
                 data, self._chain, self._inverse = cp.Problem(

@@ -15,8 +15,13 @@ _KINKED = {"abs", "maximum", "minimum", "norm1", "norm_inf", "max", "min"}
 
 def first_nonsmooth(expression: cp.Expression, variables: Sequence[cp.Variable]) -> Any | None:
     """An atom that is not continuously differentiable and that one of the variables reaches, if any."""
+    return nonsmooth_parts(expression, variables).get(id(expression))
+
+
+def nonsmooth_parts(expression: cp.Expression, variables: Sequence[cp.Variable]) -> dict[int, Any]:
+    """For the id of each node that is not smooth in the variables, the atom to blame."""
     reached = {id(variable) for variable in variables}
-    rough: dict[int, Any] = {}  # the culprit at or below each node
+    rough: dict[int, Any] = {}
     for node in tree.walk([expression]):
         inputs = [child for child in tree.children(node) if id(child) in reached]
         if not inputs:
@@ -28,7 +33,7 @@ def first_nonsmooth(expression: cp.Expression, variables: Sequence[cp.Variable])
             rough[id(node)] = below[0]
         elif _is_rough(node):
             rough[id(node)] = node
-    return rough.get(id(expression))
+    return rough
 
 
 def _is_rough(node: Any) -> bool:

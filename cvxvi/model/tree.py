@@ -5,6 +5,8 @@ from __future__ import annotations
 import contextlib
 import re
 import sys
+import threading
+import warnings
 from collections.abc import Callable, Iterable, Iterator
 from typing import Any
 
@@ -17,11 +19,13 @@ from cvxpy.atoms.atom import Atom
 from cvxpy.atoms.elementwise.power import Power
 from cvxpy.atoms.suppfunc import SuppFuncAtom
 from cvxpy.expressions.leaf import Leaf
+from cvxpy.lin_ops import lin_utils
 from cvxpy.transforms import indicator
 
 from cvxvi.errors import ModelError
 
 CONSTANT, PARAMETRIC, AFFINE, NONLINEAR = range(4)
+_FILTERS = threading.RLock()
 
 
 class Derivative:
@@ -36,6 +40,10 @@ def is_foreign(node: Any) -> bool:
     return isinstance(node, cp.perspective | SuppFuncAtom) or (
         isinstance(node, cp.Expression) and not isinstance(node, Atom | Leaf)
     )
+
+
+def is_product(node: Any) -> bool:
+    return isinstance(node, MulExpression | DivExpression | cp.kron | cp.convolve | cp.conv)
 
 
 def children(node: Any) -> list[Any]:
@@ -112,7 +120,7 @@ class Kinds:
         """Whether the node itself is linear in those of its arguments that vary."""
         if isinstance(node, DivExpression):
             return self(node.args[1]) < AFFINE
-        if isinstance(node, MulExpression | cp.kron | cp.convolve | cp.conv):
+        if is_product(node):
             return min(self(arg) for arg in node.args) < AFFINE
         if isinstance(node, Power):
             return node.p_used == 1
@@ -178,6 +186,26 @@ def as_array(value: Any) -> np.ndarray:
 def leaf_value(leaf: Any) -> Any:
     """The value of a variable or a Parameter; sparse if it has a sparsity pattern."""
     return leaf.value_sparse if leaf.sparse_idx is not None else leaf.value
+
+
+def set_parameter(parameter: cp.Parameter, value: Any) -> None:
+    if parameter.sparse_idx is not None and sp.issparse(value):
+        parameter.value_sparse = sp.coo_array(value)
+    else:
+        parameter.value = value if value is None or sp.issparse(value) else np.asarray(value, dtype=float)
+
+
+def reserve_ids(roots: Iterable[Any]) -> None:
+    """Keep CVXPY from giving out again the ids of objects that came from another process."""
+    taken = max((node.id for node in walk(roots) if isinstance(node, Leaf | cp.Constraint) and hasattr(node, "id")), default=0)
+    lin_utils.ID_COUNTER.count = max(lin_utils.ID_COUNTER.count, taken + 1)
+
+
+@contextlib.contextmanager
+def quietly() -> Iterator[None]:
+    """Silence CVXPY's advice on problems that the user never wrote. Warning filters are not thread-safe."""
+    with _FILTERS, warnings.catch_warnings(action="ignore"):
+        yield
 
 
 def atom_name(atom: Any) -> str:

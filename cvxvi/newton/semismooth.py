@@ -35,13 +35,12 @@ def run(search: Search, point: Point, scale: Scale, most: int, patience: float, 
         step = _conic_step(search, point, v, scale) if system.cones else _box_step(search, point, v, scale, damping)
         damping *= 0.01
         search.steps += 1
+        if not abs(np.clip(v + step, system.lower, system.upper) - point.y).dot(1 / scale.sizes) < 1e5 * system.size:
+            return  # the guess of the active set left a singular system with no solution
         for length in (1.0, 0.9, 0.5, 0.1, 0.01):  # a step may end on a pole
-            trial = (
-                system.at(system.project(v + length * step, scale.sizes)) if np.isfinite(step).all() else None
-            )
-            if trial is None or trial.is_finite:
+            if (trial := system.at(system.project(v + length * step, scale.sizes))).is_finite:
                 break
-        if trial is None or not trial.is_finite:
+        else:
             return
         point, v = trial, v + length * step
         merit = _merit(system, point, scale)

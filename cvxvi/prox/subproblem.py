@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import warnings
 from typing import Any
 
 import cvxpy as cp
@@ -201,8 +200,7 @@ class Subproblem:
     ) -> tuple[Array, Array] | None:
         """The answer (u, z) and the multipliers of A's rows, or None if the backend reports no answer."""
         self.load(instance, task)
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")
+        with tree.quietly():
             # Clarabel's options would outlive a warm start, and it gains nothing from one.
             self.problem.solve(
                 solver=solver, ignore_dpp=not self._dpp, **{"warm_start": solver != cp.CLARABEL, **options}

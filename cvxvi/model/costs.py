@@ -1,0 +1,85 @@
+"""Splits a player's cost into a smooth part, whose gradient joins F, and a nonsmooth part, which joins phi."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+
+from cvxvi.errors import ModelError
+from cvxvi.model import tree
+from cvxvi.model.smoothness import nonsmooth_parts
+
+
+class Player:
+    """`cost` is `smooth + nonsmooth`, up to terms that the player's own variables do not enter."""
+
+    def __init__(self, variables: Sequence[cp.Variable], cost: Any) -> None:
+        self.variables = list(variables)
+        self.name = "the player of " + ", ".join(variable.name() for variable in variables)
+        self.cost = tree.as_scalar(cost, f"The cost of {self.name}")
+        self._kinds, self._rough = tree.Kinds(), nonsmooth_parts(self.cost, variables)
+        self.smooth, self.nonsmooth = self._split() if id(self.cost) in self._rough else (self.cost, cp.Constant(0.0))
+        with tree.deep_recursion([self.nonsmooth]):
+            if not self.nonsmooth.is_convex():
+                raise ModelError(
+                    f"The nonsmooth part of the cost of {self.name}, {tree.show(self.nonsmooth)}, is not convex "
+                    "by the DCP rules, so the player's problem is not a convex one."
+                )
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if not name.startswith("_")}  # those go by id
+
+    def domain(self) -> list[cp.Constraint]:
+        """Where logarithms and roots of one of the player's variables exist. Their gradients exist beyond."""
+        found = []
+        for node in tree.walk([self.smooth], lambda node: self._kinds(node) < tree.NONLINEAR):
+            name = tree.atom_name(node)
+            if name in ("log", "log1p", "entr", "kl_div", "rel_entr") or (name == "Power" and (node.p_used or 0) % 1):
+                for constraint in node._domain():
+                    reads = tree.variables([constraint])
+                    if self._kinds(constraint) == tree.AFFINE and len(reads) == 1 and not reads[0].is_nonneg():
+                        found += [constraint] * any(reads[0] is variable for variable in self.variables)
+        return found
+
+    def _split(self) -> tuple[cp.Expression, cp.Expression]:
+        """Linear operations distribute over the two parts, down to the terms that are one or the other."""
+        parts: dict[int, tuple[Any, Any]] = {}
+        stack = [self.cost]
+        while stack:
+            node = stack[-1]
+            if id(node) not in self._rough:
+                parts[id(node)] = node, _zeros(node)
+            elif not self._kinds.is_linear(node):
+                parts[id(node)] = _zeros(node), self._own(node)
+            elif waiting := [arg for arg in node.args if id(arg) not in parts]:
+                stack += waiting
+                continue
+            else:
+                is_factor = [tree.is_product(node) and self._kinds(arg) < tree.AFFINE for arg in node.args]
+                first, second = ([a if f else parts[id(a)][side] for a, f in zip(node.args, is_factor, strict=True)] for side in (0, 1))
+                parts[id(node)] = node.copy(first), node.copy(second)
+            stack.pop()
+        return parts[id(self.cost)]
+
+    def _own(self, term: cp.Expression) -> cp.Expression:
+        own = {id(variable) for variable in self.variables}
+        if others := [variable for variable in tree.variables([term]) if id(variable) not in own]:
+            raise ModelError(
+                f"The term {tree.show(term)} in the cost of {self.name} is nonsmooth, through the atom "
+                f"{tree.atom_name(self._rough[id(term)])}, and couples players: it also reads {others[0].name()}. "
+                "It has no gradient for F, and phi can hold only terms in one player's own variables. Smooth it "
+                "(cp.huber, for one), or give the player an epigraph variable and a constraint."
+            )
+        return term
+
+
+def _zeros(node: cp.Expression) -> cp.Expression:
+    return cp.Constant(np.zeros(node.shape))
+
+
+def copy_of(variable: cp.Variable) -> cp.Variable:
+    attributes = {name: value for name, value in variable.attributes.items() if value is not False and value is not None}
+    return cp.Variable(variable.shape, name=variable.name(), **attributes)

@@ -1,0 +1,159 @@
+"""One problem, solved for many values of its Parameters."""
+
+from __future__ import annotations
+
+import copy
+import functools
+import inspect
+import pickle
+import sys
+import threading
+import time
+from collections.abc import Iterable, Mapping
+from concurrent.futures import BrokenExecutor, Executor, as_completed
+from typing import Any
+
+import cvxpy as cp
+
+from cvxvi.driver.options import Options
+from cvxvi.errors import ModelError
+from cvxvi.model import tree
+from cvxvi.problem import Problem
+from cvxvi.result import Result
+
+_QUIET_SECONDS = 2.0
+_COPYING = threading.Lock()  # CVXPY marks an expression while it copies it
+
+
+def sweep(
+    problem: Problem,
+    scenarios: Iterable[Mapping[cp.Parameter, Any]],
+    executor: Executor | None = None,
+    *,
+    progress: bool | None = None,
+    **solve_args: Any,
+) -> list[Result]:
+    """Solve each scenario, and return the results in order. Read values with `result[x]`.
+
+    A Parameter that a scenario leaves out has the value that it had before the sweep, and all have those
+    values again afterwards. A scenario that fails gives a Result with the status "solver_error" and the
+    exception as `error`.
+
+    Args:
+        problem: The problem.
+        scenarios: Each is {parameter: value}.
+        executor: Any `concurrent.futures` executor. Without one, each solve starts from the one before.
+        progress: Whether to count finished scenarios on stderr. None does so once the sweep takes long.
+        **solve_args: Passed to each `solve`.
+    """
+    if not isinstance(problem, Problem):
+        raise ModelError(f"sweep needs a cvxvi.Problem, but got {tree.show(problem)}.")
+    arguments = inspect.signature(problem.solve).bind(**solve_args)
+    arguments.apply_defaults()
+    Options.of(**{name: value for name, value in arguments.arguments.items() if name not in ("x0", "warm_start")})
+    settings = [_by_position(problem, scenario) for scenario in ([scenarios] if isinstance(scenarios, Mapping) else scenarios)]
+    results: dict[int, Result] = {}
+    meter = _Meter(len(settings), progress)
+    try:
+        if executor is None:
+            for index, setting in enumerate(settings):
+                results[index] = _solve(problem, setting, solve_args)
+                meter.show(len(results))
+        else:
+            _on_executor(executor, problem, settings, solve_args, results, meter)
+    except KeyboardInterrupt as interrupt:
+        interrupt.results = [results.get(index) for index in range(len(settings))]  # type: ignore[attr-defined]
+        raise
+    finally:
+        meter.close()
+    return [results[index] for index in range(len(settings))]
+
+
+def _by_position(problem: Problem, scenario: Any) -> dict[int, Any]:
+    """A Parameter's position, unlike its identity, survives a trip to another process."""
+    positions = {id(parameter): index for index, parameter in enumerate(problem.parameters())}
+    if not isinstance(scenario, Mapping):
+        raise ModelError(f"A scenario must be {{parameter: value}}, but one is {tree.show(scenario)}.")
+    if strays := [key for key in scenario if id(key) not in positions]:
+        raise ModelError(f"A scenario sets {tree.show(strays[0])}, which is not a Parameter of the problem.")
+    return {positions[id(parameter)]: value for parameter, value in scenario.items()}
+
+
+def _solve(problem: Problem, setting: dict[int, Any], solve_args: dict[str, Any]) -> Result:
+    parameters = problem.parameters()
+    before = {index: tree.leaf_value(parameters[index]) for index in setting}
+    try:
+        for index, value in setting.items():
+            tree.set_parameter(parameters[index], value)
+        return problem.solve(**solve_args)
+    except Exception as error:
+        return _failed(problem, error)
+    finally:
+        for index, value in before.items():
+            tree.set_parameter(parameters[index], value)
+
+
+def _items(problem: Problem) -> list[Any]:
+    return [*problem.variables(), *problem.constraints]
+
+
+def _failed(problem: Problem, error: BaseException) -> Result:
+    result = copy.copy(getattr(error, "result", None))
+    if not isinstance(result, Result):
+        result = Result("", "", _values=dict.fromkeys(item.id for item in _items(problem)))
+    result.status, result.message, result.error = cp.SOLVER_ERROR, f"{type(error).__name__}: {error}", error
+    return result
+
+
+def _work(problem: Problem, setting: dict[int, Any], solve_args: dict[str, Any]) -> Result:
+    """Runs on a worker. Threads share the problem, so each takes a copy, whose leaves get new ids."""
+    with _COPYING:
+        private, x0 = copy.deepcopy((problem, solve_args.get("x0")))
+    result = _solve(private, setting, {**solve_args, "x0": x0})
+    result._values = {old.id: result._values[new.id] for old, new in zip(_items(problem), _items(private), strict=True)}
+    if hasattr(result.error, "result"):
+        result.error.result._values = result._values  # type: ignore[union-attr]
+    try:
+        pickle.loads(pickle.dumps(result.error))
+    except Exception:  # an exception that cannot be unpickled would break the whole pool
+        result.error = RuntimeError(result.message)
+    return result
+
+
+def _on_executor(
+    executor: Executor, problem: Problem, settings: list[dict[int, Any]], solve_args: dict[str, Any], results: dict[int, Result], meter: _Meter
+) -> None:
+    executor = executor.get_executor() if hasattr(executor, "get_executor") else executor  # a Dask client
+    futures = {}
+    try:
+        for index, setting in enumerate(settings):
+            try:
+                futures[executor.submit(functools.partial(_work, problem, setting, solve_args))] = index
+            except BrokenExecutor as error:
+                results[index] = _failed(problem, error)
+        for future in as_completed(futures):
+            try:
+                results[futures[future]] = future.result()
+            except Exception as error:
+                results[futures[future]] = _failed(problem, error)
+            meter.show(len(results))
+    finally:
+        for future in futures:
+            future.cancel()
+
+
+class _Meter:
+    def __init__(self, total: int, wanted: bool | None) -> None:
+        self._total, self._began, self._shown = total, time.perf_counter(), False
+        self._next = self._began + {True: 0.0, False: float("inf"), None: _QUIET_SECONDS}[wanted]
+
+    def show(self, done: int) -> None:
+        now = time.perf_counter()
+        if now >= self._next or (self._shown and done == self._total):
+            left = (now - self._began) / done * (self._total - done)
+            print(f"\rsweep: {done}/{self._total} scenarios, {left:.0f} s left  ", end="", file=sys.stderr, flush=True)
+            self._next, self._shown = now + 0.5, True
+
+    def close(self) -> None:
+        if self._shown:
+            print(file=sys.stderr)
