@@ -20,7 +20,9 @@ class Game(Problem):
 
     def __init__(self, players: Mapping[Any, Any], constraints: Any) -> None:
         if not isinstance(players, Mapping) or not players:
-            raise ModelError(f"A game needs {{variable: cost}} for each player, but got {tree.show(players)}.")
+            raise ModelError(
+                f"A game needs {{variable: cost}} for each player, but got {tree.show(players)}."
+            )
         self._players = {key: costs.Player(_owned(key), cost) for key, cost in players.items()}
         owned = [variable for player in self._players.values() for variable in player.variables]
         ids = {id(variable) for variable in owned}

@@ -50,8 +50,13 @@ def sweep(
         raise ModelError(f"sweep needs a cvxvi.Problem, but got {tree.show(problem)}.")
     arguments = inspect.signature(problem.solve).bind(**solve_args)
     arguments.apply_defaults()
-    Options.of(**{name: value for name, value in arguments.arguments.items() if name not in ("x0", "warm_start")})
-    settings = [_by_position(problem, scenario) for scenario in ([scenarios] if isinstance(scenarios, Mapping) else scenarios)]
+    Options.of(
+        **{name: value for name, value in arguments.arguments.items() if name not in ("x0", "warm_start")}
+    )
+    settings = [
+        _by_position(problem, scenario)
+        for scenario in ([scenarios] if isinstance(scenarios, Mapping) else scenarios)
+    ]
     results: dict[int, Result] = {}
     meter = _Meter(len(settings), progress)
     try:
@@ -110,7 +115,9 @@ def _work(problem: Problem, setting: dict[int, Any], solve_args: dict[str, Any])
     with _COPYING:
         private, x0 = copy.deepcopy((problem, solve_args.get("x0")))
     result = _solve(private, setting, {**solve_args, "x0": x0})
-    result._values = {old.id: result._values[new.id] for old, new in zip(_items(problem), _items(private), strict=True)}
+    result._values = {
+        old.id: result._values[new.id] for old, new in zip(_items(problem), _items(private), strict=True)
+    }
     if hasattr(result.error, "result"):
         result.error.result._values = result._values  # type: ignore[union-attr]
     try:
@@ -121,7 +128,12 @@ def _work(problem: Problem, setting: dict[int, Any], solve_args: dict[str, Any])
 
 
 def _on_executor(
-    executor: Executor, problem: Problem, settings: list[dict[int, Any]], solve_args: dict[str, Any], results: dict[int, Result], meter: _Meter
+    executor: Executor,
+    problem: Problem,
+    settings: list[dict[int, Any]],
+    solve_args: dict[str, Any],
+    results: dict[int, Result],
+    meter: _Meter,
 ) -> None:
     executor = executor.get_executor() if hasattr(executor, "get_executor") else executor  # a Dask client
     futures = {}
@@ -151,7 +163,12 @@ class _Meter:
         now = time.perf_counter()
         if now >= self._next or (self._shown and done == self._total):
             left = (now - self._began) / done * (self._total - done)
-            print(f"\rsweep: {done}/{self._total} scenarios, {left:.0f} s left  ", end="", file=sys.stderr, flush=True)
+            print(
+                f"\rsweep: {done}/{self._total} scenarios, {left:.0f} s left  ",
+                end="",
+                file=sys.stderr,
+                flush=True,
+            )
             self._next, self._shown = now + 0.5, True
 
     def close(self) -> None:

@@ -15,7 +15,11 @@ def market(unit_costs: list[float], gamma: float, change: dict[int, tuple[float,
         costs[q[i]] = production + rate * cp.abs(q[i] - old) - price * q[i]
     game = cvxvi.nash(costs)
     status, outputs = game.solve().status, [float(firm.value) for firm in q]
-    print(status, *(f"{output:.6f}" for output in outputs), f"largest gain {max(game.deviation_gains().values()):.0e}")
+    print(
+        status,
+        *(f"{output:.6f}" for output in outputs),
+        f"largest gain {max(game.deviation_gains().values()):.0e}",
+    )
     return outputs
 
 

@@ -22,7 +22,9 @@ class Memory:
         if self._gauge is not None and instance.differs_only_in_offsets(self._gauge[0]):
             old = self._gauge[1]
             allowed = 0.3 * abs(old.origin.force) + 1e-3 * old.data.forces
-            if np.array_equal(origin.y, old.origin.y) and np.all(abs(origin.force - old.origin.force) <= allowed):
+            if np.array_equal(origin.y, old.origin.y) and np.all(
+                abs(origin.force - old.origin.force) <= allowed
+            ):
                 return Gauge(instance.system, origin, old.data)
         self._gauge = instance, Gauge(instance.system, origin)
         return self._gauge[1]

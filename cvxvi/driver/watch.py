@@ -42,7 +42,9 @@ class Watch:
             return
 
     def _compare(self, a: Array, Fa: Array, b: Array, Fb: Array, near: Measured) -> None:
-        if not self.has_warned and (found := monotonicity.violation(a, Fa, b, Fb, near.yardstick.forces[: len(a)])):
+        if not self.has_warned and (
+            found := monotonicity.violation(a, Fa, b, Fb, near.yardstick.forces[: len(a)])
+        ):
             self.has_warned = True
             message = f"F is not monotone: {found}. Convergence is not guaranteed, but an optimal point is a solution."
             warnings.warn(message, NonMonotoneWarning, stacklevel=stacklevel())

@@ -21,7 +21,9 @@ class Player:
         self.name = "the player of " + ", ".join(variable.name() for variable in variables)
         self.cost = tree.as_scalar(cost, f"The cost of {self.name}")
         self._kinds, self._rough = tree.Kinds(), nonsmooth_parts(self.cost, variables)
-        self.smooth, self.nonsmooth = self._split() if id(self.cost) in self._rough else (self.cost, cp.Constant(0.0))
+        self.smooth, self.nonsmooth = (
+            self._split() if id(self.cost) in self._rough else (self.cost, cp.Constant(0.0))
+        )
         with tree.deep_recursion([self.nonsmooth]):
             if not self.nonsmooth.is_convex():
                 raise ModelError(
@@ -30,17 +32,25 @@ class Player:
                 )
 
     def __getstate__(self) -> dict[str, Any]:
-        return {name: value for name, value in vars(self).items() if not name.startswith("_")}  # those go by id
+        return {
+            name: value for name, value in vars(self).items() if not name.startswith("_")
+        }  # those go by id
 
     def domain(self) -> list[cp.Constraint]:
         """Where logarithms and roots of one of the player's variables exist. Their gradients exist beyond."""
         found = []
         for node in tree.walk([self.smooth], lambda node: self._kinds(node) < tree.NONLINEAR):
             name = tree.atom_name(node)
-            if name in ("log", "log1p", "entr", "kl_div", "rel_entr") or (name == "Power" and (node.p_used or 0) % 1):
+            if name in ("log", "log1p", "entr", "kl_div", "rel_entr") or (
+                name == "Power" and (node.p_used or 0) % 1
+            ):
                 for constraint in node._domain():
                     reads = tree.variables([constraint])
-                    if self._kinds(constraint) == tree.AFFINE and len(reads) == 1 and not reads[0].is_nonneg():
+                    if (
+                        self._kinds(constraint) == tree.AFFINE
+                        and len(reads) == 1
+                        and not reads[0].is_nonneg()
+                    ):
                         found += [constraint] * any(reads[0] is variable for variable in self.variables)
         return found
 
@@ -59,7 +69,10 @@ class Player:
                 continue
             else:
                 is_factor = [tree.is_product(node) and self._kinds(arg) < tree.AFFINE for arg in node.args]
-                first, second = ([a if f else parts[id(a)][side] for a, f in zip(node.args, is_factor, strict=True)] for side in (0, 1))
+                first, second = (
+                    [a if f else parts[id(a)][side] for a, f in zip(node.args, is_factor, strict=True)]
+                    for side in (0, 1)
+                )
                 parts[id(node)] = node.copy(first), node.copy(second)
             stack.pop()
         return parts[id(self.cost)]
@@ -81,5 +94,7 @@ def _zeros(node: cp.Expression) -> cp.Expression:
 
 
 def copy_of(variable: cp.Variable) -> cp.Variable:
-    attributes = {name: value for name, value in variable.attributes.items() if value is not False and value is not None}
+    attributes = {
+        name: value for name, value in variable.attributes.items() if value is not False and value is not None
+    }
     return cp.Variable(variable.shape, name=variable.name(), **attributes)

@@ -197,7 +197,10 @@ def set_parameter(parameter: cp.Parameter, value: Any) -> None:
 
 def reserve_ids(roots: Iterable[Any]) -> None:
     """Keep CVXPY from giving out again the ids of objects that came from another process."""
-    taken = max((node.id for node in walk(roots) if isinstance(node, Leaf | cp.Constraint) and hasattr(node, "id")), default=0)
+    taken = max(
+        (node.id for node in walk(roots) if isinstance(node, Leaf | cp.Constraint) and hasattr(node, "id")),
+        default=0,
+    )
     lin_utils.ID_COUNTER.count = max(lin_utils.ID_COUNTER.count, taken + 1)
 
 

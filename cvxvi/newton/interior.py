@@ -83,7 +83,9 @@ def run(search: Search, point: Point, scale: Scale) -> None:
         semismooth.run(search, point, scale, most=8, patience=1)
 
 
-def _direction(solve: Solve, bounds: _Bounds, force: Array, gaps: Array, duals: Array) -> tuple[Array, Array, Array]:
+def _direction(
+    solve: Solve, bounds: _Bounds, force: Array, gaps: Array, duals: Array
+) -> tuple[Array, Array, Array]:
     """The steps in y, the gaps and the duals: Mehrotra's, with Gondzio's correctors on a large system."""
 
     def toward(aim: Array) -> tuple[tuple[Array, Array, Array], float]:
@@ -128,7 +130,9 @@ def _start(search: Search, bounds: _Bounds, point: Point, scale: Scale) -> tuple
     step = np.nan_to_num(search.linear.factor(K, springs, bounds.free, scale)(-point.force - pull))
     search.steps += 1
     left = (gaps + bounds.sign * step[bounds.index]) / sizes
-    depth = max(-left.min(), 0.5 * np.sqrt(np.mean(np.minimum(left, 3.0) ** 2)), 1e-3 if system.is_affine else 0.1)
+    depth = max(
+        -left.min(), 0.5 * np.sqrt(np.mean(np.minimum(left, 3.0) ** 2)), 1e-3 if system.is_affine else 0.1
+    )
     follow = _follower(search, K, scale)
     for share in 10.0 ** -np.arange(14):  # as far as F stays finite and near its linearisation
         shares = np.where(np.arange(system.size) < system.n, share, 1.0)
@@ -146,7 +150,9 @@ def _start(search: Search, bounds: _Bounds, point: Point, scale: Scale) -> tuple
         return None
     gaps = bounds.sign * (trial.y[bounds.index] - bounds.value)
     force = bounds.sign * trial.force[bounds.index]
-    level = max(np.sqrt(np.mean((bounds.free * trial.force / scale.forces) ** 2)), min(depth, 0.1)) * scale.energy
+    level = (
+        max(np.sqrt(np.mean((bounds.free * trial.force / scale.forces) ** 2)), min(depth, 0.1)) * scale.energy
+    )
     near = np.minimum(depth * sizes / gaps, 1.0)
     return (
         trial,

@@ -32,10 +32,17 @@ def run(search: Search, point: Point, scale: Scale, most: int, patience: float, 
         point, v = (moved, v) if moved.is_finite else (point, point.y)
     best, last, misses, first = np.inf, np.inf, 0.0, _merit(system, point, scale)
     for _ in range(most):
-        step = _conic_step(search, point, v, scale) if system.cones else _box_step(search, point, v, scale, damping)
+        step = (
+            _conic_step(search, point, v, scale)
+            if system.cones
+            else _box_step(search, point, v, scale, damping)
+        )
         damping *= 0.01
         search.steps += 1
-        if not abs(np.clip(v + step, system.lower, system.upper) - point.y).dot(1 / scale.sizes) < 1e5 * system.size:
+        if (
+            not abs(np.clip(v + step, system.lower, system.upper) - point.y).dot(1 / scale.sizes)
+            < 1e5 * system.size
+        ):
             return  # the guess of the active set left a singular system with no solution
         for length in (1.0, 0.9, 0.5, 0.1, 0.01):  # a step may end on a pole
             if (trial := system.at(system.project(v + length * step, scale.sizes))).is_finite:
