@@ -43,8 +43,8 @@ PHIS = {
 CONSTRAINTS = {
     "rows": lambda x: [A @ x <= 0.1, x >= -0.5, x[3] <= 1, cp.sum(x) == 1],
     "reversed": lambda x: [2 >= 3 * x, -1 * x[1] == 0.25, cp.sum(x) >= 1.7],
-    "classes": lambda x: [cp.NonNeg(1 - x), cp.Zero(x[0] + x[1] - 1)],
-    "matrix": lambda x: [cp.reshape(x, (2, 2), order="C") <= np.array([[1, 2], [0, 1]])],
+    "classes": lambda x: [cp.NonNeg(1 - x), cp.Zero(x[0] + x[1] - 0.5)],
+    "matrix": lambda x: [cp.reshape(x, (2, 2), order="C") <= np.array([[1, 2], [0.2, 1]])],
     "norm": lambda x: [cp.norm(x) <= 1, x[0] <= 0.2],
     "abs": lambda x: [cp.abs(x) <= 0.75, cp.norm1(x) <= 2],
     "squares": lambda x: [cp.sum_squares(A @ x) <= 0.1, cp.square(x) <= 2],

@@ -112,7 +112,7 @@ def test_grad_follows_parameters_and_ignores_kinks_in_other_variables():
     assert gradient.value == 24
 
 
-@pytest.mark.parametrize("build", [lambda y: cp.exp(cp.sum(y) / 2000) * y, lambda y: cp.cumsum(y) ** 2 / 1e6])
+@pytest.mark.parametrize("build", [lambda y: cp.exp(cp.sum(y) / 2000) * y, lambda y: (y - cp.mean(y)) ** 2])
 def test_a_dense_jacobian_of_sparse_data_stays_in_factors(build):
     y = cp.Variable(2000)
     tape = Tape(Lowering(Layout([y]), tree.Kinds())(build(y)))

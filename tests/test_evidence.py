@@ -1,5 +1,7 @@
 """`infeasible`, `unbounded` and the warning about monotonicity: when they are due, and only then."""
 
+import re
+
 import cvxpy as cp
 import numpy as np
 import pytest
@@ -40,8 +42,7 @@ def test_infeasible(build, named, units, options):
     result = problem.solve(**options)
     assert result.status == problem.status == "infeasible"
     assert x.value is None and result[x] is None and constraints[0].dual_value is None
-    with pytest.raises(AssertionError, match=named):
-        raise AssertionError(result.message)
+    assert re.search(named, result.message)
     assert "777" not in result.message
 
 

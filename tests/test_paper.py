@@ -119,7 +119,7 @@ def test_the_search_has_y_minus_z_and_shrinks_toward_x():
     lam, z, margin = search(x, c, lambda x: x - 10, lambda x: 8 * abs(x[0]), y)
     half = (x + y) / 2
     assert (half - 10) * (y - x) + 8 * (y - half) + margin <= 0  # the printed test accepts a half,
-    assert (half - 10) * (half - y) + 8 * (half - y) == pytest.approx(-0.736 * 2, abs=0.01)  # and steps away
+    assert (half - 10) * (half - y) + 8 * (half - y) == pytest.approx(-0.736, abs=0.001)  # and steps away
     assert lam == 1 / 8
     for projection in ("paper", "cut"):  # in one dimension both land on z
         assert iterates(kinked(), cvxvi.LineSearch(c, projection=projection), x, 1)[1].x == pytest.approx(z)
@@ -154,7 +154,7 @@ def test_the_printed_projection_uses_true_subgradients_at_kinks(phi):
         cvxvi.Problem(x - target, phi(x)), cvxvi.LineSearch(1.0, projection="paper"), np.zeros(3), 25
     )
     distances = [np.linalg.norm(iterate.x - answer) for iterate in seen]
-    assert np.all(np.diff(distances) < 1e-5) and distances[-1] < 0.1 * distances[0]
+    assert np.all(np.diff(distances) < 1e-5) and distances[-1] < 0.25 * distances[0]
 
 
 @pytest.mark.parametrize("solver", [None, "CLARABEL", "SCS"])

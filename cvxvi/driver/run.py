@@ -16,12 +16,13 @@ from cvxvi.driver.watch import Watch
 from cvxvi.errors import Breakdown, Rejected
 from cvxvi.evidence import feasibility, rays
 from cvxvi.evidence.feasibility import Infeasible
-from cvxvi.kkt.residual import Measured
+from cvxvi.kkt.residual import Measured, Yardstick
 from cvxvi.kkt.system import Point
 from cvxvi.methods.base import Step
 from cvxvi.model.instance import Instance
 from cvxvi.newton import burst
 from cvxvi.newton.search import Search
+from cvxvi.prox.distance import natural_metric
 from cvxvi.prox.prox import Prox
 
 INACCURATE = 1e-4
@@ -54,6 +55,7 @@ class Run:
         options, progress = self.options, self.progress
         if self.instance.conflict:
             raise Infeasible(self.instance.conflict)
+        self.instance.F.checkpoint = progress.check_time
         origin = self.start.origin()
         self.gauge = self._memory.gauge(self.instance, origin or self._feasible_start())
         self.prox.scale = self.gauge.data
@@ -66,7 +68,7 @@ class Run:
         progress.record(
             current, 0.0, "start", eligible=current is self._first or current.residual <= options.tol
         )
-        self.prox.checkpoint = self.instance.F.checkpoint = progress.check_time
+        self.prox.checkpoint = progress.check_time
         if newton_first and current.residual > 0:
             current = self._accelerate(current, self.start.is_warm) or current
         if progress.residual > options.tol or options.backend.named:
@@ -76,7 +78,10 @@ class Run:
     def ensure_a_point(self) -> None:
         """Make sure that a run which is cut short has a point of C to return."""
         self.prox.checkpoint = self.instance.F.checkpoint = lambda: None
-        if self.progress.best is None:
+        if self.progress.best is None and self.instance.F.jacobian_cost > 1:  # too dear to measure
+            point, ones = self._feasible_start(), np.ones(self.system.size)
+            self.progress.best = Measured(point, np.inf, Yardstick(self.system, point.y, self.prox.scale, ones, ones))
+        elif self.progress.best is None:
             self._in_C()
 
     def _feasible_start(self) -> Point:
@@ -133,9 +138,9 @@ class Run:
 
     def _units_have_moved(self, at: Measured) -> bool:
         """New units are taken up only early on, so that the convergence proof applies to the rest."""
-        new, old, n = at.yardstick.scale, self.prox.scale, self.system.n
-        shift = np.log(new.sizes[:n] / old.sizes[:n])
-        return self.iterations < 3000 and bool(np.ptp(shift) > 1 or abs(np.log(new.energy / old.energy)) > 10)
+        new, old = (natural_metric(scale, self.system.n) for scale in (at.yardstick.scale, self.prox.scale))
+        shift = np.log(new / old)
+        return self.iterations < 3000 and bool(np.ptp(shift) > 2 or abs(shift).max() > 6)
 
     def _judge(self, y: Array, F: Array | None, last: Measured, peak: Array) -> Measured:
         """Measure an iterate. The yardstick is renewed when the point has moved, and before `optimal`."""

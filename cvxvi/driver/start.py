@@ -10,7 +10,7 @@ import numpy as np
 
 from cvxvi.calculus.matrices import Array
 from cvxvi.driver.oracle import ModelOracle
-from cvxvi.errors import Breakdown
+from cvxvi.errors import Breakdown, ModelError
 from cvxvi.evidence import feasibility
 from cvxvi.kkt.system import Point
 from cvxvi.model.instance import Instance
@@ -57,23 +57,21 @@ class Start:
             y[: system.n] = self.nearest(
                 oracle, np.where(np.isnan(self._guess.x), y[: system.n], self._guess.x)
             )
-        if (
-            self.__dict__.get("rough") is not None
-            and self.rough is not None
-            and np.array_equal(y, self.rough.y)
-        ):
+        if self.rough is not None and np.array_equal(y, self.rough.y):
             return self.rough
         for share in (0.0, 1e-2, 0.5, 1.0) if self.is_given else (0.0,):
             if (
                 point := system.at(np.clip(y + share * (self.centre - y), system.lower, system.upper))
             ).is_finite:
                 return point
+        name = self._instance.layout.name(int(np.argmin(np.isfinite(point.force[: system.n]))))
+        if system.is_affine:
+            raise ModelError(f"The entry of F or of phi's slope for {name} is not finite. Look for a division by zero.")
         rng = np.random.default_rng(0)
         for spread in (0.0, 0.5, 0.5, 3.0, 30.0, -3.0):  # the centre may be a pole by symmetry
             y[: system.n] = self.nearest(oracle, self.centre[: system.n] + 1 + spread * rng.random(system.n))
             if (trial := system.at((y + self.centre) / 2)).is_finite:
                 return trial
-        name = self._instance.layout.name(int(np.argmin(np.isfinite(point.force[: system.n]))))
         raise Breakdown(
             f"the entry of F for {name} is NaN or infinite at the start and at every other point tried"
         )

@@ -27,7 +27,7 @@ def geometry(system: System) -> Scale:
     """Natural units from the constraints alone, for use before F can be evaluated."""
     zeros = np.zeros(system.n)
     bare = replace(system, F=Affine.diagonal(zeros, zeros, zeros), smooth=None, p=np.zeros(system.N))
-    point = bare.at(bare.anchor())
+    point = bare.at(np.clip(0.0, system.lower, system.upper))
     return scaling.from_data(bare, bare.linearize(point.y), point).conformed(system)
 
 
@@ -59,6 +59,8 @@ def centre(instance: Instance, seconds: float) -> Array:
     program.box(system.lower[:N] / sizes, system.upper[:N] / sizes)
     answer = program.solve(seconds=seconds)
     if answer.infeasible and program.excluded_radius(answer) > 1e5:
+        sparse = program.least_relaxation(seconds)
+        answer = sparse if sparse.duals and program.excluded_radius(sparse) > 1e3 else answer
         raise Infeasible(_culprits(instance, answer, blocks, G, scale))
     if answer.infeasible or not np.isfinite(answer.x).all():
         raise Breakdown("no point of C was found, and no proof that there is none")

@@ -26,6 +26,8 @@ def find(gauge: Gauge, start: Point, latest: Point, seconds: float) -> Array | N
     K = system.linearize(base.y)
     if (linearized := Linearized.at(system, K, base, scale)) is None:
         return None
+    if not system.is_affine:  # what is left of a slope this far out would pass for a solution farther still
+        linearized.K.data[abs(linearized.K.data) < 1e-13] = 0.0
     program, (free, low, high, _) = linearized.feasibility()
     answer = program.solve(seconds=seconds)
     if not answer.infeasible or program.excluded_radius(answer) < 1e6:

@@ -34,8 +34,10 @@ class Program:
     _matrices: list[Matrix] = field(default_factory=list)
     _offsets: list[Array] = field(default_factory=list)
     _cones: list[Any] = field(default_factory=list)
+    _relaxable: list[bool] = field(default_factory=list)
 
-    def _add(self, matrix: Matrix, offset: Array, cones: list[Any]) -> None:
+    def _add(self, matrix: Matrix, offset: Array, cones: list[Any], relaxable: bool = False) -> None:
+        self._relaxable.append(relaxable)
         self._matrices.append(mx.padded(matrix, len(offset), self.width))
         self._offsets.append(offset)
         self._cones += cones if len(offset) else []
@@ -44,7 +46,7 @@ class Program:
         self._add(matrix, offset, [clarabel.ZeroConeT(len(offset))])
 
     def nonneg(self, matrix: Matrix, offset: Array) -> None:
-        self._add(matrix, offset, [clarabel.NonnegativeConeT(len(offset))])
+        self._add(matrix, offset, [clarabel.NonnegativeConeT(len(offset))], relaxable=True)
 
     def conic(self, matrix: Matrix, offset: Array, cones: Cones, dual: bool = False) -> None:
         standard = cones.to_standard(dual)
@@ -76,6 +78,13 @@ class Program:
         return Answer(
             status.endswith("Solved"), status.endswith("PrimalInfeasible"), np.array(found.x), duals
         )
+
+    def least_relaxation(self, seconds: float) -> Answer:
+        """Relax every inequality by the same least amount. Only those that are to blame then have duals."""
+        blocks = zip(self._matrices, self._relaxable, strict=True)
+        matrices = [sp.hstack([matrix, np.full((matrix.shape[0], 1), float(flag))]) for matrix, flag in blocks]
+        wider = replace(self, width=self.width + 1, _matrices=matrices)
+        return wider.solve(q=np.append(np.zeros(self.width), 1.0), seconds=seconds)
 
     def excluded_radius(self, answer: Answer) -> float:
         """The size below which the answer's certificate, checked here, rules out every point."""

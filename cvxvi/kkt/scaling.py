@@ -77,11 +77,7 @@ def _within_reach(system: System, point: Point, scale: Scale) -> Scale:
     for _ in range(40):
         trial = system.at(np.clip(point.y + 1e-3 * share * heading, system.lower, system.upper))
         change = abs(trial.force - point.force) / scale.forces
-        if (
-            change.max() < 0.3 * max(abs(point.force / scale.forces).max(), 1.0)
-            or not trial.is_finite
-            and share < 1e-9
-        ):
+        if change.max() < 0.3 * max(abs(point.force / scale.forces).max(), 1.0):
             break
         share *= 0.01
     sizes = scale.sizes.copy()

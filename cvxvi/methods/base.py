@@ -11,7 +11,7 @@ from typing import Any, Protocol
 import numpy as np
 
 from cvxvi.calculus.matrices import Array
-from cvxvi.errors import Rejected
+from cvxvi.errors import ModelError, Rejected
 from cvxvi.prox.distance import Distance
 
 Schedule = float | Callable[[int], float]
@@ -87,7 +87,10 @@ def scheduled(name: str, schedule: Schedule, k: int, below: float = np.inf) -> f
     if not callable(schedule):
         return float(schedule)
     value = schedule(k)
-    check_range(f"{name}({k})", value, below)
+    try:
+        check_range(f"{name}({k})", value, below)
+    except ValueError as error:  # the user's mistake, and no failure of the run
+        raise ModelError(*error.args) from None
     return float(value)
 
 

@@ -13,10 +13,11 @@ from cvxpy.expressions.leaf import Leaf
 
 from cvxvi.atoms.function import Function
 from cvxvi.calculus import matrices as mx
-from cvxvi.calculus.graph import Graph, Value
+from cvxvi.calculus.graph import Graph, TooDense, Value
 from cvxvi.calculus.matrices import Array
 from cvxvi.calculus.reverse import gradient
 from cvxvi.calculus.tape import Tape
+from cvxvi.errors import ModelError
 from cvxvi.model import rules, tree
 from cvxvi.model.layout import Layout
 
@@ -56,7 +57,13 @@ class Lowering:
         nodes = tree.walk([expression], self._needs_no_visit)
         self._uses.update(id(child) for node in nodes for child in tree.children(node))
         for node in nodes:
-            value = self._lower(node)
+            try:
+                value = self._lower(node)
+            except TooDense as error:
+                raise ModelError(
+                    f"{tree.show(node)} has {error}, too many to store. Name its shared part with a variable "
+                    "and an equality."
+                ) from None
             if (uses := self._uses[id(node)]) > 32 and node.size == 1 and self.graph.factored:
                 value = value.for_reuse(lambda: np.array([float(uses)]), uses)  # noqa: B023
             self._values[id(node)] = value

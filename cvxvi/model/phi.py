@@ -10,11 +10,10 @@ import numpy as np
 from cvxpy.atoms.elementwise.elementwise import Elementwise
 
 from cvxvi.calculus import matrices as mx
-from cvxvi.calculus.graph import TooDense, Value
+from cvxvi.calculus.graph import Value
 from cvxvi.calculus.matrices import Array, Matrix
 from cvxvi.calculus.reverse import gradient
 from cvxvi.calculus.tape import Tape
-from cvxvi.errors import ModelError
 from cvxvi.model import rules, tree
 from cvxvi.model.conic import Weighted
 from cvxvi.model.layout import Layout
@@ -41,10 +40,7 @@ class Phi:
         self.conic: list[Weighted] = []
         self._kinks: list[tuple[Value, Array, Array, Array]] = []
         self._domain: list[cp.Constraint] = []
-        try:
-            self._split()
-        except TooDense as error:
-            raise ModelError(f"phi = {tree.show(phi)} has {error}, too many to store.") from None
+        self._split()
         self.G, offset = self._affine(self._flat.graph.stack([kink[0] for kink in self._kinks]))
         self.h = -offset
         self.low, self.high, self.kappa = (

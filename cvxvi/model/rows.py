@@ -10,7 +10,7 @@ import numpy as np
 from cvxpy.constraints import Equality, Inequality, NonNeg, NonPos, Zero
 
 from cvxvi.calculus import matrices as mx
-from cvxvi.calculus.graph import TooDense, Value
+from cvxvi.calculus.graph import Value
 from cvxvi.calculus.matrices import Array, Matrix
 from cvxvi.errors import ModelError
 from cvxvi.model import tree
@@ -78,16 +78,7 @@ class Rows:
         self._kept: tuple[Array, Matrix] | None = None
 
     def _lower(self, lowering: Lowering) -> Value:
-        values = []
-        for constraint in self.constraints:
-            try:
-                value = lowering(constraint.expr)
-            except TooDense as error:
-                raise ModelError(
-                    f"The constraint {tree.show(constraint)} has {error}, too many to store. "
-                    "Name its shared part with a variable and an equality."
-                ) from None
-            values.append(-value if isinstance(constraint, NonNeg) else value)
+        values = [-lowering(c.expr) if isinstance(c, NonNeg) else lowering(c.expr) for c in self.constraints]
         return lowering.graph.stack(values)
 
     def data(self, changed: Iterable[int]) -> RowData:

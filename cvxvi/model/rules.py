@@ -8,7 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from cvxvi.calculus.graph import Value
+from cvxvi.calculus import matrices as mx
+from cvxvi.calculus.graph import TooDense, Value
 from cvxvi.calculus.matrices import Array
 from cvxvi.model.tree import atom_name
 
@@ -123,22 +124,15 @@ def _convolve(atom: Any, a: Value, b: Value) -> Value:
 
 
 def _cumsum(atom: Any, x: Value) -> Value:
-    """A prefix sum by doubling. The graph folds the passes, or keeps them apart if they would fill in."""
     index = labels(atom.args[0].shape)
-    if atom.axis is None or not index.ndim:
-        x, index = x.take(index.ravel()), labels((index.size,))
-    else:
-        index = np.moveaxis(index, atom.axis, 0)
-    shift = 1
-    while shift < len(index):
-        if len(index) > 500 and x.graph.factored:
-            x = x.graph.apply("identity", x)
-        earlier, present = np.arange(len(x)), np.zeros(len(x))
-        earlier[index[shift:]], present[index[shift:]] = index[:-shift], 1.0
-        x = x.for_reuse(functools.partial(np.full, len(x), 2.0), len(x))
-        x = x.graph.stack([x + x.take(earlier).scale(present)])
-        shift *= 2
-    return x
+    whole = atom.axis is None or not index.ndim
+    source = index.reshape(-1, 1) if whole else np.moveaxis(index, atom.axis, 0).reshape(index.shape[atom.axis], -1)
+    target = labels(source.shape) if whole else source
+    if (count := len(source) * source.size / 2) > 3e7:
+        raise TooDense(f"{count:.2g} coefficients in a cumsum")
+    later, earlier = np.tril_indices(len(source))
+    rows, cols = target[later].ravel(), source[earlier].ravel()
+    return x.transform(mx.from_triplets(rows, cols, np.ones(len(rows)), (len(x), len(x))))
 
 
 def _trace(atom: Any, x: Value) -> Value:

@@ -120,10 +120,9 @@ class _Equation:
 
     def _entropy(self, y: Array, side: int) -> tuple[Array, Array]:
         sign, end, weight, slack = self.sides[side]
-        knee, room = self.mu * weight * slack, sign * (y - end)
-        return np.where(knee > 0, sign * knee * np.log(room / slack), 0.0), np.where(
-            knee > 0, knee / room, 0.0
-        )
+        knee, room, ratio = self.mu * weight * slack, sign * (y - end), sign * (y - self.x) / slack
+        logarithm = np.where(ratio > -0.5, np.log1p(ratio), np.log(room / slack))
+        return np.where(knee > 0, sign * knee * logarithm, 0.0), np.where(knee > 0, knee / room, 0.0)
 
     def _rest(self, y: Array, side: float | Array) -> Array:
         value = self.g + self.stiffness * (y - self.x)
@@ -178,9 +177,9 @@ class _Equation:
         """Solve value + bend (t - y) + (the nearer bound's entropy at t) = 0 for t."""
         sign, end, weight, slack = (np.where(near_lower, a, b) for a, b in zip(*self.sides, strict=True))
         plain, ratio = y - value / bend, self.mu * weight / bend
-        return np.where(
-            slack * ratio > 0, end + sign * slack_after(slack, sign * (self.x - plain), ratio)[0], plain
-        )
+        after, change, _ = slack_after(slack, sign * (self.x - plain), ratio)
+        bent = np.where(after < slack / 2, end + sign * after, self.x + sign * change)
+        return np.where(slack * ratio > 0, bent, plain)
 
 
 def _between(low: Array, high: Array, guess: Array) -> Array:

@@ -47,9 +47,12 @@ class Conditions:
 
     def _system(self, task: Task) -> System:
         model, p, distance = self._instance.system, self._polyhedron, task.distance
+        image = p @ task.x
+        far = task.slacks > 1e3 * abs(image)  # such a row is written about x, to avoid cancellation
         if distance.w.any():
             G, lower, upper = self._G, self._lower.copy(), self._upper.copy()
             h, kappa = np.concatenate([model.h, p.b[p.m :]]), np.pad(model.kappa, (0, len(p.cols)))
+            h[self._rows] = np.where(far, image, p.b)
         else:
             G, lower, upper, h, kappa = model.G, model.lower.copy(), model.upper.copy(), model.h, model.kappa
         if not task.phi:
@@ -57,8 +60,8 @@ class Conditions:
 
         def give(z: Array) -> tuple[Array, Array]:
             value, slope, softness = np.zeros(len(z)), np.zeros(len(z)), task.c / distance.w
-            slack, share = slack_after(task.slacks, softness * z[self._rows], distance.mu)
-            value[self._rows], slope[self._rows] = -slack, softness * share
+            slack, change, share = slack_after(task.slacks, softness * z[self._rows], distance.mu)
+            value[self._rows], slope[self._rows] = -np.where(far, change, slack), softness * share
             return value, slope
 
         smooth = model.smooth if task.phi else None

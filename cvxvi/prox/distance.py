@@ -77,7 +77,8 @@ class Distance:
     def __call__(self, y: Array, x: Array) -> float:
         old, move = self.polyhedron.slacks(x), -(self.polyhedron @ (y - x))
         ratio = np.maximum(move / np.where(old > 1e-150, old, np.inf), -1.0)
-        entropy = old**2 * np.maximum(special.xlog1py(1 + ratio, ratio) - ratio, 0.0)
+        series = (old * ratio) ** 2 * (1 / 2 - ratio / 6 + ratio**2 / 12)
+        entropy = np.where(abs(ratio) < 1e-4, series, old**2 * (special.xlog1py(1 + ratio, ratio) - ratio))
         return self.norm(y - x) ** 2 / 2 + self.mu * float(self.w @ entropy)
 
     def norm(self, move: Array) -> float:
@@ -99,15 +100,21 @@ def natural_metric(scale: Scale, n: int) -> Array:
     return scale.energy / scale.sizes[:n] ** 2
 
 
-def slack_after(slack: Array, push: Array, mu: float | Array) -> tuple[Array, Array]:
-    """Section 4's closed form: the l >= 0 with l - slack + μ slack log(l / slack) = -push, and -dl/dpush."""
+def slack_after(slack: Array, push: Array, mu: float | Array) -> tuple[Array, Array, Array]:
+    """Section 4's closed form: the l >= 0 with l - slack + μ slack log(l / slack) = -push.
+
+    Returns l, l - slack and -dl/dpush. Beside a far bound the change is lost in l, so it is found apart.
+    """
     knee = mu * slack
     argument = (slack - push) / knee - np.log(mu)
     flat = ~np.isfinite(argument) | (knee < 1e-300)
     omega = special.wrightomega(np.where(flat, 0.0, argument)).real
-    return np.where(flat, np.maximum(slack - push, 0.0), knee * omega), np.where(
-        flat, push < slack, omega / (1 + omega)
-    )
+    after = np.where(flat, np.maximum(slack - push, 0.0), knee * omega)
+    change = -push / (1 + mu)
+    for _ in range(2):
+        change = change - (change + knee * np.log1p(change / slack) + push) / (1 + knee / (slack + change))
+    change = np.where(abs(push) < 1e-3 * slack, change, after - slack)
+    return after, change, np.where(flat, push < slack, omega / (1 + omega))
 
 
 def _has_full_rank(matrix: Matrix) -> bool:

@@ -22,6 +22,7 @@ from cvxvi.prox.task import Task
 # leaner, and no slower, to compile each solve with the Parameters as constants.
 _MOST_FOR_DPP = 2e6
 _THINNEST_SLACK = 1e-7  # a row with less, in natural units, takes the entropy term's limit
+_WIDEST_SLACK = 1e4  # with more, that term is a square to the backend's accuracy
 
 
 class Subproblem:
@@ -60,9 +61,7 @@ class Subproblem:
 
     def _add_distance(self) -> None:
         p, count = self.polyhedron, len(self.polyhedron.b)
-        self._slack_units = np.concatenate(
-            [self._row_units[self.instance.inequalities], abs(p.coef) * self._sizes[p.cols]]
-        )
+        self._slack_units = np.sqrt(p.matrix**2 @ self._sizes[: p.n] ** 2)
         if not count:
             return
         A = mx.scaled(mx.sparse(p.matrix), 1 / self._slack_units, self._sizes[: p.n])
@@ -189,10 +188,11 @@ class Subproblem:
         if len(w):
             slacks = task.slacks / self._slack_units
             shrink, thick = 1 / np.maximum(slacks, 1.0), slacks > _THINNEST_SLACK
+            far = slacks > _WIDEST_SLACK
             self._shrink.value, self._b.value = shrink, shrink * self.polyhedron.b / self._slack_units
             self._old.value = np.where(thick, slacks * shrink, 1.0)
-            self._weight.value = thick * distance.mu * w / unit * np.minimum(slacks / shrink, 1e6)
-            self._root_w.value = np.sqrt(w / unit)
+            self._weight.value = (thick & ~far) * distance.mu * w / unit * slacks / shrink
+            self._root_w.value = np.sqrt(w / unit * (1 + distance.mu * far))
             self._target.value = self._root_w.value * (self.polyhedron @ task.x) / self._slack_units
 
     def solve(

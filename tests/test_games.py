@@ -1,0 +1,91 @@
+import cvxpy as cp
+import numpy as np
+import pytest
+
+import cvxvi
+
+P = np.random.default_rng(0).normal(size=(6, 4))
+
+
+def simplices():
+    u, v = cp.Variable(6, nonneg=True), cp.Variable(4, nonneg=True)
+    return u, v, [cp.sum(u) == 1, cp.sum(v) == 1]
+
+
+def test_saddle_on_a_matrix_game():
+    u, v, constraints = simplices()
+    value = cp.Problem(cp.Minimize(cp.max(P.T @ u)), constraints[:1]).solve(cp.CLARABEL)
+    strategy = u.value
+    game = cvxvi.saddle(u @ P @ v, minimize=[u], maximize=[v], constraints=constraints)
+    assert isinstance(game, cvxvi.Problem) and game.solve(warm_start=False).status == "optimal"
+    np.testing.assert_allclose(u.value, strategy, atol=1e-6)
+    assert (P @ v.value).min() == pytest.approx(value, abs=1e-7)
+    assert max(game.deviation_gains().values()) < 1e-9
+
+
+def test_saddle_with_nonsmooth_terms_on_both_sides():
+    x, y, b = cp.Variable(4), cp.Variable(6), np.arange(6.0)
+    # The maximum over y of y·r - |y|²/2 - |y|₁ is the sum of pos(|r| - 1)²/2.
+    direct = cp.sum_squares(cp.pos(cp.abs(P @ x - b) - 1)) / 2 + 2 * cp.norm1(x) + cp.sum_squares(x)
+    cp.Problem(cp.Minimize(direct)).solve(cp.CLARABEL)
+    expected = x.value
+    f = y @ (P @ x - b) - (cp.sum_squares(y) / 2 + cp.norm1(y)) + 2 * (cp.norm1(x) + cp.sum_squares(x) / 2)
+    assert cvxvi.saddle(f, minimize=x, maximize=y).solve(warm_start=False).status == "optimal"
+    np.testing.assert_allclose(x.value, expected, atol=1e-6)
+
+
+def test_deviation_gains_away_from_equilibrium():
+    x, y = cp.Variable(nonneg=True), cp.Variable(nonneg=True)
+    game = cvxvi.nash({x: x * (x + y - 12), y: y * (x + y - 12) + cp.abs(y)}, [x + y <= 7])
+    x.value, y.value = 1.0, 2.0
+    gains = game.deviation_gains()
+    assert gains[x] == pytest.approx(-9 + 25) and gains[y] == pytest.approx(-16 + 25)
+    assert (x.value, y.value) == (1, 2)
+    x.value = 6.0
+    with pytest.raises(cvxvi.ModelError, match="break the constraint"):
+        game.deviation_gains()
+
+
+def test_a_shared_equality_leaves_no_room_to_deviate_and_its_dual_is_the_price():
+    x, y = cp.Variable(), cp.Variable()
+    shared = 0.1 * x + 0.1 * y == 0.3
+    game = cvxvi.nash({x: (x - 4) ** 2, y: (y - 1) ** 2}, shared)
+    game.solve()
+    assert (x.value, y.value, shared.dual_value) == pytest.approx((3, 0, 20))
+    assert max(game.deviation_gains().values()) < 1e-9
+
+
+def test_a_player_with_several_variables_a_parameter_and_a_logarithm():
+    X, t, y, tax = cp.Variable((2, 2)), cp.Variable(), cp.Variable(), cp.Parameter(nonneg=True, value=1.0)
+    cost = cp.sum(cp.square(X - y) / 2 + tax * cp.abs(X)) + t * y - cp.log(t)
+    game = cvxvi.nash({(X, t): cost, y: (y - 4) ** 2 + cp.abs(t)})
+    for tax.value in (1.0, 3.0):
+        assert game.solve(x0={t: -1}).status == "optimal"
+        np.testing.assert_allclose([*X.value.ravel(), t.value], [4 - tax.value] * 4 + [0.25])
+
+
+def test_an_unbounded_gain():
+    x, y = cp.Variable(value=0.0), cp.Variable(value=1.0)
+    assert cvxvi.saddle(x * y, [x], [y]).deviation_gains()[x] == np.inf
+
+
+x, y, z = (cp.Variable(name=name) for name in "xyz")
+
+
+@pytest.mark.parametrize(
+    ("build", "reason"),
+    [
+        (lambda: cvxvi.nash({x: cp.abs(x - y), y: y**2}), "abs.*couples players.*reads y"),
+        (lambda: cvxvi.nash({x: y * cp.abs(x), y: y**2}), "couples players"),
+        (lambda: cvxvi.nash({x: -cp.abs(x), y: y**2}), "not convex"),
+        (lambda: cvxvi.nash({x: x * z, y: y**2}), "z, which no player controls"),
+        (lambda: cvxvi.nash({x: cp.hstack([x, y]), y: y**2}), "must be scalar"),
+        (lambda: cvxvi.nash({(x, y): x, y: y}), "y belongs to two"),
+        (lambda: cvxvi.nash({x + 1: x}), "A player is"),
+        (lambda: cvxvi.saddle(x * y, [x], [x, y]), "x is in both"),
+        (lambda: cvxvi.saddle(x * y + cp.abs(y), [x], [y]), "not convex"),
+    ],
+)
+def test_a_bad_game_is_refused_with_the_reason(build, reason):
+    with pytest.raises(cvxvi.ModelError, match=reason):
+        build()
