@@ -12,7 +12,14 @@ from cvxvi.model import tree
 def test_cone_data_is_in_the_order_of_scs():
     x = cp.Variable(3)
     matrix = cp.bmat([[x[0], x[1]], [x[1], x[2]]])
-    constraints = [cp.PowCone3D(*x, 0.3), cp.ExpCone(*x), matrix >> 0, cp.SOC(x[0], x[1:]), x[1] <= 7, x[2] == 5]
+    constraints = [
+        cp.PowCone3D(*x, 0.3),
+        cp.ExpCone(*x),
+        matrix >> 0,
+        cp.SOC(x[0], x[1:]),
+        x[1] <= 7,
+        x[2] == 5,
+    ]
     data, _, _ = cp.Problem(cp.Minimize(0), constraints).get_problem_data(cp.SCS)
     assert data["param_prob"].var_id_to_col[x.id] == 0
     slack = data["b"] - data["A"] @ np.array([1.0, 2, 3])

@@ -29,7 +29,9 @@ def test_quickstart(run):
 
 def test_cournot(run, capsys):
     found = run("cournot")
-    np.testing.assert_allclose([found["free"], found["sticky"]], [problems.COURNOT, problems.COST_OF_CHANGE], atol=1e-8)
+    np.testing.assert_allclose(
+        [found["free"], found["sticky"]], [problems.COURNOT, problems.COST_OF_CHANGE], atol=1e-8
+    )
     assert all(float(line.split()[-1]) < 1e-8 for line in capsys.readouterr().out.splitlines())
 
 
@@ -67,7 +69,9 @@ def test_paper_experiment(run, capsys):
     lines = capsys.readouterr().out.splitlines()
     assert [line.split()[0] for line in lines[2:14]] == [str(k) for k in range(12)]
     assert [float(line.split()[-1]) < 1e-6 for line in lines if "optimal" in line] == [True] * 3
-    np.testing.assert_allclose(np.array(lines[-1].split()[1:], dtype=float), problems.section4().answer, atol=1e-4)
+    np.testing.assert_allclose(
+        np.array(lines[-1].split()[1:], dtype=float), problems.section4().answer, atol=1e-4
+    )
 
 
 @pytest.mark.parametrize("asymmetric", [False, True])
@@ -95,7 +99,9 @@ TRIPS = "<TOTAL OD FLOW> 7.0\n<END OF METADATA>\nOrigin 1\n 2 : 2.0; 3:5;\n"
 def test_tntp_files_and_zones_that_carry_no_through_traffic(tmp_path, encoding):
     (tmp_path / "net").write_text(NET, encoding, newline="\r\n")
     (tmp_path / "trips").write_text(TRIPS, encoding)
-    np.testing.assert_allclose(traffic.equilibrium(tntp.read(tmp_path / "net", tmp_path / "trips"))[0], [2, 0, 5], atol=1e-9)
+    np.testing.assert_allclose(
+        traffic.equilibrium(tntp.read(tmp_path / "net", tmp_path / "trips"))[0], [2, 0, 5], atol=1e-9
+    )
 
 
 @pytest.mark.parametrize(

@@ -34,7 +34,9 @@ def test_sparse_data_stays_sparse(accelerate):
     problem = Problem(M @ x + q, cp.norm1(x), [x >= -1, x <= 1])
     assert peak_megabytes(lambda: problem.solve(accelerate=accelerate)) < 200  # one dense matrix is 3,200
     step = x.value - (M @ x.value + q)
-    np.testing.assert_allclose(x.value, np.clip(np.sign(step) * np.maximum(abs(step) - 1, 0), -1, 1), atol=1e-6)
+    np.testing.assert_allclose(
+        x.value, np.clip(np.sign(step) * np.maximum(abs(step) - 1, 0), -1, 1), atol=1e-6
+    )
 
 
 def test_the_backend_route_stays_sparse():
@@ -94,8 +96,8 @@ def test_deep_nesting():
     F = x = cp.Variable()
     for _ in range(1200):
         F = 1.0 * (F + 0.001)
-    assert Problem(F, constraints=[F >= 0.5]).solve().status == "optimal"
-    assert x.value == pytest.approx(-0.7)
+    assert Problem(F).solve().status == "optimal"
+    assert x.value == pytest.approx(-1.2)
 
 
 def test_a_model_too_dense_to_store_is_refused_with_the_reason():

@@ -29,7 +29,12 @@ def test_the_default_solves_it(recipe):
 
 @pytest.mark.parametrize(
     "options",
-    [{"accelerate": False}, {"accelerate": False, "method": "linesearch"}, {"solver": "SCS"}, {"solver": "CLARABEL"}],
+    [
+        {"accelerate": False},
+        {"accelerate": False, "method": "linesearch"},
+        {"solver": "SCS"},
+        {"solver": "CLARABEL"},
+    ],
     ids=str,
 )
 @settings(max_examples=15, **SEEDED)

@@ -44,7 +44,9 @@ def test_results_come_in_order_and_a_failure_loses_no_other(name):
     assert [r.status for r in results] == ["optimal"] * 2 + ["solver_error"] * 2 + ["infeasible", "optimal"]
     np.testing.assert_allclose([results[i][x][0] for i in (0, 1, 5)], [1, 1, 2])
     np.testing.assert_allclose([results[i][budget] for i in (0, 1, 5)], [0, 4, 3], atol=1e-9)
-    assert "unlucky" in results[2].message and "nonnegative" in str(results[3].error) and results[3][x] is None
+    assert (
+        "unlucky" in results[2].message and "nonnegative" in str(results[3].error) and results[3][x] is None
+    )
     assert (target.value, cap.value, floor.value) == (5, 4, 0)
 
 

@@ -80,7 +80,9 @@ class Run:
         self.prox.checkpoint = self.instance.F.checkpoint = lambda: None
         if self.progress.best is None and self.instance.F.jacobian_cost > 1:  # too dear to measure
             point, ones = self._feasible_start(), np.ones(self.system.size)
-            self.progress.best = Measured(point, np.inf, Yardstick(self.system, point.y, self.prox.scale, ones, ones))
+            self.progress.best = Measured(
+                point, np.inf, Yardstick(self.system, point.y, self.prox.scale, ones, ones)
+            )
         elif self.progress.best is None:
             self._in_C()
 
@@ -129,7 +131,7 @@ class Run:
             if progress.residual < 0.95 * mark:
                 mark, mark_at = progress.residual, self.iterations
             still = still + 1 if np.array_equal(current.point.x, last.point.x) else 0
-            if still > 20 or (mark < INACCURATE and self.iterations > max(mark_at + 100, 1.5 * mark_at)):
+            if still > 20 or (mark < INACCURATE and self.iterations > 2 * mark_at + 200):
                 raise Breakdown("progress stopped")
 
     def _restart(self, at: Measured) -> Iterator[Step]:

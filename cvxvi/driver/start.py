@@ -66,7 +66,9 @@ class Start:
                 return point
         name = self._instance.layout.name(int(np.argmin(np.isfinite(point.force[: system.n]))))
         if system.is_affine:
-            raise ModelError(f"The entry of F or of phi's slope for {name} is not finite. Look for a division by zero.")
+            raise ModelError(
+                f"The entry of F or of phi's slope for {name} is not finite. Look for a division by zero."
+            )
         rng = np.random.default_rng(0)
         for spread in (0.0, 0.5, 0.5, 3.0, 30.0, -3.0):  # the centre may be a pole by symmetry
             y[: system.n] = self.nearest(oracle, self.centre[: system.n] + 1 + spread * rng.random(system.n))

@@ -82,7 +82,9 @@ class Program:
     def least_relaxation(self, seconds: float) -> Answer:
         """Relax every inequality by the same least amount. Only those that are to blame then have duals."""
         blocks = zip(self._matrices, self._relaxable, strict=True)
-        matrices = [sp.hstack([matrix, np.full((matrix.shape[0], 1), float(flag))]) for matrix, flag in blocks]
+        matrices = [
+            sp.hstack([matrix, np.full((matrix.shape[0], 1), float(flag))]) for matrix, flag in blocks
+        ]
         wider = replace(self, width=self.width + 1, _matrices=matrices)
         return wider.solve(q=np.append(np.zeros(self.width), 1.0), seconds=seconds)
 

@@ -126,7 +126,11 @@ def _convolve(atom: Any, a: Value, b: Value) -> Value:
 def _cumsum(atom: Any, x: Value) -> Value:
     index = labels(atom.args[0].shape)
     whole = atom.axis is None or not index.ndim
-    source = index.reshape(-1, 1) if whole else np.moveaxis(index, atom.axis, 0).reshape(index.shape[atom.axis], -1)
+    source = (
+        index.reshape(-1, 1)
+        if whole
+        else np.moveaxis(index, atom.axis, 0).reshape(index.shape[atom.axis], -1)
+    )
     target = labels(source.shape) if whole else source
     if (count := len(source) * source.size / 2) > 3e7:
         raise TooDense(f"{count:.2g} coefficients in a cumsum")

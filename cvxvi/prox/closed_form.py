@@ -159,7 +159,9 @@ class _Equation:
                 return guess
             total = rest + below + above
             low, high = np.where(total < 0, y, low), np.where(total > 0, y, high)
-            settled = (abs(guess - y) <= 1e-14 * abs(y)) & np.isfinite(rest) | (high - low <= 4e-16 * abs(y))
+            noise = 1e-15 * (abs(self.g) + self.stiffness * (abs(self.x) + abs(y)))
+            close = (abs(guess - y) <= 1e-10 * abs(y)) | (abs(total) <= noise)
+            settled = (close & np.isfinite(rest)) | (high - low <= 4e-16 * abs(y))
             if settled.all():
                 return np.where(np.isfinite(guess), guess, y)
             tried = ((guess == low) & (low > first)) | ((guess == high) & (high < last))
