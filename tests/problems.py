@@ -283,8 +283,19 @@ def semidefinite():
     return Case({X: X - np.array([[1, 3], [3, 1]])}, [2, 2, 2, 2])
 
 
+def exponential_units():
+    x = cp.Variable(2)
+    return Case({x: -np.ones(2)}, [np.log(1e12)] * 2, [cp.sum(cp.exp(x)) <= 2e12])
+
+
+def quadratic_units():
+    x = cp.Variable(2)
+    return Case({x: x - np.array([6e6, 8e6])}, [6e5, 8e5], [cp.sum_squares(x) <= 1e12], duals={0: 4.5})
+
+
 SMALL = [
     rotation, listed, budget, constant, no_interior, hidden_equality, shrinkage, cubic, root, attribute,
     matrix_variable, divergence, redundant, heavy_row, homogeneous, far_away, mixed_units, ball,
-    group_shrinkage, exponential_constraint, power_constraint, semidefinite,
+    group_shrinkage, exponential_constraint, power_constraint, semidefinite, exponential_units,
+    quadratic_units,
 ]  # fmt: skip

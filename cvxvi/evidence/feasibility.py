@@ -55,7 +55,7 @@ def centre(instance: Instance, seconds: float) -> Array:
     program.nonneg(G[blocks[1]], h[blocks[1]])
     for cones in system.cones:
         blocks.append(cones.index.ravel() - N)
-        program.conic(G[blocks[-1]], h[blocks[-1]], cones)
+        program.conic(G[blocks[-1]], h[blocks[-1]], cones.in_units(scale.sizes))
     program.box(system.lower[:N] / sizes, system.upper[:N] / sizes)
     answer = program.solve(seconds=seconds)
     if answer.infeasible and program.excluded_radius(answer) > 1e5:
@@ -72,7 +72,7 @@ def _culprits(
 ) -> list[str]:
     system, z = instance.system, np.zeros(len(instance.system.h))
     for rows, duals, cones in zip(blocks, answer.duals, [None, None, *system.cones], strict=False):
-        z[rows] = duals if cones is None else cones.to_standard(False).T @ duals
+        z[rows] = duals if cones is None else cones.in_units(scale.sizes).to_standard(False).T @ duals
     noise = 1e-6 * abs(z).max()
     push = -(G.T @ z)[: system.n]
     z[abs(z) < noise], push[abs(push) < noise] = 0.0, 0.0

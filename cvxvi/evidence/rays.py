@@ -34,7 +34,7 @@ def find(gauge: Gauge, start: Point, latest: Point, seconds: float) -> Array | N
         return None
     ray = np.zeros(system.size)
     ray[free], ray[low], ray[high] = answer.duals[0], answer.duals[1], -answer.duals[2]
-    for cones, duals in zip(system.cones, answer.duals[3:], strict=False):
+    for cones, duals in zip(linearized.cones, answer.duals[3:], strict=False):
         ray[cones.index.ravel()] = cones.to_standard(False).T @ duals
     ray /= abs(ray).max()
     ray = np.where(abs(ray) < 1e-7, 0.0, ray) * scale.sizes

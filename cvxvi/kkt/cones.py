@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import clarabel
@@ -33,6 +33,10 @@ class Cones(ABC):
 
     @abstractmethod
     def for_clarabel(self) -> list[Any]: ...
+
+    def in_units(self, sizes: Array) -> Cones:
+        """The cones as they look when multipliers are measured in `sizes`, which must conform."""
+        return self
 
     def to_standard(self, dual: bool) -> Matrix:
         """The map from K, or from K*, onto the cones of `for_clarabel`."""
@@ -148,41 +152,51 @@ class Semidefinite(Cones):
 
 @dataclass
 class Exponential(Cones):
-    """y exp(x/y) <= z."""
+    """y exp(x/y - shift) <= z. The shift is zero until z is given a unit of its own."""
+
+    shift: Array = field(default_factory=lambda: np.zeros(1))
+
+    def in_units(self, sizes: Array) -> Cones:
+        return Exponential(self.index, np.log(sizes[self.index[:, 0]] / sizes[self.index[:, 2]]))
 
     def project(self, points: Array) -> Array:
         # A point outside both K and its polar is a multiple of the ray (ρ, 1, exp ρ) plus a multiple of the
         # normal there. Both multiples are positive on an interval of ρ, in which the mismatch in z rises.
-        x, y, z = points.T
+        (x, y, z), shift = points.T, np.resize(self.shift, len(points))
         low = np.maximum(np.where(x > 0, 1 - y / x, -np.inf), np.where(y < 0, x / y, -np.inf))
         high = np.minimum(np.where(x < 0, 1 - y / x, np.inf), np.where(y > 0, x / y, np.inf))
 
         def is_past(level: Array) -> Array:
             rho = np.sinh(level)
-            grow = np.exp(np.minimum(np.maximum(rho, -300), 300))
+            grow = np.exp(np.minimum(np.maximum(rho - shift, -300), 300))
             return ((rho - 1) * x + y) * grow - (x - rho * y) / grow > z * (rho * (rho - 1) + 1)
 
         rho = np.sinh(_first(is_past, *(np.arcsinh(np.clip(end, -1e17, 1e17)) for end in (low, high))))
-        shrink = np.exp(-np.maximum(rho, 0))
-        ray = np.stack([rho * shrink, shrink, np.exp(np.minimum(rho, 0))], axis=1)
+        shrink = np.exp(-np.maximum(rho - shift, 0))
+        ray = np.stack([rho * shrink, shrink, np.exp(np.minimum(rho - shift, 0))], axis=1)
         result = ray * (np.maximum((ray * points).sum(axis=1), 0) / (ray * ray).sum(axis=1))[:, None]
         corner = (x <= 0) & (y <= 0)
         result[corner] = np.stack([x, 0 * y, np.maximum(z, 0)], axis=1)[corner]
-        result[(x > 0) & (x * np.exp(y / x - 1) <= -z)] = 0.0
-        return np.where(((y > 0) & (y * np.exp(x / y) <= z))[:, None], points, result)
+        result[(x > 0) & (x * np.exp(y / x - 1 + shift) <= -z)] = 0.0
+        return np.where(((y > 0) & (y * np.exp(x / y - shift) <= z))[:, None], points, result)
 
     def project_dual(self, points: Array) -> Array:
         return points + self.project(-points)
 
     def conform(self, logs: Array) -> Array:
-        return np.broadcast_to(logs.mean(axis=1, keepdims=True), logs.shape)
+        shared = logs[:, :2].mean(axis=1)
+        return np.stack([shared, shared, logs[:, 2]], axis=1)
 
     def for_clarabel(self) -> list[Any]:
         return [clarabel.ExponentialConeT()] * len(self.index)
 
     def to_standard(self, dual: bool) -> Matrix:
-        block = np.array([[1.0, -1, 0], [-1, 0, 0], [0, 0, 1]]) if dual else np.eye(3)
-        return sp.kron(sp.eye_array(len(self.index)), sp.csr_array(block), format="csr")
+        shear = np.tile(np.eye(3), (len(self.index), 1, 1))
+        if not dual:
+            shear[:, 0, 1] = -self.shift
+            return _block_diagonal(shear)
+        shear[:, 1, 0] = self.shift
+        return _block_diagonal(np.array([[1.0, -1, 0], [-1, 0, 0], [0, 0, 1]]) @ shear)
 
 
 @dataclass
@@ -244,4 +258,6 @@ def _positive_root(b: Array, c: Array) -> Array:
 def _block_diagonal(blocks: Array) -> Matrix:
     count, rows, cols = blocks.shape
     layout = np.ascontiguousarray(blocks), np.arange(count), np.arange(count + 1)
-    return sp.csr_array(sp.bsr_array(layout, shape=(count * rows, count * cols)))
+    matrix = sp.csr_array(sp.bsr_array(layout, shape=(count * rows, count * cols)))
+    matrix.eliminate_zeros()
+    return matrix

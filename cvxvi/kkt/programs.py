@@ -105,6 +105,7 @@ class Linearized:
     q: Array
     lower: Array
     upper: Array
+    cones: list[Cones]
 
     @staticmethod
     def at(system: System, K: Linearization, point: Point, scale: Scale) -> Linearized | None:
@@ -116,7 +117,14 @@ class Linearized:
         matrix = sum((left @ right for left, right in explicit.factors), explicit.matrix)
         matrix = mx.scaled(mx.sparse(matrix), 1 / scale.forces, sizes)
         q = point.force / scale.forces - matrix @ (point.y / sizes)
-        return Linearized(system, matrix, q, system.lower / sizes, system.upper / sizes)
+        return Linearized(
+            system,
+            matrix,
+            q,
+            system.lower / sizes,
+            system.upper / sizes,
+            [c.in_units(sizes) for c in system.cones],
+        )
 
     def shifted(self, centre: Array) -> Linearized:
         """With a proximal term about `centre`, after which there is always a solution if C has a point."""
@@ -131,7 +139,7 @@ class Linearized:
         """
         system, below, above = self.system, np.isfinite(self.lower), np.isfinite(self.upper)
         conic = np.zeros(system.size, dtype=bool)
-        for cones in system.cones:
+        for cones in self.cones:
             conic[cones.index] = True
         free, low, high = (
             np.flatnonzero(at) for at in (~below & ~above & ~conic, below & ~above, above & ~below)
@@ -142,10 +150,10 @@ class Linearized:
         program.nonneg(self.K[low], self.q[low])
         program.nonneg(-self.K[high], -self.q[high])
         eye = sp.eye_array(program.width, format="csr")
-        for cones in system.cones:
+        for cones in self.cones:
             at = cones.index.ravel()
             program.conic(self.K[at], self.q[at], cones)
-        for cones in system.cones:
+        for cones in self.cones:
             program.conic(eye[cones.index.ravel()], np.zeros(cones.index.size), cones, dual=True)
         program.nonneg(mx.padded(self.K[both], len(both), program.width) + eye[system.size :], self.q[both])
         program.nonneg(eye[system.size :], np.zeros(len(both)))

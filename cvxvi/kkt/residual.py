@@ -35,7 +35,10 @@ class Yardstick:
         for cones in system.cones:
             at = cones.index
             size, strength = self.scale.sizes[at], self.scale.forces[at]
-            miss = abs(y[at] / size - cones.project_dual(y[at] / size - force[at] / strength))
+            miss = abs(
+                y[at] / size
+                - cones.in_units(self.scale.sizes).project_dual(y[at] / size - force[at] / strength)
+            )
             errors[at] = np.minimum(
                 miss * np.maximum(size / self.lengths[at], strength / self.forces[at]), 1.0
             )

@@ -104,7 +104,7 @@ def _unmet(system: System, point: Point, scale: Scale) -> Array:
     for cones in system.cones:
         at = cones.index
         pushed = -(give * point.force)[at] / scale.sizes[at]
-        unmet[at] = abs(cones.project_dual(pushed)) * scale.forces[at]
+        unmet[at] = abs(cones.in_units(scale.sizes).project_dual(pushed)) * scale.forces[at]
     return unmet
 
 

@@ -184,7 +184,7 @@ class System:
         y = np.minimum(np.maximum(v, self.lower), self.upper)
         for cones in self.cones:
             unit = sizes[cones.index]
-            y[cones.index] = unit * cones.project_dual(v[cones.index] / unit)
+            y[cones.index] = unit * cones.in_units(sizes).project_dual(v[cones.index] / unit)
         return y
 
     def anchor(self) -> Array:

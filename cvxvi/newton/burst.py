@@ -5,10 +5,9 @@ from __future__ import annotations
 import numpy as np
 
 from cvxvi.kkt.residual import Measured
+from cvxvi.kkt.system import Linearization
 from cvxvi.newton import interior, josephy, semismooth
 from cvxvi.newton.search import Search
-
-_MOST_FOR_A_SECOND_OPINION = 3000
 
 
 def run(search: Search, start: Measured, warm: bool) -> None:
@@ -22,5 +21,14 @@ def run(search: Search, start: Measured, warm: bool) -> None:
         semismooth.run(search, point, scale, most=30, patience=2)
     if not search.is_over and not system.cones:
         interior.run(search, point, scale)
-    if not search.is_over and (system.cones or system.size <= _MOST_FOR_A_SECOND_OPINION):
+    if not search.is_over and system.cones and system.n > 50:
+        J = system.linearize(point.y).J
+        if isinstance(J.matrix, np.ndarray) or J.factors or J.product is not None:
+            josephy.sketch(search, point, scale)
+    if not search.is_over and (system.cones or _is_small(system.linearize(point.y))):
         josephy.run(search, point, scale)
+
+
+def _is_small(K: Linearization) -> bool:
+    """Whether a second opinion from Clarabel comes cheap."""
+    return K.counts.sum() <= 20_000

@@ -19,7 +19,7 @@ from cvxvi.kkt.system import Linearization, Point, System
 from cvxvi.newton import semismooth
 from cvxvi.newton.dense import Solve
 from cvxvi.newton.linear import LinearSolver
-from cvxvi.newton.search import Search
+from cvxvi.newton.search import Search, damped
 
 _MOST_STEPS = 150
 _CORRECTORS = 3
@@ -71,7 +71,9 @@ def run(search: Search, point: Point, scale: Scale) -> None:
         step, moves, changes = _direction(solve, bounds, point.force, gaps, duals)
         length = min(0.995 * min(_room(gaps, moves), _room(duals, changes)), 1.0)
         allowed = abs(miss) + bounds.gather(duals) + np.sqrt(mean * scale.energy) / scale.sizes
-        taken = _damped(system, K, point, step, length, allowed, scale)
+        taken = damped(
+            system, K, point, step, length, float(np.linalg.norm(allowed / scale.forces)) + 1e-13, scale
+        )
         if taken is None:
             break
         point, length = taken
@@ -189,23 +191,3 @@ def _convexifier(system: System, K: Linearization) -> Array | float:
 def _room(values: Array, changes: Array) -> float:
     """The longest step that keeps the values positive."""
     return 1 / max((-changes / values).max(initial=0.0), 1e-9)
-
-
-def _damped(
-    system: System, K: Linearization, point: Point, step: Array, length: float, allowed: Array, scale: Scale
-) -> tuple[Point, float] | None:
-    """Shorten the step until the force is finite and strays from its linearisation by less than is allowed."""
-    if not np.isfinite(step).all():
-        return None
-    if system.is_affine:
-        trial = system.at(np.clip(point.y + length * step, system.lower, system.upper))
-        return (trial, length) if trial.is_finite else None
-    slope, limit = K @ step, np.linalg.norm(allowed / scale.forces) + 1e-13
-    free = system.lower < system.upper
-    for _ in range(40):
-        trial = system.at(np.clip(point.y + length * step, system.lower, system.upper))
-        stray = np.linalg.norm(free * (trial.force - point.force - length * slope) / scale.forces) / limit
-        if stray <= 0.9 * max(length, 0.3) and trial.is_finite:
-            return trial, length
-        length *= 0.5 if stray < 1e3 else 0.1
-    return None

@@ -1,4 +1,4 @@
-"""What the Newton methods share during one search: the best point so far, a counter and a clock."""
+"""What the Newton methods share during one search: the best point so far, a clock, and a damped step."""
 
 from __future__ import annotations
 
@@ -7,9 +7,10 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
+from cvxvi.calculus.matrices import Array
 from cvxvi.kkt.residual import Gauge, Measured
 from cvxvi.kkt.scaling import Scale
-from cvxvi.kkt.system import Point
+from cvxvi.kkt.system import Linearization, Point, System
 from cvxvi.newton.linear import LinearSolver
 
 
@@ -49,3 +50,22 @@ class Search:
             and (found := self.gauge.measure(snapped)).residual <= self.tol
         ):
             self.best = found
+
+
+def damped(
+    system: System, K: Linearization, point: Point, step: Array, length: float, limit: float, scale: Scale
+) -> tuple[Point, float] | None:
+    """Shorten the step until the force is finite and strays from its linearisation by less than `limit`."""
+    if not np.isfinite(step).all():
+        return None
+    if system.is_affine:
+        trial = system.at(np.clip(point.y + length * step, system.lower, system.upper))
+        return (trial, length) if trial.is_finite else None
+    slope, free = K @ step, system.lower < system.upper
+    for _ in range(40):
+        trial = system.at(np.clip(point.y + length * step, system.lower, system.upper))
+        stray = np.linalg.norm(free * (trial.force - point.force - length * slope) / scale.forces) / limit
+        if stray <= 0.9 * max(length, 0.3) and trial.is_finite:
+            return trial, length
+        length *= 0.5 if stray < 1e3 else 0.1
+    return None

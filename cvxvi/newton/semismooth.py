@@ -135,7 +135,10 @@ def _projection_slope(system: System, v: Array, sizes: Array) -> Jacobian:
     for cones in system.cones:
         at = cones.index.ravel()
         inside[at] = 0.0
-        slope, pick = cones.slope((v / sizes)[cones.index]), mx.sparse(mx.Gather(at, np.ones(len(at)), size))
+        slope, pick = (
+            cones.in_units(sizes).slope((v / sizes)[cones.index]),
+            mx.sparse(mx.Gather(at, np.ones(len(at)), size)),
+        )
         factors = [(mx.sparse(pick.T @ left), right @ pick) for left, right in slope.factors]
         parts.append(Jacobian(mx.sparse(pick.T @ mx.sparse(slope.matrix) @ pick), factors))
     total = Jacobian.total([Jacobian(mx.Gather(np.arange(size), inside, size)), *parts], (size, size))

@@ -43,6 +43,7 @@ class Subproblem:
         ]
         self._constraints: list[cp.Constraint] = []
         self._duals: list[tuple[Array, cp.Constraint]] = []  # rows of G, and the constraint that holds them
+        self._links: list[tuple[Array, cp.Constraint, mx.Matrix]] = []  # likewise for cones, through a map
         self._add_distance()
         self._add_rows()
         self._add_box()
@@ -135,14 +136,11 @@ class Subproblem:
             self._constraints.append(cp.PowCone3D(slack[:, 0], slack[:, 1], slack[:, 2], group.alpha))
         else:
             self._constraints.append(cp.ExpCone(slack[:, 0], slack[:, 1], slack[:, 2]))
-        flat = cp.vec(slack, order="C")
-        link = (
-            self._excess(rows)
-            + (group.to_standard(False) @ flat if isinstance(group, cones.SecondOrder) else flat)
-            == 0
-        )
-        self._duals.append((rows, link))
-        self._constraints.append(link)
+        standard = sp.eye_array(len(rows))
+        if not isinstance(group, cones.Semidefinite):
+            standard = group.in_units(self.scale.sizes).to_standard(dual=False)
+        self._links.append((rows, standard @ self._excess(rows) + cp.vec(slack, order="C") == 0, standard))
+        self._constraints.append(self._links[-1][1])
 
     def fits(self, instance: Instance, scale: Scale | None) -> bool:
         """Whether Parameters alone can turn this into the instance's subproblem, in units that still suit."""
@@ -211,6 +209,8 @@ class Subproblem:
         y, forces = np.concatenate([self._u.value * self._sizes, np.zeros(len(self._row_units))]), np.zeros(0)
         for rows, constraint in self._duals:
             y[N + rows] = np.ravel(constraint.dual_value) * energy / self._row_units[rows]
+        for rows, constraint, standard in self._links:
+            y[N + rows] = standard.T @ np.ravel(constraint.dual_value) * energy / self._row_units[rows]
         if len(self.polyhedron.b):
             forces = np.ravel(self._slack_rows.dual_value) * self._shrink.value * energy / self._slack_units
             forces += task.distance.w / task.c * (self.polyhedron @ (y[: len(task.x)] - task.x))
