@@ -32,8 +32,8 @@ class Game(Problem):
         for player in self._players.values():
             if strays := [variable for variable in tree.variables([player.cost]) if id(variable) not in ids]:
                 raise ModelError(
-                    f"The cost {tree.show(player.cost)} reads the variable {strays[0].name()}, which no player "
-                    "controls. Give it to a player, or make it a Parameter."
+                    f"The cost {tree.show(player.cost)} reads the variable {strays[0].name()}, which no "
+                    "player controls. Give it to a player, or make it a Parameter."
                 )
         everyone = self._players.values()
         super().__init__(

@@ -16,17 +16,12 @@ from cvxvi.driver.memory import Memory
 from cvxvi.driver.options import Options
 from cvxvi.driver.run import Run
 from cvxvi.driver.start import Guess
-from cvxvi.errors import ModelError, Rejected, SolverError, stacklevel
-from cvxvi.evidence import feasibility
-from cvxvi.kkt.residual import Gauge
+from cvxvi.errors import ModelError, SolverError, stacklevel
 from cvxvi.methods.base import Method, check_range
 from cvxvi.model import printing, tree
 from cvxvi.model.model import Model
 from cvxvi.model.spec import Spec
-from cvxvi.prox.backend import Backend
-from cvxvi.prox.distance import Distance
-from cvxvi.prox.prox import Prox
-from cvxvi.prox.task import Task
+from cvxvi.prox import standalone
 from cvxvi.result import Iterate, Result
 
 
@@ -140,15 +135,7 @@ class Problem:
     def subproblem(self) -> cp.Problem:
         """The proximal subproblem that a backend solves, with its `cp.rel_entr` term, in scaled variables."""
         with np.errstate(all="ignore"):
-            instance, cached = self._model.instance(), self._memory.subproblems.current
-            if cached is None or not cached.fits(instance, None):
-                prox, x = self._prox_at(instance.system.anchor()[: instance.layout.n], evaluate=False)
-                cached = self._memory.subproblems.get(instance, prox.polyhedron, prox.scale)
-                cached.load(
-                    instance,
-                    Task(x, np.zeros(len(x)), 1.0, Distance.balanced(prox.polyhedron, 0.01, prox.scale)),
-                )
-        return cached.problem
+            return standalone.subproblem(self._model.instance(), self._memory.subproblems)
 
     def gap(self, mu: float = 0.01) -> float:
         """The gap function (2.6) at the variables' values: at most 0 on C, and 0 just at a solution.
@@ -159,25 +146,8 @@ class Problem:
         if unset := [variable for variable in self._spec.variables if tree.leaf_value(variable) is None]:
             raise ModelError(f"The variable {unset[0].name()} has no value. Solve first, or give it one.")
         with np.errstate(all="ignore"):
-            prox, x = self._prox_at(self._guess(None, True).x, evaluate=True)
-            F, phi, D = prox.instance.F(x), prox.instance.phi, Distance.as_written(prox.polyhedron, mu)
-            try:
-                y = prox(Task(x, F, 1.0, D))[: len(x)]
-            except Rejected as error:
-                raise SolverError(f"The gap could not be computed: {error}.") from None
-            return float(F @ (y - x)) + phi(y) - phi(x) + D(y, x)
-
-    def _prox_at(self, x: Array, evaluate: bool) -> tuple[Prox, Array]:
-        instance = self._model.instance()
-        system, prox = instance.system, Prox(instance, Backend.choose(None, None), self._memory.subproblems)
-        y = np.clip(np.concatenate([x, system.anchor()[len(x) :]]), system.lower, system.upper)
-        if evaluate and (outside := abs(y[: len(x)] - x) > 1e-7 * abs(x).max()).any():
-            raise ModelError(
-                f"The gap is defined on C, but {instance.layout.name(int(outside.argmax()))} is out of bounds."
-            )
-        point = system.at(y) if evaluate else None
-        prox.scale = Gauge(system, point).data if point and point.is_finite else feasibility.geometry(system)
-        return prox, y[: len(x)]
+            x = self._guess(None, warm_start=True).x
+            return standalone.gap(self._model.instance(), self._memory.subproblems, x, mu)
 
     def _guess(self, x0: Any, warm_start: bool) -> Guess:
         layout = self._model.layout
@@ -185,9 +155,8 @@ class Problem:
         if last is not None:
             x[:] = last[: layout.n]
         for block in layout.blocks if warm_start else ():
-            if (value := tree.leaf_value(block.variable)) is not None and np.isfinite(
-                packed := block.pack(value)
-            ).all():
+            value = tree.leaf_value(block.variable)
+            if value is not None and np.isfinite(packed := block.pack(value)).all():
                 x[block.span] = packed
         if x0 is not None and not isinstance(x0, Mapping):
             if len(self._spec.F) > 1:
@@ -205,4 +174,4 @@ class Problem:
 
     def __repr__(self) -> str:
         names = ", ".join(variable.name() for variable in self._spec.variables[:6])
-        return f"{type(self).__name__}({names}; {len(self._spec.constraints)} constraints; status={self._status!r})"
+        return f"{type(self).__name__}({names}; status={self._status!r})"

@@ -11,6 +11,4 @@ for solver in ("CLARABEL", "SCS", "ECOS", "MOSEK"):
     if solver in cp.installed_solvers():
         result = problem.solve(solver=solver, accelerate=False, warm_start=False)
         answers[solver] = result[x]
-        print(
-            f"{solver:10}{result.status:9}{result[x].round(6)}  {result.subproblems} subproblems, {result.solve_time:.2f} s"
-        )
+        print(f"{solver:10}{result.status:9}{result[x].round(6)}  {result.solve_time:.2f} s")

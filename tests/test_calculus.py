@@ -22,27 +22,28 @@ NLP = [
 ]
 
 SMOOTH = [
-    *(atom(X) for atom in (cp.exp, cp.log, cp.log1p, cp.entr, cp.logistic, cp.xexp, cp.sqrt, cp.square, cp.inv_pos)),
-    *(atom(X) for atom in NLP),
-    cvxvi.arctan(X), X**3, (-X) ** 3, X**-1.5, X**0, X**1, 2**x, cp.power(x, cp.Parameter(value=2.5)),
-    cp.huber(X - 0.5, 0.1), cp.rel_entr(x, t), cp.kl_div(X, t), cp.square(cp.pos(x - 0.5)), cp.abs(x - 0.5) ** 3,
-    A @ x, x @ B, X @ B, B @ X, sp.csr_array(A) @ x, X @ sp.csc_array(B), X @ x, x @ x, X.T @ X, p @ x, t * X,
-    cp.multiply(x, x[::-1]), cp.multiply(X, x[None, :]), cp.multiply(p, x) + p, x / t, X / (1 + X), 1 / x, x / p, -X + t,
-    X[1], X[:, ::-1], X[[1, 0], [2, 0]], x[np.array([True, False, True])], X.T, X[None, :, 1],
+    *(atom(X) for atom in (cp.exp, cp.log, cp.log1p, cp.entr, cp.logistic, cp.xexp, cp.sqrt, cp.inv_pos)),
+    *(atom(X) for atom in NLP), cvxvi.arctan(X), X**3, (-X) ** 3, X**-1.5, X**0, X**1, 2**x,
+    cp.power(x, cp.Parameter(value=2.5)), cp.huber(X - 0.5, 0.1), cp.rel_entr(x, t), cp.kl_div(X, t),
+    cp.square(cp.pos(x - 0.5)), cp.abs(x - 0.5) ** 3, A @ x, x @ B, X @ B, B @ X, sp.csr_array(A) @ x,
+    X @ sp.csc_array(B), X @ x, x @ x, X.T @ X, p @ x, t * X, cp.multiply(x, x[::-1]),
+    cp.multiply(X, x[None, :]), cp.multiply(p, x) + p, x / t, X / (1 + X), 1 / x, x / p, -X + t, X[1],
+    X[:, ::-1], X[[1, 0], [2, 0]], x[np.array([True, False, True])], X.T, X[None, :, 1],
     cp.reshape(X, (3, 2), order="C"), cp.vec(X, order="F"), cp.hstack([x, t, 1]), cp.hstack([X, X**2]),
     cp.vstack([X, x]), cp.concatenate([X, X], axis=1), cp.bmat([[X], [X**2]]), cp.diag(x), cp.diag(x, 1),
-    cp.diag(X.T @ X), cp.upper_tri(X.T @ X), cp.broadcast_to(x, (2, 3)), cp.outer(x, x), cp.diff(x), cp.trace(X.T @ X),
-    cp.sum(X), cp.sum(X, axis=0), cp.sum(X**2, axis=1, keepdims=True), cp.mean(X, axis=1), cp.cumsum(x),
-    cp.cumsum(X, axis=1), cp.cumprod(x), cp.cumprod(X, axis=1), cp.prod(x + t), cp.prod(X, axis=0),
-    cp.kron(B, X), cp.kron(X, B), cp.convolve(np.array([1.0, 2]), x), cp.quad_form(x, S @ S.T), cp.quad_form(x, S + S.T),
-    cp.quad_form(x, sp.eye_array(3, format="csc")), cp.sum_squares(X), cp.quad_over_lin(x, t), cp.log_sum_exp(X),
-    cp.log_sum_exp(X, axis=1), cp.geo_mean(x), cp.geo_mean(x, [1, 2, 3]), cp.harmonic_mean(x), cp.norm(x) ** 2, cp.var(x),
-    cp.sum(T, axis=(0, 2)), cp.transpose(T, (1, 2, 0)), T[1, :, ::-1], T @ X,
+    cp.diag(X.T @ X), cp.upper_tri(X.T @ X), cp.broadcast_to(x, (2, 3)), cp.outer(x, x), cp.diff(x),
+    cp.trace(X.T @ X), cp.sum(X), cp.sum(X, axis=0), cp.sum(X**2, axis=1, keepdims=True), cp.mean(X, axis=1),
+    cp.cumsum(x), cp.cumsum(X, axis=1), cp.cumprod(x), cp.cumprod(X, axis=1), cp.prod(x + t),
+    cp.prod(X, axis=0), cp.kron(B, X), cp.kron(X, B), cp.convolve(np.array([1.0, 2]), x),
+    cp.quad_form(x, S @ S.T), cp.quad_form(x, S + S.T), cp.quad_form(x, sp.eye_array(3, format="csc")),
+    cp.sum_squares(X), cp.quad_over_lin(x, t), cp.log_sum_exp(X), cp.log_sum_exp(X, axis=1), cp.geo_mean(x),
+    cp.geo_mean(x, [1, 2, 3]), cp.harmonic_mean(x), cp.norm(x) ** 2, cp.var(x), cp.sum(T, axis=(0, 2)),
+    cp.transpose(T, (1, 2, 0)), T[1, :, ::-1], T @ X,
 ]  # fmt: skip
 KINKED = [
-    cp.abs(X - 0.5), cp.pos(x - 0.5), cp.neg(x - 0.5), cp.maximum(X, t, 0.4), cp.minimum(x, t), cp.norm1(X - 0.5),
-    cp.norm(x), cp.norm(X, 2, axis=0), cp.norm(X, "fro"), cp.pnorm(x - 0.5, 3), cp.norm_inf(x - 0.5), cp.max(X, axis=1),
-    cp.min(X), cp.tv(x), cp.tv(X),
+    cp.abs(X - 0.5), cp.pos(x - 0.5), cp.neg(x - 0.5), cp.maximum(X, t, 0.4), cp.minimum(x, t),
+    cp.norm1(X - 0.5), cp.norm(x), cp.norm(X, 2, axis=0), cp.norm(X, "fro"), cp.pnorm(x - 0.5, 3),
+    cp.norm_inf(x - 0.5), cp.max(X, axis=1), cp.min(X), cp.tv(x), cp.tv(X),
 ]  # fmt: skip
 
 

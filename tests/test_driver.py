@@ -1,12 +1,14 @@
 """Limits, callbacks, starts, results, and faults in mid-run."""
 
 import pickle
+import sys
 import time
 
 import cvxpy as cp
 import numpy as np
 import problems
 import pytest
+import scs
 
 import cvxvi
 from cvxvi import Problem
@@ -197,6 +199,18 @@ def test_a_named_backend_that_always_fails_is_not_swapped(monkeypatch):
     assert set(solvers) == {"SCS"} and isinstance(caught.value.__cause__, cp.SolverError)
 
 
+def test_ctrl_c_that_scs_catches_still_ends_the_run(monkeypatch):
+    solve = scs.SCS.solve
+
+    def interrupted(self, **options):
+        answer = solve(self, **options)
+        return {**answer, "info": {**answer["info"], "status_val": scs.SIGINT}}
+
+    monkeypatch.setattr(scs.SCS, "solve", interrupted)
+    with pytest.raises(KeyboardInterrupt):
+        problems.budget().problem().solve(solver="SCS")
+
+
 def test_an_inaccurate_backend_gives_no_wrong_answer():
     case = problems.river()
     result = case.problem().solve(solver="SCS", solver_opts={"eps": 0.1}, accelerate=False)
@@ -255,6 +269,6 @@ def test_plot(monkeypatch):
     assert list(residuals) == [entry.residual for entry in result.history]
     assert list(steps) == [entry.step for entry in result.history[1:]]
     plt.close("all")
-    monkeypatch.setitem(__import__("sys").modules, "matplotlib.pyplot", None)
+    monkeypatch.setitem(sys.modules, "matplotlib.pyplot", None)
     with pytest.raises(ImportError, match="pip install matplotlib"):
         result.plot()

@@ -91,7 +91,8 @@ def test_sioux_falls():
     assert result.newton_steps <= 25
 
 
-NET = "<NUMBER OF LINKS> 3\n<FIRST THRU NODE> 3\n~ a comment\n1 2 10 1 1 0.15 4 ;\n2 3 10 1 1 0.15 4;\n1\t3 10 1 9 0.15 4 0 0 1 ;\n"
+NET = "<NUMBER OF LINKS> 3\n<FIRST THRU NODE> 3\n~ a comment\n"
+NET += "1 2 10 1 1 0.15 4 ;\n2 3 10 1 1 0.15 4;\n1\t3 10 1 9 0.15 4 0 0 1 ;\n"
 TRIPS = "<TOTAL OD FLOW> 7.0\n<END OF METADATA>\nOrigin 1\n 2 : 2.0; 3:5;\n"
 
 

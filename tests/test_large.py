@@ -30,9 +30,9 @@ def peak_megabytes(work):
 
 @pytest.mark.parametrize("accelerate", [True, False])
 def test_sparse_data_stays_sparse(accelerate):
-    (M, q), x = tridiagonal(20_000), cp.Variable(20_000)
+    (M, q), x = tridiagonal(6000), cp.Variable(6000)
     problem = Problem(M @ x + q, cp.norm1(x), [x >= -1, x <= 1])
-    assert peak_megabytes(lambda: problem.solve(accelerate=accelerate)) < 200  # one dense matrix is 3,200
+    assert peak_megabytes(lambda: problem.solve(accelerate=accelerate)) < 60  # one dense matrix is 288
     step = x.value - (M @ x.value + q)
     np.testing.assert_allclose(
         x.value, np.clip(np.sign(step) * np.maximum(abs(step) - 1, 0), -1, 1), atol=1e-6

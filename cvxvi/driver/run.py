@@ -7,6 +7,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from cvxvi.calculus.matrices import Array
+from cvxvi.driver.judge import Judge
 from cvxvi.driver.memory import Memory
 from cvxvi.driver.options import Options
 from cvxvi.driver.oracle import ModelOracle
@@ -14,8 +15,9 @@ from cvxvi.driver.progress import Progress, Stop
 from cvxvi.driver.start import Guess, Start
 from cvxvi.driver.watch import Watch
 from cvxvi.errors import Breakdown, Rejected
-from cvxvi.evidence import feasibility, rays
+from cvxvi.evidence import rays
 from cvxvi.evidence.feasibility import Infeasible
+from cvxvi.kkt import scaling
 from cvxvi.kkt.residual import Measured, Yardstick
 from cvxvi.kkt.system import Point
 from cvxvi.methods.base import Step
@@ -65,9 +67,8 @@ class Run:
             current = self.gauge.measure(self.start.rough)
         else:
             current = self._in_C()
-        progress.record(
-            current, 0.0, "start", eligible=current is self._first or current.residual <= options.tol
-        )
+        in_C = current is self._first or current.residual <= options.tol
+        progress.record(current, 0.0, "start", eligible=in_C)
         self.prox.checkpoint = progress.check_time
         if newton_first and current.residual > 0:
             current = self._accelerate(current, self.start.is_warm) or current
@@ -87,7 +88,7 @@ class Run:
             self._in_C()
 
     def _feasible_start(self) -> Point:
-        self.prox.scale = feasibility.geometry(self.system)
+        self.prox.scale = scaling.from_constraints(self.system)
         return self.start.feasible(self.oracle)
 
     def _in_C(self) -> Measured:
@@ -100,8 +101,9 @@ class Run:
     def _iterate(self, current: Measured) -> None:
         options, progress = self.options, self.progress
         self._watch.probe(current)
-        steps, peak = self._restart(current), abs(current.point.y)
-        review, mark, mark_at, still = 1 if options.backend.named else 5, np.inf, 0, 0
+        steps, judge = self._restart(current), Judge(self.instance, self.gauge, options.tol)
+        review = 1 if options.backend.named else 5  # the iteration at which to next try other things
+        mark, mark_at, still = np.inf, 0, 0  # the last real gain, its iteration, and iterations with no move
         while True:
             if self.iterations >= options.max_iters:
                 if progress.residual <= options.tol:
@@ -109,11 +111,7 @@ class Run:
                 raise Stop(f"The limit of {options.max_iters} iterations was reached")
             step, last = next(steps), current
             self.iterations += 1
-            current = self._judge(np.concatenate([step.x, step.full[len(step.x) :]]), step.F, last, peak)
-            if step.trial is not None and current.residual > options.tol:
-                trial = self._judge(step.trial.full, None, current, peak)
-                current = trial if trial.residual <= options.tol else current
-            peak = np.maximum(peak, abs(current.point.y))
+            current = judge(step, last)
             progress.record(current, step.c, type(options.method).__name__.lower())
             self._watch.compare(current, last)
             done = progress.residual <= options.tol
@@ -144,34 +142,6 @@ class Run:
         shift = np.log(new / old)
         return self.iterations < 3000 and bool(np.ptp(shift) > 2 or abs(shift).max() > 6)
 
-    def _judge(self, y: Array, F: Array | None, last: Measured, peak: Array) -> Measured:
-        """Measure an iterate. The yardstick is renewed when the point has moved, and before `optimal`."""
-        system, yardstick, tol = self.system, last.yardstick, self.options.tol
-        y = y.copy()
-        rows = self.instance.inequalities
-        if rows.stop > rows.start:  # the distance leaves a little force on rows that are slack
-            slack = (system.h - system.G.matrix @ y[: system.N])[rows] / yardstick.scale.forces[system.N :][
-                rows
-            ]
-            y[system.N :][rows] *= (y / yardstick.scale.sizes)[system.N :][rows] >= slack
-        point = system.at(y, F)
-        if not point.is_finite:
-            return Measured(point, 1.0, yardstick)
-        measured = Measured(point, yardstick.residual(point), yardstick)
-        moved = np.any(abs(y - yardstick.y) > 0.2 * yardstick.lengths)
-        if measured.residual <= tol or (moved and self.iterations % self.instance.F.jacobian_cost == 0):
-            measured = self.gauge.measure(point)
-            reference = np.maximum(peak, self.gauge.data.sizes)
-            if measured.residual > tol and measured.yardstick.scale.energy < 1e-12 * self.gauge.data.energy:
-                snapped = self.gauge.snapped(point, reference)
-                if (
-                    snapped is not None
-                    and snapped.is_finite
-                    and (exact := self.gauge.measure(snapped)).residual <= tol
-                ):
-                    return exact
-        return measured
-
     def _newton(self, start: Measured, warm: bool) -> Measured | None:
         search = Search(self.gauge, self.options.tol, self.progress.deadline)
         try:
@@ -193,9 +163,8 @@ class Run:
                 self._seek_ray(self._farthest or start.point, newton_failed=True)
             if found is not None:
                 found = self._moved_into_C(found)
-        if found is None or not (
-            found.residual <= 0.5 * self.progress.residual or self.progress.residual > tol >= found.residual
-        ):
+        best = self.progress.residual
+        if found is None or not (found.residual <= 0.5 * best or found.residual <= tol < best):
             return None
         self.progress.record(found, 0.0, "newton")
         return found

@@ -53,16 +53,13 @@ class Start:
         """The guess moved into C, and on toward the centre if F is not finite there."""
         system, y = self._system, self.centre
         if self.is_given:
-            y = self._filled(y)
-            y[: system.n] = self.nearest(
-                oracle, np.where(np.isnan(self._guess.x), y[: system.n], self._guess.x)
-            )
+            wanted, y = np.where(np.isnan(self._guess.x), y[: system.n], self._guess.x), self._filled(y)
+            y[: system.n] = self.nearest(oracle, wanted)
         if self.rough is not None and np.array_equal(y, self.rough.y):
             return self.rough
         for share in (0.0, 1e-2, 0.5, 1.0) if self.is_given else (0.0,):
-            if (
-                point := system.at(np.clip(y + share * (self.centre - y), system.lower, system.upper))
-            ).is_finite:
+            point = system.at(np.clip(y + share * (self.centre - y), system.lower, system.upper))
+            if point.is_finite:
                 return point
         name = self._instance.layout.name(int(np.argmin(np.isfinite(point.force[: system.n]))))
         if system.is_affine:
@@ -94,8 +91,4 @@ class Start:
         y[: system.n] = np.where(np.isnan(self._guess.x), y[: system.n], self._guess.x)
         if self.is_warm:
             y[system.n :] = self._guess.rest
-        return (
-            system.project(y, np.ones(system.size))
-            if not self.is_warm
-            else np.clip(y, system.lower, system.upper)
-        )
+        return np.clip(y, system.lower, system.upper)

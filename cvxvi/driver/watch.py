@@ -46,5 +46,5 @@ class Watch:
             found := monotonicity.violation(a, Fa, b, Fb, near.yardstick.forces[: len(a)])
         ):
             self.has_warned = True
-            message = f"F is not monotone: {found}. Convergence is not guaranteed, but an optimal point is a solution."
+            message = f"F is not monotone: {found}. The run may fail, but an optimal point is a solution."
             warnings.warn(message, NonMonotoneWarning, stacklevel=stacklevel())

@@ -2,18 +2,14 @@
 
 from __future__ import annotations
 
-from dataclasses import replace
-
 import numpy as np
 
 from cvxvi.calculus import matrices as mx
 from cvxvi.calculus.matrices import Array
 from cvxvi.errors import Breakdown
 from cvxvi.kkt import scaling
-from cvxvi.kkt.operator import Affine
 from cvxvi.kkt.programs import Answer, Program
 from cvxvi.kkt.scaling import Scale
-from cvxvi.kkt.system import System
 from cvxvi.model.instance import Instance
 
 
@@ -21,14 +17,6 @@ class Infeasible(Exception):
     def __init__(self, culprits: list[str]) -> None:
         more = f"; and {len(culprits) - 8} more" if len(culprits) > 8 else ""
         super().__init__(f"No point satisfies all of: {'; '.join(culprits[:8])}{more}.")
-
-
-def geometry(system: System) -> Scale:
-    """Natural units from the constraints alone, for use before F can be evaluated."""
-    zeros = np.zeros(system.n)
-    bare = replace(system, F=Affine.diagonal(zeros, zeros, zeros), smooth=None, p=np.zeros(system.N))
-    point = bare.at(np.clip(0.0, system.lower, system.upper))
-    return scaling.from_data(bare, bare.linearize(point.y), point).conformed(system)
 
 
 def centre(instance: Instance, seconds: float) -> Array:
@@ -44,7 +32,7 @@ def centre(instance: Instance, seconds: float) -> Array:
     equal, slack = np.isinf(system.lower[N:]), system.h - system.G.matrix @ anchor
     if not system.cones and np.all(np.where(equal, slack == 0, slack > 0)[hard]):
         return anchor
-    scale = geometry(system)
+    scale = scaling.from_constraints(system)
     sizes, units = scale.sizes[:N], scale.forces[N:]
     G, h = mx.scaled(mx.sparse(system.G.matrix), -1 / units, sizes), system.h / units
     for cones in system.cones:

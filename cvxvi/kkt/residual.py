@@ -28,7 +28,7 @@ class Yardstick:
     forces: Array
 
     def errors(self, point: Point) -> Array:
-        """For each coordinate, the smaller of its relative force and its way to the bound that would resist."""
+        """For each coordinate, the smaller of its force and its way to the resisting bound, both relative."""
         system, y, force = self.system, point.y, point.force
         room = np.where(force > 0, y - system.lower, system.upper - y)
         errors = np.minimum(abs(force) / self.forces, abs(room) / self.lengths)
@@ -93,8 +93,8 @@ class Gauge:
         lengths = np.maximum(np.minimum(lengths, width + _FLOOR * abs(y)), 1e-300)
         return Yardstick(system, y, scale.conformed(system), lengths, forces)
 
-    def snapped(self, point: Point, reference: Array) -> Point | None:
-        """The point with zeros where it has all but vanished against `reference`, if there are such places.
+    def snapped(self, point: Point, reference: Array, tol: float) -> Measured | None:
+        """The point with zeros where it has all but vanished against `reference`, if that is a solution.
 
         A solution at which every term is zero has no scale of its own, so no point near it has a small
         residual. It has to be hit exactly.
@@ -103,4 +103,5 @@ class Gauge:
         vanished = (y != 0) & (abs(y) < 1e-7 * reference) & (system.lower <= 0) & (system.upper >= 0)
         if not vanished.any():
             return None
-        return system.at(np.where(vanished, 0.0, y), None if vanished[: system.n].any() else point.F)
+        point = system.at(np.where(vanished, 0.0, y), None if vanished[: system.n].any() else point.F)
+        return measured if point.is_finite and (measured := self.measure(point)).residual <= tol else None

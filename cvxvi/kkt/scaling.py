@@ -8,11 +8,12 @@ with each row's target in proportion to its number of entries so that a balance 
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from cvxvi.calculus.matrices import Array
+from cvxvi.kkt.operator import Affine
 from cvxvi.kkt.system import Linearization, Point, System
 
 _TINY, _HUGE = 1e-140, 1e140
@@ -83,6 +84,14 @@ def _within_reach(system: System, point: Point, scale: Scale) -> Scale:
     sizes = scale.sizes.copy()
     sizes[: system.N] = np.maximum(share * sizes[: system.N], np.minimum(abs(point.y), sizes)[: system.N])
     return Scale(sizes, share * scale.energy)
+
+
+def from_constraints(system: System) -> Scale:
+    """The scale that the constraints alone suggest, for use before F can be evaluated."""
+    zeros = np.zeros(system.n)
+    bare = replace(system, F=Affine.diagonal(zeros, zeros, zeros), smooth=None, p=np.zeros(system.N))
+    point = bare.at(np.clip(0.0, system.lower, system.upper))
+    return from_data(bare, bare.linearize(point.y), point).conformed(system)
 
 
 def from_point(system: System, K: Linearization, point: Point, guess: Scale) -> Scale:

@@ -21,7 +21,7 @@ LARGEST_STEP = 1e6  # in natural units, where about one is typical
 
 @dataclass
 class Minimiser:
-    """A subproblem's answer. `full` is x followed by auxiliaries and multipliers, which only the driver reads."""
+    """A subproblem's answer. `full` is x and then the auxiliaries and multipliers, for the driver."""
 
     x: Array
     full: Array

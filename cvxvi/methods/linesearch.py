@@ -64,7 +64,7 @@ class LineSearch(Method):
             slope = math.sqrt(((Fz - Fx) ** 2 @ (1 / metric)) / max((z - x) ** 2 @ metric, 1e-300))
             c = trial * (2.0 if lam == self.beta else max(lam / self.beta, 0.01))
             c = min(c, max(3 / max(slope, 1e-9), trial / 2), base.LARGEST_STEP)
-            # x only creeps up on a face that y lands on, so y is offered too, unless the steps are the paper's.
+            # x only creeps up on a face that y lands on, so an adaptive run may end on y.
             offer = y if self._adaptive else None
             if self.projection == "cut":  # Step 3
                 new, t = _project_on_cut(oracle, x, z, Fz, metric, t or lam * trial, exact=not self._adaptive)
@@ -87,7 +87,7 @@ class LineSearch(Method):
     def _search(
         self, oracle: Oracle, x: Array, y: Array, margin: float
     ) -> tuple[float, Array, Array, float] | None:
-        """The first λ = βⁿ, n >= 1, that passes (3.2) with y - z in place of y - x; with z, F(z) and the excess."""
+        """The first λ = βⁿ that passes (3.2), with y - z for its y - x; and z, F(z) and the excess."""
         lam, phi_y = self.beta, oracle.phi(y)
         while margin > 0 and lam > 1e-12:
             z = x + lam * (y - x)

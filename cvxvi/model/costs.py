@@ -1,4 +1,4 @@
-"""Splits a player's cost into a smooth part, whose gradient joins F, and a nonsmooth part, which joins phi."""
+"""Splits a player's cost into a smooth part, for F, and a nonsmooth part, for phi."""
 
 from __future__ import annotations
 
@@ -27,8 +27,8 @@ class Player:
         with tree.deep_recursion([self.nonsmooth]):
             if not self.nonsmooth.is_convex():
                 raise ModelError(
-                    f"The nonsmooth part of the cost of {self.name}, {tree.show(self.nonsmooth)}, is not convex "
-                    "by the DCP rules, so the player's problem is not a convex one."
+                    f"The nonsmooth part of the cost of {self.name}, {tree.show(self.nonsmooth)}, is not "
+                    "convex by the DCP rules."
                 )
 
     def __getstate__(self) -> dict[str, Any]:
@@ -82,9 +82,9 @@ class Player:
         if others := [variable for variable in tree.variables([term]) if id(variable) not in own]:
             raise ModelError(
                 f"The term {tree.show(term)} in the cost of {self.name} is nonsmooth, through the atom "
-                f"{tree.atom_name(self._rough[id(term)])}, and couples players: it also reads {others[0].name()}. "
-                "It has no gradient for F, and phi can hold only terms in one player's own variables. Smooth it "
-                "(cp.huber, for one), or give the player an epigraph variable and a constraint."
+                f"{tree.atom_name(self._rough[id(term)])}, and couples players: it also reads "
+                f"{others[0].name()}. It has no gradient for F, and phi can hold only terms in one player's "
+                "own variables. Smooth it (cp.huber, for one), or use an epigraph variable and a constraint."
             )
         return term
 

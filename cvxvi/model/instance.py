@@ -1,4 +1,4 @@
-"""The model at one set of Parameter values: its optimality conditions, and the way back to its constraints."""
+"""The model at given Parameter values: its optimality conditions, and the way back to its constraints."""
 
 from __future__ import annotations
 
@@ -63,7 +63,9 @@ class Instance:
         else:
             G = Coupling(mx.pile(blocks, N))
         self.F = Operator(F, lower, upper)
-        self.system = System(n, self.F, phi.gradient, p, G, np.concatenate(h), kappa, low, high, cones)
+        self.system: System = System(
+            n, self.F, phi.gradient, p, G, np.concatenate(h), kappa, low, high, cones
+        )
 
     def differs_only_in_offsets(self, other: Instance) -> bool:
         same = self.F.tape is other.F.tape and self.system.G is other.system.G and self.phi is other.phi

@@ -140,7 +140,7 @@ class Phi:
         return float(self._tape(x)[0])
 
     def subgradient(self, x: Array) -> Array | None:
-        """By the chain rule, which holds at the kinks of a DCP expression too. None if an atom has no rule."""
+        """By the chain rule, which holds at a DCP expression's kinks too. None if an atom has no rule."""
         if len(self._tape.hidden_columns()):
             return None
         return self._tape.jacobian(x).dense()[0]

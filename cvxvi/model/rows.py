@@ -98,8 +98,8 @@ class Rows:
         keep = real[self._single]
         single = self._single[keep]
         return RowData(
-            len(h), general, int((wide & equality).sum()), self._kept[1], h[general],
-            single, self._cols[keep], self._coef[keep], h[single], equality[single], np.flatnonzero(impossible),
+            len(h), general, int((wide & equality).sum()), self._kept[1], h[general], single,
+            self._cols[keep], self._coef[keep], h[single], equality[single], np.flatnonzero(impossible),
         )  # fmt: skip
 
     def _analyse(self, matrix: Matrix) -> None:

@@ -34,8 +34,8 @@ class Spec:
         for variable, expression in self.F.items():
             if strays := [v for v in tree.variables([expression]) if id(v) not in keys]:
                 raise ModelError(
-                    f"F[{variable.name()}] = {show(expression)} reads the variable {strays[0].name()}, which is "
-                    "not a key of F. Give it an entry, even if that is 0, or make it a Parameter."
+                    f"F[{variable.name()}] = {show(expression)} reads the variable {strays[0].name()}, "
+                    "which is not a key of F. Give it an entry, even if that is 0, or make it a Parameter."
                 )
         for variable in self.variables:
             _check_variable(variable)

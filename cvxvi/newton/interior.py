@@ -119,7 +119,7 @@ def _direction(
 
 
 def _start(search: Search, bounds: _Bounds, point: Point, scale: Scale) -> tuple[Point, Scale, Array] | None:
-    """Mehrotra's start: meet the equations with springs in place of the bounds, then move well inside them."""
+    """Mehrotra's start: meet the equations with springs for bounds, then move well inside the bounds."""
     system = search.gauge.system
     K, width = system.linearize(point.y), system.upper - system.lower
     if not len(bounds.index):

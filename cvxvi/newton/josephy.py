@@ -38,10 +38,9 @@ def run(search: Search, point: Point, scale: Scale) -> None:
         if (target := _target(search, K, point, units)) is None:
             return
         step = target - point.y
-        limit = max(
-            np.linalg.norm(K @ step / units.forces), min(np.linalg.norm(step / units.sizes), 1.0), 1e-9
-        )
-        if (taken := damped(system, K, point, step, 1.0, float(limit), units)) is None:
+        change, move = (float(np.linalg.norm(part)) for part in (K @ step / units.forces, step / units.sizes))
+        limit = max(change, min(move, 1.0), 1e-9)
+        if (taken := damped(system, K, point, step, 1.0, limit, units)) is None:
             return
         (point, length), before = taken, search.residual
         search.farthest = point

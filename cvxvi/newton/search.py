@@ -43,13 +43,8 @@ class Search:
         return measured
 
     def offer_snapped(self, point: Point, scale: Scale) -> None:
-        snapped = self.gauge.snapped(point, np.maximum(scale.sizes, self.gauge.data.sizes))
-        if (
-            snapped is not None
-            and snapped.is_finite
-            and (found := self.gauge.measure(snapped)).residual <= self.tol
-        ):
-            self.best = found
+        reference = np.maximum(scale.sizes, self.gauge.data.sizes)
+        self.best = self.gauge.snapped(point, reference, self.tol) or self.best
 
 
 def damped(

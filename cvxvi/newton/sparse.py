@@ -78,7 +78,7 @@ def lifted(source: Jacobian) -> Matrix:
 
 
 def _factor(matrix: Matrix, threshold: float, panel: int = 4) -> tuple[Callable[[Array], Array], int]:
-    """A solver and its number of entries: in the order given or, after an exactly zero pivot, in SuperLU's."""
+    """A solver and its number of entries: in the order given or, after a zero pivot, in SuperLU's."""
     given = {"permc_spec": "NATURAL", "diag_pivot_thresh": threshold, "relax": 1, "panel_size": panel}
     for options in ({**given, "options": _SYMMETRIC}, {}):
         try:

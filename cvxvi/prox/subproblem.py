@@ -15,6 +15,7 @@ from cvxvi.kkt.scaling import Scale
 from cvxvi.model import tree
 from cvxvi.model.conic import Cloner
 from cvxvi.model.instance import Instance
+from cvxvi.model.solvers import Interruptible
 from cvxvi.prox.distance import Polyhedron
 from cvxvi.prox.task import Task
 
@@ -55,7 +56,7 @@ class Subproblem:
                 self._terms.append(
                     self._phi * cloner.total([(w / scale.energy, a) for w, a in instance.phi.smooth])
                 )
-        self.problem = cp.Problem(cp.Minimize(cp.sum(self._terms)), self._constraints)
+        self.problem = Interruptible(cp.Minimize(cp.sum(self._terms)), self._constraints)
         self._dpp = (N + 3 * len(polyhedron.b) + len(system.h)) * (
             3 * N + 5 * len(polyhedron.b) + len(system.h)
         ) <= _MOST_FOR_DPP

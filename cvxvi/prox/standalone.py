@@ -1,0 +1,44 @@
+"""The subproblem outside a run: to look at, and to evaluate the gap function with."""
+
+from __future__ import annotations
+
+import cvxpy as cp
+import numpy as np
+
+from cvxvi.calculus.matrices import Array
+from cvxvi.errors import ModelError, Rejected, SolverError
+from cvxvi.kkt import scaling
+from cvxvi.model.instance import Instance
+from cvxvi.prox.backend import Backend
+from cvxvi.prox.distance import Distance, Polyhedron
+from cvxvi.prox.prox import Prox, SubproblemCache
+from cvxvi.prox.task import Task
+
+
+def subproblem(instance: Instance, cache: SubproblemCache) -> cp.Problem:
+    """The last one solved, if it fits the model. Otherwise a new one, set to take a step with F = 0."""
+    if cache.current is not None and cache.current.fits(instance, None):
+        return cache.current.problem
+    polyhedron, scale = Polyhedron(instance), scaling.from_constraints(instance.system)
+    found, x = cache.get(instance, polyhedron, scale), instance.system.anchor()[: polyhedron.n]
+    found.load(instance, Task(x, np.zeros(len(x)), 1.0, Distance.balanced(polyhedron, 0.01, scale)))
+    return found.problem
+
+
+def gap(instance: Instance, cache: SubproblemCache, x: Array, mu: float) -> float:
+    """The paper's (2.6)."""
+    system, n = instance.system, len(x)
+    y = np.clip(np.pad(x, (0, system.size - n)), system.lower, system.upper)
+    if (outside := abs(y[:n] - x) > 1e-7 * abs(x).max()).any():
+        name = instance.layout.name(int(outside.argmax()))
+        raise ModelError(f"The gap is defined on C, but {name} is outside its bounds.")
+    prox, point, x = Prox(instance, Backend.choose(None, None), cache), system.at(y), y[:n]
+    prox.scale = scaling.from_constraints(system)
+    if point.is_finite:
+        prox.scale = scaling.from_data(system, system.linearize(y), point)
+    D = Distance.as_written(prox.polyhedron, mu)
+    try:
+        y = prox(Task(x, point.F, 1.0, D))[:n]
+    except Rejected as error:
+        raise SolverError(f"The gap could not be computed: {error}.") from None
+    return float(point.F @ (y - x)) + instance.phi(y) - instance.phi(x) + D(y, x)
