@@ -32,7 +32,9 @@ def plot_history(result: Result) -> Any:
         )
         top.legend()
     if steps := [entry for entry in history if entry.step]:
-        bottom.semilogy([entry.k for entry in steps], [entry.step for entry in steps], marker=marker)
+        sizes = [entry.step for entry in steps]
+        bottom.semilogy([entry.k for entry in steps], sizes, marker=marker)
+        bottom.set_ylim(min(sizes) / 10, max(sizes) * 10)
     else:
         bottom.text(
             0.5, 0.5, "no proximal step was needed", ha="center", va="center", transform=bottom.transAxes

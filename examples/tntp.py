@@ -33,7 +33,7 @@ def read(net: str | Path, trips: str | Path) -> Network:
     links = np.array([_numbers(net, at, line, 7) for at, line in lines]).reshape(-1, 7)
     if not len(links) or len(links) != header.get("NUMBER OF LINKS", len(links)):
         raise ValueError(
-            f"{net} has {len(links)} links, but should have {header.get('NUMBER OF LINKS', 1):g}."
+            f"{net} has {len(links)} links, but should have {header.get('NUMBER OF LINKS', 'some')}."
         )
     if links[:, :2].min() < 1 or np.any(links[:, :2] % 1) or links[:, 2].min() <= 0 or links[:, 4:].min() < 0:
         raise ValueError(f"{net} needs whole node numbers from 1, positive capacities and no negative times.")

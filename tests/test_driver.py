@@ -250,15 +250,16 @@ def test_problems_and_results_pickle():
 
 def test_a_problem_prints_as_mathematics():
     x = cp.Variable(9, name="x", nonneg=True)
-    text = str(Problem(np.eye(9) @ x + cvxvi.arctan(x), cp.norm1(x), [cp.sum(x) <= 1]))
-    for part in (
-        "x in R^9",
-        "phi(v) - phi(u) >= 0",
-        "F[x] = <9x9 matrix> @ x + arctan(x)",
-        "norm1(x)",
-        "0.0 <= x",
-    ):
-        assert part in text
+    F = np.eye(9) @ x - 2 * (cvxvi.arctan(x) - x[0] ** 2)
+    assert str(Problem(F, cp.norm(x), [cp.sum(x) <= 1])).splitlines() == [
+        "find      u = (x in R^9) in C",
+        "such that <F(u), v - u> + phi(v) - phi(u) >= 0 for all v in C",
+        "where",
+        "  F[x] = <9x9 matrix> @ x - 2 * (arctan(x) - x[0]^2)",
+        "  phi = norm(x, 2)",
+        "  C: sum(x) <= 1",
+        "     0 <= x",
+    ]
 
 
 def test_plot(monkeypatch):

@@ -5,11 +5,22 @@ from __future__ import annotations
 from typing import Any
 
 import cvxpy as cp
+import numpy as np
 
 from cvxvi.model import tree
 from cvxvi.model.spec import Spec
 
 _MOST_LINES = 12
+_SUM, _PRODUCT, _POWER, _ATOM = range(4)
+_OPERATORS = {  # the symbol, its rank, and the ranks that its operands need to go without brackets
+    "multiply": (" * ", _PRODUCT, _PRODUCT, _POWER),
+    "MulExpression": (" @ ", _PRODUCT, _PRODUCT, _POWER),
+    "DivExpression": (" / ", _PRODUCT, _PRODUCT, _POWER),
+    "Power": ("^", _POWER, _ATOM, _ATOM),
+    "Inequality": (" <= ", _SUM, _SUM, _SUM),
+    "Equality": (" == ", _SUM, _SUM, _SUM),
+}
+_NAMES = {"Arctan": "arctan", "Gradient": "grad", "Pnorm": "norm", "QuadForm": "quad_form", "Sum": "sum"}
 
 
 def describe(spec: Spec) -> str:
@@ -40,13 +51,60 @@ def _few(items: list[str]) -> list[str]:
 
 
 def _text(root: Any) -> str:
-    """With a placeholder for each large constant, and without CVXPY's bookkeeping."""
-    swaps = {}
+    done: dict[int, tuple[str, int]] = {}
     for node in tree.walk([root]):
-        if isinstance(node, cp.Constant) and node.size > 6:
-            kind = "vector" if node.ndim == 1 else "matrix"
-            swaps[id(node)] = cp.Parameter(node.shape, name=f"<{'x'.join(map(str, node.shape))} {kind}>")
-    try:
-        return tree.show(tree.substitute(root, swaps), 160)
-    except Exception:  # an atom that insists on a real constant
-        return tree.show(root, 160)
+        text, rank = _write(node, [done[id(child)] for child in tree.children(node)])
+        done[id(node)] = text if len(text) <= 200 else f"{text[:130]} ... {text[-60:]}", rank
+    return done[id(root)][0]
+
+
+def _write(node: Any, args: list[tuple[str, int]]) -> tuple[str, int]:
+    """The node's text, and how tightly it binds."""
+
+    def arg(index: int, least: int) -> str:
+        text, rank = args[index]
+        return text if rank >= least else f"({text})"
+
+    name, listed = tree.atom_name(node), ", ".join(text for text, _ in args)
+    if isinstance(node, cp.Constant):
+        text = _constant(node)
+        return text, _PRODUCT if text.startswith("-") else _ATOM
+    if not args or tree.is_foreign(node):
+        return tree.show(node), _ATOM
+    if (
+        name in ("Promote", "broadcast_to")
+        or name.endswith("_wrap")
+        or (name == "reshape" and node.size == 1)
+    ):
+        return args[0]
+    if name == "AddExpression":
+        rest = (f" - {text[1:]}" if text.startswith("-") else f" + {text}" for text, _ in args[1:])
+        return args[0][0] + "".join(rest), _SUM
+    if name == "NegExpression":
+        return "-" + (f"({args[0][0]})" if args[0][0].startswith("-") else arg(0, _PRODUCT)), _PRODUCT
+    if name in _OPERATORS:
+        symbol, rank, left, right = _OPERATORS[name]
+        return f"{arg(0, left)}{symbol}{arg(1, right)}", rank
+    if name == "index" and any(part.step < 0 for part in node.key):  # CVXPY's own text drops the step
+        parts = (f"{part.start}:{'' if part.stop is None else part.stop}:{part.step}" for part in node.key)
+        return f"{arg(0, _ATOM)}[{', '.join(parts)}]", _ATOM
+    if name in ("index", "special_index", "transpose"):
+        placeholder = node.copy([cp.Variable(node.args[0].shape, name="#")])
+        return placeholder.name().replace("#", arg(0, _ATOM)), _ATOM
+    if name == "Hstack":
+        return f"[{listed}]", _ATOM
+    if name == "quad_over_lin" and args[1][0] == "1":
+        return f"sum_squares({args[0][0]})", _ATOM
+    if name == "Function":
+        name = getattr(node.fun, "__name__", "function")
+    listed += f", {float(node.p):g}" if name == "Pnorm" else f", {node.shape}" if name == "reshape" else ""
+    listed += f", {node.k}" if name == "sum_largest" else ""
+    listed += f", axis={node.axis}" if getattr(node, "axis", None) is not None else ""
+    return f"{_NAMES.get(name, name)}({listed})", _ATOM
+
+
+def _constant(node: cp.Constant) -> str:
+    if node.size > 6:
+        return f"<{'x'.join(map(str, node.shape))} {'vector' if node.ndim == 1 else 'matrix'}>"
+    text = np.array2string(tree.as_array(node.value), separator=", ", formatter={"all": "{:g}".format})
+    return " ".join(text.split())

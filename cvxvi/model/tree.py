@@ -219,7 +219,7 @@ def show(thing: Any, width: int = 200) -> str:
     """One bounded line of text for an error message."""
     try:
         with np.printoptions(threshold=12, edgeitems=2):
-            text = re.sub(r"\s+", " ", str(thing)).replace("Approx(", "(")
+            text = re.sub(r"\s+", " ", str(thing))
     except RecursionError:
         return f"a deeply nested {type(thing).__name__}"
     return text if len(text) <= width else f"{text[: width // 2]} ... {text[-width // 2 :]}"
