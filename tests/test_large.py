@@ -92,6 +92,14 @@ def test_thousands_of_scalar_constraints_and_terms():
     np.testing.assert_allclose(x.value, 1, atol=1e-8)
 
 
+def test_many_scalar_variables_that_share_a_total():
+    n, firms = 1000, [cp.Variable(nonneg=True) for _ in range(1000)]
+    total = cp.sum(cp.hstack(firms))
+    problem = Problem({firm: firm + total / n - 2 for firm in firms})
+    assert peak_megabytes(problem.solve) < 20  # a dense Jacobian is 8, and its factorisation copies it
+    np.testing.assert_allclose([firm.value for firm in firms], 1)
+
+
 def test_deep_nesting():
     F = x = cp.Variable()
     for _ in range(1200):

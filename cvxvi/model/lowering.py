@@ -49,13 +49,14 @@ class Lowering:
         self._use_inputs, self._shallow, self._given = inputs, shallow, given or {}
         self._values: dict[int, Value] = {}
         self._numbers: dict[int, Any] = {}
-        self._uses: Counter[int] = Counter()
 
     def __call__(self, expression: cp.Expression) -> Value:
-        if self.kinds(expression) < tree.AFFINE:
-            return self._operand(expression, added=True)
-        nodes = tree.walk([expression], self._needs_no_visit)
-        self._uses.update(id(child) for node in nodes for child in tree.children(node))
+        return self.each([expression])[0]
+
+    def each(self, expressions: list[cp.Expression]) -> list[Value]:
+        """Lower them together, so that a part which many share is seen to be shared."""
+        nodes = tree.walk(expressions, self._needs_no_visit)
+        uses_of = Counter(id(child) for node in nodes for child in tree.children(node))
         for node in nodes:
             try:
                 value = self._lower(node)
@@ -64,10 +65,10 @@ class Lowering:
                     f"{tree.show(node)} has {error}, too many to store. Name its shared part with a variable "
                     "and an equality."
                 ) from None
-            if (uses := self._uses[id(node)]) > 32 and node.size == 1 and self.graph.factored:
+            if (uses := uses_of[id(node)]) > 32 and node.size == 1 and self.graph.factored:
                 value = value.for_reuse(lambda: np.array([float(uses)]), uses)  # noqa: B023
             self._values[id(node)] = value
-        return self._values[id(expression)]
+        return [self._operand(expression, added=True) for expression in expressions]
 
     def number(self, expression: cp.Expression) -> Any:
         """The value of an expression with no variables, folding its Parameters."""

@@ -94,7 +94,9 @@ class Model:
 
     def _lower_F(self, lowering: Lowering) -> Value:
         parts = []
-        for block in self.layout.blocks:
-            value = lowering(self.spec.F.get(block.variable, cp.Constant(0.0))).spread(block.variable.size)
+        blocks, zero = self.layout.blocks, cp.Constant(0.0)
+        values = lowering.each([self.spec.F.get(block.variable, zero) for block in blocks])
+        for block, value in zip(blocks, values, strict=True):
+            value = value.spread(block.variable.size)
             parts.append(value if block.basis is None else value.transform(mx.sparse(block.basis.T)))
         return parts[0] if len(parts) == 1 else lowering.graph.stack(parts)

@@ -51,7 +51,7 @@ class Phi:
         self.gradient: Tape | None = None
         if self.smooth:
             lowering = Lowering(layout, kinds, inputs=False)
-            values = lowering.graph.stack([lowering(atom) for _, atom in self.smooth])
+            values = lowering.graph.stack(lowering.each([atom for _, atom in self.smooth]))
             cost = values.transform(np.concatenate([weights for weights, _ in self.smooth])[None])
             self.gradient = Tape(gradient(cost, 0, layout.n))
 

@@ -31,23 +31,24 @@ class Spec:
         self.F = _as_mapping(F, others)
         keys = {id(variable) for variable in self.F}
         self.variables = [*self.F, *(variable for variable in others if id(variable) not in keys)]
-        for variable, expression in self.F.items():
-            if strays := [v for v in tree.variables([expression]) if id(v) not in keys]:
-                raise ModelError(
-                    f"F[{variable.name()}] = {show(expression)} reads the variable {strays[0].name()}, "
-                    "which is not a key of F. Give it an entry, even if that is 0, or make it a Parameter."
-                )
+        if strays := [v for v in tree.variables(self.F.values()) if id(v) not in keys]:
+            reader = next(v for v, f in self.F.items() if any(v is strays[0] for v in tree.variables([f])))
+            raise ModelError(
+                f"F[{reader.name()}] = {show(self.F[reader])} reads the variable {strays[0].name()}, which "
+                "is not a key of F. Give it an entry, even if that is 0, or make it a Parameter."
+            )
         for variable in self.variables:
             _check_variable(variable)
         self.attributes = [constraint for variable in self.variables for constraint in variable.domain]
-        self._check_convexity()
+        self._check_data_and_convexity()
         self.parameters = tree.parameters([*self.F.values(), self.phi, *self.constraints, *self.attributes])
 
-    def _check_convexity(self) -> None:
+    def _check_data_and_convexity(self) -> None:
         kinds = tree.Kinds()
+        seen: set[int] = set()  # expressions often share a large part, which is checked once
         for variable, expression in self.F.items():
-            _check_data(expression, f"F[{variable.name()}]", finite=True)
-        _check_data(self.phi, "phi", finite=True)
+            _check_data(expression, f"F[{variable.name()}]", seen, finite=True)
+        _check_data(self.phi, "phi", seen, finite=True)
         with tree.deep_recursion([self.phi]):
             if kinds(self.phi) == tree.NONLINEAR and not self.phi.is_convex():
                 raise ModelError(
@@ -55,7 +56,7 @@ class Spec:
                     "them into F, with cvxvi.grad."
                 )
         for constraint in [*self.constraints, *self.attributes]:
-            _check_data(constraint, "The constraint", finite=not is_affine(constraint, kinds))
+            _check_data(constraint, "The constraint", seen, finite=not is_affine(constraint, kinds))
             if not is_affine(constraint, kinds):
                 with tree.deep_recursion([constraint]):
                     if isinstance(constraint, FiniteSet) or not constraint.is_dcp():
@@ -133,8 +134,9 @@ def _check_variable(variable: cp.Variable) -> None:
             )
 
 
-def _check_data(root: Any, what: str, finite: bool) -> None:
-    for node in tree.walk([root]):
+def _check_data(root: Any, what: str, seen: set[int], finite: bool) -> None:
+    for node in tree.walk([root], lambda node: id(node) in seen):
+        seen.add(id(node))
         if isinstance(node, cp.Constant | cp.Parameter) and node.is_complex():
             raise ModelError(f"{what} {show(root)} holds the complex number {show(node)}.")
         if isinstance(node, cp.Constant) and (fault := bad_number(node.value, finite)):
