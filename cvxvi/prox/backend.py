@@ -11,10 +11,11 @@ import cvxpy as cp
 from cvxvi.errors import SolverError
 from cvxvi.model.solvers import exponential_cone_solvers
 
-# An answer is refined afterwards, so these only need to bring it within reach of Newton steps. The second
-# set of each pair is tried when the first fails.
+# An answer is refined afterwards, so these only need to bring it within reach of Newton steps. Each set
+# is tried when the one before fails. Clarabel's last digits can take ten times as long as the first eight.
 _OPTIONS: dict[str, tuple[dict[str, Any], ...]] = {
     cp.CLARABEL: (
+        {},
         {"tol_gap_abs": 1e-11, "tol_gap_rel": 1e-11, "tol_feas": 1e-11},
         {"max_step_fraction": 0.8, "equilibrate_enable": False},
     ),
