@@ -166,7 +166,7 @@ class Problem:
             if variable not in layout:
                 raise ModelError(f"x0 names {tree.show(variable)}, which is not a variable of this problem.")
             x[layout[variable].span] = layout[variable].pack(layout[variable].checked(value, "x0"))
-        resumes = last is not None and np.allclose(x, last[: layout.n], rtol=1e-12, atol=0)
+        resumes = last is not None and bool(np.all(abs(x - last[: layout.n]) <= 1e-12 * abs(x)))
         return Guess(x, last[layout.n :] if last is not None and resumes else None)
 
     def __str__(self) -> str:

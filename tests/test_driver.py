@@ -273,3 +273,14 @@ def test_plot(monkeypatch):
     monkeypatch.setitem(sys.modules, "matplotlib.pyplot", None)
     with pytest.raises(ImportError, match="pip install matplotlib"):
         result.plot()
+
+
+@pytest.mark.parametrize("inside", [False, True])
+def test_a_jacobian_outlives_a_parameter_change_only_if_it_is_still_right(inside):
+    x, p, at = cp.Variable(2), cp.Parameter(2, value=np.zeros(2)), np.ones(2)
+    model = cvxvi.Problem(cvxvi.arctan(x - p) if inside else cvxvi.arctan(x) - p)._model
+    before = model.instance().system.linearize(at)
+    p.value = np.ones(2)
+    after = model.instance().system.linearize(at)
+    np.testing.assert_allclose(after.J.dense(), np.eye(2) * (1.0 if inside else 0.5))
+    assert (after is before) == (not inside)

@@ -66,6 +66,9 @@ class Tape:
         self._constant_jacobian: Jacobian | None = None
         self.calls_out = any(node.function for node, _ in self._steps)
         self.is_affine = all(node.op == "identity" for node, _ in self._steps)
+        self.inputs_only_shift = self.is_affine or not any(
+            _INPUTS in arg.blocks for _, maps in self._steps for arg in maps
+        )
 
     def set_inputs(self, values: dict[int, Array]) -> None:
         if self.inputs:
@@ -93,7 +96,8 @@ class Tape:
             if node.op in PRIMITIVES:
                 for arg, partial in zip(maps, PRIMITIVES[node.op].partials, strict=True):
                     if partial is not None and (inner := arg.derivative(derivatives, self.n)) is not None:
-                        slope = np.broadcast_to(partial(evaluate, outputs[-1], *args), size)
+                        slope = partial(evaluate, outputs[-1], *args)
+                        slope = slope if np.shape(slope) == (size,) else np.broadcast_to(slope, size)
                         parts.append(inner.with_rows_scaled(np.where(np.isfinite(slope), slope, 0.0)))
             elif node.jacobian is not None and (inner := maps[0].derivative(derivatives, self.n)) is not None:
                 parts.append(inner.premultiplied(node.jacobian(*args)))

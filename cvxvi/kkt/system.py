@@ -179,6 +179,10 @@ class System:
         self._last = y.copy(), Linearization(J, self.G, kappa)
         return self._last[1]
 
+    def inherit(self, other: System) -> None:
+        """Take over the last linearisation of a system whose force differs from this one by a constant."""
+        self._last = other._last
+
     def project(self, v: Array, sizes: Array) -> Array:
         """The nearest point of Y when coordinates are measured in `sizes`, which must suit the cones."""
         y = np.minimum(np.maximum(v, self.lower), self.upper)

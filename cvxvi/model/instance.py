@@ -66,6 +66,8 @@ class Instance:
         self.system: System = System(
             n, self.F, phi.gradient, p, G, np.concatenate(h), kappa, low, high, cones
         )
+        if last is not None and F.inputs_only_shift and self.differs_only_in_offsets(last):
+            self.system.inherit(last.system)
 
     def differs_only_in_offsets(self, other: Instance) -> bool:
         same = self.F.tape is other.F.tape and self.system.G is other.system.G and self.phi is other.phi

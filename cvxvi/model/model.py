@@ -52,12 +52,11 @@ class Model:
             else:
                 cone = ConeForm(self.layout, phi.conic, self._conic) if phi.conic or self._conic else None
             instance = Instance(self.layout, self._F.tape(changed), self._rows, rows, phi, cone, last)
-            x = instance.system.anchor()[: self.layout.n]
             if (
                 phi.domain is None
                 or phi.gradient is None
                 or instance.conflict
-                or np.isfinite(phi.gradient(x)).all()
+                or np.isfinite(phi.gradient(instance.system.anchor()[: self.layout.n])).all()
             ):
                 break
             phi = self._phi(poles=False)  # the bounds pin x where a slope is infinite
