@@ -11,11 +11,12 @@ from cvxvi.model.instance import Instance
 
 
 class Judge:
-    """A yardstick needs a Jacobian. So it is renewed only when the point has moved, and before `optimal`."""
+    """A yardstick needs a Jacobian. So it is renewed only after a move or a gain, and before `optimal`."""
 
     def __init__(self, instance: Instance, gauge: Gauge, tol: float) -> None:
         self._instance, self._gauge, self._tol = instance, gauge, tol
         self._peak, self._count = gauge.data.sizes, 0
+        self._fresh = 1.0  # the residual when the yardstick was last renewed
 
     def __call__(self, step: Step, last: Measured) -> Measured:
         self._peak, self._count = np.maximum(self._peak, abs(last.point.y)), self._count + 1
@@ -34,11 +35,12 @@ class Judge:
         point = system.at(y, F)
         if not point.is_finite:
             return Measured(point, 1.0, yardstick)
-        residual = yardstick.residual(point)
-        moved = np.any(abs(y - yardstick.y) > 0.2 * yardstick.lengths)
-        if residual > self._tol and not (moved and self._count % self._instance.F.jacobian_cost == 0):
-            return Measured(point, residual, yardstick)
+        rough = yardstick.measure(point)
+        stale = rough.residual < 0.03 * self._fresh or np.any(abs(y - yardstick.y) > 0.2 * yardstick.lengths)
+        if rough.residual > self._tol and not (stale and self._count % self._instance.F.jacobian_cost == 0):
+            return rough
         measured = gauge.measure(point)
+        self._fresh = measured.residual
         if measured.residual > self._tol and measured.yardstick.scale.energy < 1e-12 * gauge.data.energy:
             return gauge.snapped(point, self._peak, self._tol) or measured
         return measured

@@ -50,5 +50,5 @@ def _as_method(method: Any) -> Method:
         return _METHODS[method.lower()]()
     raise ValueError(
         'method must be "extragradient", "linesearch", cvxvi.Extragradient(...) or cvxvi.LineSearch(...), '
-        f"but is {method!r}."
+        f"but is {method!r}. Name a backend with solver=."
     )

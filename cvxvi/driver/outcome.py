@@ -65,10 +65,9 @@ def _ending(run: Run) -> tuple[str, str]:
     except Infeasible as evidence:
         return cp.INFEASIBLE, str(evidence)
     except Unbounded as evidence:
-        return (
-            cp.UNBOUNDED,
-            f"There is no solution: F and phi push x without end along {_describe(run, evidence.direction)}.",
-        )
+        claim = "There is no solution" + ("" if run.system.F.is_affine else ", if F is monotone")
+        direction = _describe(run, evidence.direction)
+        return cp.UNBOUNDED, f"{claim}: F and phi push x without end along {direction}."
     except Breakdown as cause:
         if progress.residual >= INACCURATE or (run.options.backend.named and run.iterations == 0):
             raise

@@ -174,6 +174,8 @@ class Run:
             return None
         if found.residual > _NEARLY and abs(found.point.y / self.gauge.data.sizes).max() > 1e6:
             return None  # it ran off
+        if found.residual > _NEARLY and self._watch.bends_back(found):
+            return None  # it overshot into a tail of F, where the method would crawl
         try:
             x = self.start.nearest(self.oracle, found.point.x)
         except Rejected:
@@ -198,4 +200,8 @@ class Run:
                 return
         self.progress.check_time()
         self._watch.probe(first)
+        if not self.system.is_affine:
+            self._watch.follow(first, direction)
+            if self._watch.has_warned:
+                return
         raise Unbounded(direction)

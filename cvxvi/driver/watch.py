@@ -4,6 +4,8 @@ from __future__ import annotations
 
 import warnings
 
+import numpy as np
+
 from cvxvi.calculus.matrices import Array
 from cvxvi.driver.memory import Memory
 from cvxvi.driver.oracle import ModelOracle
@@ -12,6 +14,7 @@ from cvxvi.errors import Breakdown, NonMonotoneWarning, stacklevel
 from cvxvi.evidence import monotonicity
 from cvxvi.evidence.feasibility import Infeasible
 from cvxvi.kkt.residual import Measured
+from cvxvi.kkt.system import Magnitudes
 from cvxvi.model.instance import Instance
 
 
@@ -41,10 +44,35 @@ class Watch:
         except (Breakdown, Infeasible):  # no such points were to be had, which is no evidence either way
             return
 
+    def bends_back(self, at: Measured) -> bool:
+        """Whether a nonlinear F has negative curvature here, or has faded to nothing."""
+        system, faded = self._instance.system, at.yardstick.faded
+        if system.is_affine:
+            return False
+        if faded is not None and faded.lost.any():
+            return True
+        return monotonicity.suspect_direction(system, at) is not None
+
+    def follow(self, at: Measured, ray: Array) -> None:
+        """Try the pairs of neighbours along a ray of C. F may rise and fall again between far samples."""
+        n, system = len(ray), self._instance.system
+        last, slopes = (at.point.x, at.point.F), Magnitudes(system.F.jacobian(at.point.x))
+        for length in np.geomspace(1e-15, 1e9, 300) / abs(ray / at.yardstick.scale.sizes[:n]).max():
+            x = np.clip(at.point.x + length * ray, system.lower[:n], system.upper[:n])
+            if not np.isfinite(F := system.F(x)).all():
+                return
+            terms = at.yardstick.forces[:n] + slopes.times(abs(x))
+            self._warn(monotonicity.violation(x, F, *last, terms))
+            last = x, F
+
     def _compare(self, a: Array, Fa: Array, b: Array, Fb: Array, near: Measured) -> None:
-        if not self.has_warned and (
-            found := monotonicity.violation(a, Fa, b, Fb, near.yardstick.forces[: len(a)])
-        ):
+        self._warn(monotonicity.violation(a, Fa, b, Fb, near.yardstick.forces[: len(a)]))
+
+    def _warn(self, evidence: str) -> None:
+        if evidence and not self.has_warned:
             self.has_warned = True
-            message = f"F is not monotone: {found}. The run may fail, but an optimal point is a solution."
+            message = (
+                f"F is not monotone: {evidence}. Check its signs. The run may fail. An optimal point solves "
+                "the inequality, but in a game it may be only stationary."
+            )
             warnings.warn(message, NonMonotoneWarning, stacklevel=stacklevel())

@@ -9,12 +9,14 @@ import numpy as np
 
 from cvxvi.calculus.matrices import Array
 from cvxvi.kkt import scaling
+from cvxvi.kkt.fading import Faded, own_force
 from cvxvi.kkt.scaling import Scale
-from cvxvi.kkt.system import Point, System
+from cvxvi.kkt.system import Linearization, Point, System
 
 _FLOOR = 1e-4  # an entry counts as at least this share of its natural size
 _CONE_FLOOR = 1e-2  # a projection mixes a cone's entries, so their rounding errors are shared
 _CANCELLATION = 1e2  # terms that cancel count for at most this multiple of the forces in the data
+_SUSPECT = 1e-2
 
 
 @dataclass
@@ -26,12 +28,17 @@ class Yardstick:
     scale: Scale
     lengths: Array
     forces: Array
+    faded: Faded | None = None
 
     def errors(self, point: Point) -> Array:
         """For each coordinate, the smaller of its force and its way to the resisting bound, both relative."""
         system, y, force = self.system, point.y, point.force
         room = np.where(force > 0, y - system.lower, system.upper - y)
-        errors = np.minimum(abs(force) / self.forces, abs(room) / self.lengths)
+        to_bounds = abs(room) / self.lengths
+        errors = np.minimum(abs(force) / self.forces, to_bounds)
+        if self.faded is not None:
+            at = self.faded.index
+            errors[at] = np.maximum(errors[at], self.faded.errors(point, to_bounds))
         for cones in system.cones:
             at = cones.index
             size, strength = self.scale.sizes[at], self.scale.forces[at]
@@ -44,8 +51,8 @@ class Yardstick:
             )
         return errors
 
-    def residual(self, point: Point) -> float:
-        return float(self.errors(point).max()) if point.is_finite else np.inf
+    def measure(self, point: Point) -> Measured:
+        return Measured(point, float(self.errors(point).max()) if point.is_finite else np.inf, self)
 
 
 @dataclass
@@ -67,14 +74,24 @@ class Gauge:
     def data(self) -> Scale:
         return scaling.from_data(self.system, self.system.linearize(self.origin.y), self.origin)
 
-    def measure(self, point: Point, guess: Scale | None = None) -> Measured:
-        yardstick = self.yardstick(point, guess)
-        return Measured(point, yardstick.residual(point), yardstick)
+    @cached_property
+    def _origin_force(self) -> Array:
+        return own_force(self.system, self.origin)
 
-    def yardstick(self, point: Point, guess: Scale | None = None) -> Yardstick:
+    def measure(self, point: Point, guess: Scale | None = None) -> Measured:
+        """The answer may hold a neighbour of the point, with zeros for entries that all but vanish."""
+        K = self.system.linearize(point.y)
+        scale = scaling.from_point(self.system, K, point, guess or self.data)
+        measured = self._yardstick(K, point, scale).measure(point)
+        # A guessed scale that is far too large would hide any error, so it is not trusted with a verdict.
+        if measured.residual < _SUSPECT and 0 < (own := scaling.own_energy(K, point)) < 1e-4 * scale.energy:
+            strict = self._yardstick(K, point, scaling.with_energy(K, point, scale, own)).measure(point)
+            if strict.residual > measured.residual:
+                return self.snapped(point, scale.sizes, measured.residual) or strict
+        return measured
+
+    def _yardstick(self, K: Linearization, point: Point, scale: Scale) -> Yardstick:
         system, data, y = self.system, self.data, point.y
-        K = system.linearize(y)
-        scale = scaling.from_point(system, K, point, guess or data)
         lengths = abs(y) + _FLOOR * scale.sizes
         for cones in system.cones:
             lengths[cones.index] += _CONE_FLOOR * scale.sizes[cones.index]
@@ -91,7 +108,12 @@ class Gauge:
         for cones in system.cones:
             forces[cones.index] += _CONE_FLOOR * np.minimum(scale.forces, level * data.forces)[cones.index]
         lengths = np.maximum(np.minimum(lengths, width + _FLOOR * abs(y)), 1e-300)
-        return Yardstick(system, y, scale.conformed(system), lengths, forces)
+        faded = None
+        if not system.is_affine:
+            near = (abs(y) + _FLOOR * np.minimum(scale.sizes, data.sizes))[: system.n]
+            if faded := Faded.find(system, K, point, near, self._origin_force):
+                lengths[faded.index] = np.minimum(lengths[faded.index], near[faded.index])
+        return Yardstick(system, y, scale.conformed(system), lengths, forces, faded)
 
     def snapped(self, point: Point, reference: Array, tol: float) -> Measured | None:
         """The point with zeros where it has all but vanished against `reference`, if that is a solution.

@@ -95,10 +95,18 @@ def from_constraints(system: System) -> Scale:
 
 
 def from_point(system: System, K: Linearization, point: Point, guess: Scale) -> Scale:
-    """The scale of the point itself: its largest product of size and force sets the energy."""
+    """The scale of the point itself, enlarged to hold the move that its unmet forces call for."""
+    unmet = min((_unmet(system, point, guess) / guess.forces).max(), 1.0)
+    return with_energy(K, point, guess, max(own_energy(K, point), guess.energy * unmet**2))
+
+
+def own_energy(K: Linearization, point: Point) -> float:
+    """The point's largest product of size and force."""
     magnitudes = abs(point.y)
-    energy = (magnitudes * (K.reach(magnitudes) / K.counts + abs(point.force))).max()
-    energy = max(energy, guess.energy * min((_unmet(system, point, guess) / guess.forces).max(), 1.0) ** 2)
+    return float((magnitudes * (K.reach(magnitudes) / K.counts + abs(point.force))).max())
+
+
+def with_energy(K: Linearization, point: Point, guess: Scale, energy: float) -> Scale:
     if not _TINY**2 < energy < _HUGE**2:
         energy = guess.energy
     return _balance(K, point, Scale(guess.sizes * np.sqrt(energy / guess.energy), float(energy)))

@@ -37,12 +37,11 @@ def run(search: Search, point: Point, scale: Scale, most: int, patience: float, 
             if system.cones
             else _box_step(search, point, v, scale, damping)
         )
+        move = abs(np.clip(v + step, system.lower, system.upper) - point.y) / scale.sizes
+        held_back = damping > 1e-14 and move.max() > 1e-6  # a weak slope may have digits left to give
         damping *= 0.01
         search.steps += 1
-        if (
-            not abs(np.clip(v + step, system.lower, system.upper) - point.y).dot(1 / scale.sizes)
-            < 1e5 * system.size
-        ):
+        if not move.sum() < 1e5 * system.size:
             return  # the guess of the active set left a singular system with no solution
         for length in (1.0, 0.9, 0.5, 0.1, 0.01):  # a step may end on a pole
             if (trial := system.at(system.project(v + length * step, scale.sizes))).is_finite:
@@ -54,7 +53,8 @@ def run(search: Search, point: Point, scale: Scale, most: int, patience: float, 
         if merit < 1e-6 or merit < 1e-6 * first:
             # One more step is cheap beside the digits that it adds, so the tolerance alone does not stop it.
             settled = merit > 0.1 * best and search.residual <= search.tol
-            if search.offer(point, scale).residual <= min(1e-4 * search.tol, 1e-12) or settled:
+            exact = search.offer(point, scale).residual <= min(1e-4 * search.tol, 1e-12)
+            if (exact or settled) and not held_back:
                 return
             if search.residual > search.tol and abs(point.y / scale.sizes).min() < 1e-7:
                 search.offer_snapped(point, scale)

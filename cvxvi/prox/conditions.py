@@ -11,7 +11,7 @@ import numpy as np
 from cvxvi.calculus import matrices as mx
 from cvxvi.calculus.matrices import Array
 from cvxvi.kkt.operator import Affine
-from cvxvi.kkt.residual import Gauge, Yardstick
+from cvxvi.kkt.residual import Gauge, Measured, Yardstick
 from cvxvi.kkt.scaling import Scale
 from cvxvi.kkt.system import Coupling, Point, System
 from cvxvi.model.instance import Instance
@@ -100,9 +100,10 @@ class Conditions:
 class _FixedGauge(Gauge):
     """A subproblem is solved in the model's units, so it needs none of its own."""
 
-    def yardstick(self, point: Point, guess: Scale | None = None) -> Yardstick:
+    def measure(self, point: Point, guess: Scale | None = None) -> Measured:
         system, scale = self.system, self.data
         lengths = abs(point.y) + 1e-2 * scale.sizes
         forces = system.linearize(point.y).reach(lengths, symmetric=False) + 1e-2 * scale.forces
         forces[: system.n] += abs(point.F)
-        return Yardstick(system, point.y, scale, lengths, forces + abs(np.concatenate([system.p, system.h])))
+        forces += abs(np.concatenate([system.p, system.h]))
+        return Yardstick(system, point.y, scale, lengths, forces).measure(point)
