@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import contextlib
+import warnings
 from collections.abc import Iterable, Mapping
 from typing import Any
 
@@ -9,10 +11,11 @@ import cvxpy as cp
 import numpy as np
 
 from cvxvi.atoms.gradient import grad
-from cvxvi.errors import ModelError
+from cvxvi.errors import ModelError, NonMonotoneWarning, SolverError, stacklevel
 from cvxvi.model import costs, tree
 from cvxvi.model.lowering import value_of
 from cvxvi.problem import Problem
+from cvxvi.result import Result
 
 
 class Game(Problem):
@@ -46,8 +49,8 @@ class Game(Problem):
         """How much each player could cut its cost by moving alone, at the variables' values.
 
         All are zero, to the solver's accuracy, at an equilibrium. A gain is infinite if the cost has no
-        minimum. The best reply is a stationary point, so it is the true one when the cost is convex in the
-        player's own variables.
+        minimum. The search for a best reply is local, so it may miss a gain when the cost is not convex in
+        the player's own variables. Evidence of that gives a `NonMonotoneWarning`.
         """
         values = {}
         for variable in self.variables():
@@ -74,13 +77,38 @@ class Game(Problem):
             [tree.substitute(constraint, swaps) for constraint in kept],
         )
         reply._model.instance().conflict.clear()  # the present point is feasible, so any is rounding
-        result = reply.solve(x0={copies[key]: values[key] for key in own})
-        if result.status == cp.UNBOUNDED:
+        start = {copies[key]: values[key] for key in own}
+        with tree.quietly() as caught:
+            results = [reply.solve(x0=start)]
+            if is_bent := any(warning.category is NonMonotoneWarning for warning in caught):
+                results += _descents(reply, start)
+        if is_bent:
+            message = (
+                f"The cost of {player.name} is not convex in its own variables, so a larger gain may have "
+                "been missed. Check that it is a cost and not a profit."
+            )
+            warnings.warn(message, NonMonotoneWarning, stacklevel=stacklevel())
+        elif results[0].status in (cp.OPTIMAL_INACCURATE, cp.USER_LIMIT):
+            warnings.warn(f"The best reply of {player.name}: {results[0].message}", stacklevel=stacklevel())
+        if results[0].status == cp.UNBOUNDED:
             return np.inf
-        if result.status == cp.INFEASIBLE:  # by rounding again: the others leave no room to move
+        if results[0].status == cp.INFEASIBLE:  # by rounding again: the others leave no room to move
             return 0.0
-        moved = {**values, **{key: result[copies[key]] for key in own}}
-        return max((value_of(player.cost, values) - value_of(player.cost, moved)).item(), 0.0)
+        found = [result for result in results if result.status in cp.settings.SOLUTION_PRESENT]
+        moves = [{key: result[copies[key]] for key in own} for result in found]
+        now = value_of(player.cost, values).item()
+        return max(0.0, *(now - value_of(player.cost, {**values, **move}).item() for move in moves))
+
+
+def _descents(reply: Problem, start: dict[cp.Variable, np.ndarray]) -> list[Result]:
+    """Newton steps stop on a maximum too. The method alone goes downhill from a point near it."""
+    rng, results = np.random.default_rng(0), []
+    nudges = {v: 0.1 * (abs(x) + (abs(x).max() or 1.0)) * rng.normal(size=x.shape) for v, x in start.items()}
+    for side in (1, -1):
+        x0 = {variable: variable.project(x + side * nudges[variable]) for variable, x in start.items()}
+        with contextlib.suppress(SolverError):
+            results.append(reply.solve(x0=x0, accelerate=False, max_iters=100))
+    return results
 
 
 def nash(costs: Mapping[Any, Any], constraints: Any = ()) -> Game:
@@ -110,5 +138,8 @@ def saddle(f: Any, minimize: Any, maximize: Any, constraints: Any = ()) -> Game:
 def _owned(key: Any) -> tuple[cp.Variable, ...]:
     variables = tuple(key) if isinstance(key, Iterable) and not isinstance(key, cp.Expression) else (key,)
     if not variables or not all(isinstance(variable, cp.Variable) for variable in variables):
-        raise ModelError(f"A player is a cp.Variable or several of them, but got {tree.show(key)}.")
+        raise ModelError(
+            f"A player is a cp.Variable or several of them, but got {tree.show(key)}. Give each player "
+            "whole Variable objects of its own."
+        )
     return variables

@@ -61,7 +61,7 @@ class Result:
 
     def __getitem__(self, key: cp.Variable | cp.Constraint) -> Any:
         if not isinstance(key, cp.Variable | cp.Constraint) or key.id not in self._values:
-            raise KeyError(f"{key} is not a variable or a constraint of the problem that was solved.")
+            raise KeyError(f"{key!r} is not a Variable or Constraint object of the problem that was solved.")
         value = self._values[key.id]
         return value.copy() if isinstance(value, np.ndarray) else value
 

@@ -53,10 +53,9 @@ def sweep(
     Options.of(
         **{name: value for name, value in arguments.arguments.items() if name not in ("x0", "warm_start")}
     )
-    settings = [
-        _by_position(problem, scenario)
-        for scenario in ([scenarios] if isinstance(scenarios, Mapping) else scenarios)
-    ]
+    if isinstance(scenarios, Mapping) or not isinstance(scenarios, Iterable):
+        raise ModelError("scenarios must be a list of dicts, such as [{parameter: v} for v in values].")
+    settings = [_by_position(problem, scenario) for scenario in scenarios]
     results: dict[int, Result] = {}
     meter = _Meter(len(settings), progress)
     try:

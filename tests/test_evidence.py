@@ -33,6 +33,8 @@ ROUTES = pytest.mark.parametrize(
         (lambda x: (-cp.sum(cp.log(x)), [x[0] <= -1]), "domain of phi"),
         (lambda x: (-cp.sum(cp.log(x)), [cp.sum(x) <= -1]), "domain of phi"),
         (lambda x: (-cp.log(cp.sum(x)), [x <= -1]), "domain of phi"),
+        (lambda x: (-cp.sum(cp.log(x)), [x[0] <= 0]), r"x\[0\] <= 0.0; the domain of phi"),
+        (lambda x: (cp.sum(cp.inv_pos(x)), [x[0] == 0]), r"x\[0\] == 0.0; the domain of phi"),
     ],
 )
 def test_infeasible(build, named, units, options):
@@ -62,6 +64,8 @@ def test_infeasible(build, named, units, options):
         (lambda x: (cp.hstack([cp.exp(x[0]) + 1, x[1] ** 3 - 1]), 0, []), "(x[0]: -1)"),
         (lambda x: (cvxvi.function(lambda v: np.tanh(v) - 2, x), 0, [x >= 0, x[1] <= 1]), "(x[0]: +1)"),
         (lambda x: (cvxvi.arctan(x) - 2, 0, [x[0] <= x[1], x[1] <= x[0] + 1]), "(x[0]: +1, x[1]: +1)"),
+        (lambda x: (cp.hstack([cp.exp(x[0]), x[1] - 1]), 0, []), "(x[0]: -1)"),
+        (lambda x: (cp.hstack([0, x[1] - 1]), cp.inv_pos(x[0]), []), "(x[0]: +1)"),
     ],
 )
 def test_unbounded(build, direction, units, options):

@@ -89,3 +89,25 @@ x, y, z = (cp.Variable(name=name) for name in "xyz")
 def test_a_bad_game_is_refused_with_the_reason(build, reason):
     with pytest.raises(cvxvi.ModelError, match=reason):
         build()
+
+
+def test_a_profit_passed_as_a_cost_shows_a_gain():
+    a = cp.Variable(bounds=[0, 2], value=1.0, name="a")
+    with pytest.warns(cvxvi.NonMonotoneWarning, match="player of a is not convex"):
+        assert cvxvi.nash({a: (2 - a) * a}).deviation_gains()[a] == pytest.approx(1)
+
+
+@pytest.mark.parametrize(
+    ("mistake", "advice"),
+    [
+        (lambda x: cvxvi.nash({x: cp.Maximize(cp.sum(x))}), "minus the expression"),
+        (lambda x: cvxvi.nash({x[0]: x[0] ** 2}), "whole Variable"),
+        (lambda x: cvxvi.nash({"x": cp.sum(x)}), "the string 'x'"),
+        (lambda x: cvxvi.Problem(x, [x >= 0]), "constraints="),
+        (lambda x: cvxvi.Problem(x).solve(cp.SCS), "solver="),
+        (lambda x: cvxvi.sweep(cvxvi.Problem(x - (p := cp.Parameter())), {p: [1, 2]}), "list of dicts"),
+    ],
+)
+def test_a_habit_from_cvxpy_gets_advice(mistake, advice):
+    with pytest.raises(ValueError, match=advice):
+        mistake(cp.Variable(2, name="x"))

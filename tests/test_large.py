@@ -113,3 +113,23 @@ def test_a_model_too_dense_to_store_is_refused_with_the_reason():
     for F, constraints in [(x, [x <= cp.sum(x)]), (cp.cumsum(x), [])]:
         with pytest.raises(cvxvi.ModelError, match="too many to store"):
             Problem(F, constraints=constraints).solve()
+
+
+@pytest.mark.parametrize(("hours", "accelerate"), [(9000, True), (120, False)])
+def test_a_long_cumsum_in_a_constraint_stays_sparse(hours, accelerate):
+    # The store fills to its cap in the first half, at an even rate, and empties in the second.
+    x, wish = cp.Variable(hours), np.repeat([1.0, -1.0], hours // 2)
+    cap = cp.cumsum(x) <= hours / 8
+    problem = Problem(x - wish, constraints=[cap, cp.sum(x) >= 0])
+    assert peak_megabytes(lambda: problem.solve(accelerate=accelerate)) < 100
+    assert problem.status == "optimal"
+    rate = np.repeat([0.25, -0.25], hours // 2)
+    np.testing.assert_allclose(x.value, rate, atol=1e-6)
+    np.testing.assert_allclose(cap.dual_value, 1.5 * (np.arange(hours) == hours // 2 - 1), atol=1e-5)
+
+
+def test_a_long_cumsum_in_phi():
+    x = cp.Variable(9000)
+    wish = np.r_[3.0, np.zeros(8998), -3.0][::-1]
+    assert Problem(x - wish, 10 * cp.norm1(cp.cumsum(x))).solve().status == "optimal"
+    np.testing.assert_allclose(x.value, 0, atol=1e-7)

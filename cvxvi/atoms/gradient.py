@@ -51,6 +51,6 @@ def grad(cost: Any, x: cp.Variable) -> cp.Expression:
     if (atom := first_nonsmooth(cost, [x])) is not None:
         raise ModelError(
             f"grad cannot differentiate the atom {tree.atom_name(atom)} in {tree.show(atom)}. "
-            "A nonsmooth convex term belongs in phi."
+            "It has a kink, or no rule for its derivative. If the term is convex, put it in phi."
         )
     return Gradient(cost, x)

@@ -84,7 +84,7 @@ class Player:
                 f"The term {tree.show(term)} in the cost of {self.name} is nonsmooth, through the atom "
                 f"{tree.atom_name(self._rough[id(term)])}, and couples players: it also reads "
                 f"{others[0].name()}. It has no gradient for F, and phi can hold only terms in one player's "
-                "own variables. Smooth it (cp.huber, for one), or use an epigraph variable and a constraint."
+                "own variables. Smooth it, with cp.huber for one."
             )
         return term
 

@@ -44,7 +44,7 @@ class Instance:
         if phi.domain is not None:
             low, high = phi.domain.bounds(n)
             lower, upper = np.maximum(lower, low), np.minimum(upper, high)
-        self.conflict = self._conflict(lower, upper)
+        self.conflict = self._conflict(lower, upper, lower - upper > 1e-13 * (abs(lower) + abs(upper)))
         upper = np.maximum(lower, upper)
 
         m = self.kinks.stop + (0 if cone is None else len(cone.h))
@@ -73,6 +73,18 @@ class Instance:
         same = self.F.tape is other.F.tape and self.system.G is other.system.G and self.phi is other.phi
         return same and not self.F.tape.calls_out  # an outside function may have changed unseen
 
+    def find_conflict_with_pole(self) -> bool:
+        """Whether the bounds pin an entry on an open end of phi's domain, as x <= 0 does with -log(x)."""
+        assert self.phi.domain is not None
+        n = self.system.n
+        x, lower, upper = self.system.anchor()[:n], self.system.lower[:n], self.system.upper[:n]
+        low, high = self.phi.domain.bounds(n)
+        pinned = (lower == upper) & ((x == low) | (x == high))
+        if pinned.any() and self.phi(x) == np.inf:
+            own = self._conflict(lower, upper, pinned)
+            self.conflict = list(dict.fromkeys([*own, "the domain of phi"]))
+        return bool(self.conflict)
+
     def no_values(self) -> dict[int, Any]:
         """None for the id of each variable and constraint."""
         constraints = [*self._source.constraints, *(self.cone.constraints if self.cone else ())]
@@ -99,11 +111,11 @@ class Instance:
             found += self.cone.duals(z[self.kinks.stop :])
         return found
 
-    def _conflict(self, lower: Array, upper: Array) -> list[str]:
+    def _conflict(self, lower: Array, upper: Array, at_fault: Array) -> list[str]:
         weights, domain = np.zeros(self.rows.count), self.phi.domain
         weights[self.rows.impossible[:1]] = 1.0
         outside = domain is not None and len(domain.impossible) > 0
-        crossed = np.flatnonzero(lower - upper > 1e-13 * (abs(lower) + abs(upper)))
+        crossed = np.flatnonzero(at_fault)
         for sign in (1.0, -1.0) if len(crossed) and not weights.any() else ():
             push = np.zeros(len(lower))
             push[crossed[0]] = sign

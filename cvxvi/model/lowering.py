@@ -61,9 +61,10 @@ class Lowering:
             try:
                 value = self._lower(node)
             except TooDense as error:
+                part = "it" if isinstance(node, cp.cumsum) else "its shared part"
                 raise ModelError(
-                    f"{tree.show(node)} has {error}, too many to store. Name its shared part with a variable "
-                    "and an equality."
+                    f"{tree.show(node)} has {error}, too many to store. Name {part} with a variable and an "
+                    "equality."
                 ) from None
             if (uses := uses_of[id(node)]) > 32 and node.size == 1 and self.graph.factored:
                 value = value.for_reuse(lambda: np.array([float(uses)]), uses)  # noqa: B023

@@ -59,6 +59,8 @@ class Model:
                 or np.isfinite(phi.gradient(instance.system.anchor()[: self.layout.n])).all()
             ):
                 break
+            if instance.find_conflict_with_pole():
+                break
             phi = self._phi(poles=False)  # the bounds pin x where a slope is infinite
         self._instance, self._stale = instance, set()
         return instance

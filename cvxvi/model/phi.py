@@ -61,13 +61,18 @@ class Phi:
         self.linear = slopes[: self._layout.n]
         for start, atom in outline.atoms.items():
             weights = slopes[start : start + atom.size]
-            if weights.any() and not self._add_kinks(weights, atom):
+            if not weights.any():  # only its domain is left
+                if not self._admit_smooth(atom) and any(node._domain() for node in self._nonlinear(atom)):
+                    self.conic.append((weights, atom))
+            elif not self._add_kinks(weights, atom):
                 (self.smooth if self._admit_smooth(atom) else self.conic).append((weights, atom))
 
     def _add_kinks(self, weights: Array, atom: Any) -> bool:
         name = tree.atom_name(atom)
         simple = name in ("abs", "norm1", "huber") or (name in ("maximum", "minimum") and len(atom.args) == 2)
         if not simple or any(self._kinds(arg) > tree.AFFINE for arg in atom.args):
+            return False
+        if name != "huber" and self._kinds.has_long_cumsum(atom):
             return False
         value, kappa = self._flat(atom.args[0]), np.zeros(atom.size)
         if name == "norm1":
@@ -92,7 +97,7 @@ class Phi:
         if first_nonsmooth(atom, tree.variables([atom])) is not None:
             return False
         domain = []
-        for node in tree.walk([atom], lambda node: self._kinds(node) < tree.NONLINEAR):
+        for node in self._nonlinear(atom):
             varying = [self._kinds(arg) >= tree.AFFINE for arg in node.args]
             name = tree.atom_name(node)
             two_sided = name in ("rel_entr", "kl_div", "quad_over_lin") and varying[1] and varying[0]
@@ -105,6 +110,9 @@ class Phi:
             return False
         self._domain += domain
         return True
+
+    def _nonlinear(self, atom: Any) -> list[Any]:
+        return tree.walk([atom], lambda node: self._kinds(node) < tree.NONLINEAR)
 
     def _is_separate(self, expression: cp.Expression) -> bool:
         """Whether each entry is affine in one coordinate at most."""

@@ -19,9 +19,11 @@ from cvxvi.model.lowering import Compiled, Lowering
 
 
 def is_affine(constraint: cp.Constraint, kinds: tree.Kinds) -> bool:
+    """Whether the constraint is kept as rows. CVXPY's cone form turns a long cumsum into a recursion."""
     return (
         isinstance(constraint, Equality | Inequality | NonNeg | NonPos | Zero)
         and kinds(constraint) <= tree.AFFINE
+        and not kinds.has_long_cumsum(constraint)
     )
 
 

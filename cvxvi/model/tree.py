@@ -25,6 +25,12 @@ from cvxpy.transforms import indicator
 from cvxvi.errors import ModelError
 
 CONSTANT, PARAMETRIC, AFFINE, NONLINEAR = range(4)
+_LONG_CUMSUM = 100
+_ADVICE = {
+    cp.Constraint: " Pass constraints as constraints=[...].",
+    cp.Minimize: " Pass the expression itself.",
+    cp.Maximize: " Pass minus the expression, since a profit is a negative cost.",
+}
 _FILTERS = threading.RLock()
 
 
@@ -99,6 +105,7 @@ class Kinds:
 
     def __init__(self) -> None:
         self._known: dict[int, tuple[int, Any]] = {}  # holding the node keeps its id its own
+        self._long: set[int] = set()
 
     def __call__(self, expression: Any) -> int:
         if id(expression) not in self._known:
@@ -106,12 +113,22 @@ class Kinds:
                 self._known[id(node)] = self._classify(node), node
         return self._known[id(expression)][0]
 
+    def has_long_cumsum(self, root: Any) -> bool:
+        """Whether writing out the coefficients would take space quadratic in the length of a running sum."""
+        self(root)
+        return id(root) in self._long
+
     def _classify(self, node: Any) -> int:
         if isinstance(node, Leaf):
             if isinstance(node, cp.Variable):
                 return AFFINE
             return PARAMETRIC if isinstance(node, cp.Parameter) else CONSTANT
         kind = max((self._known[id(child)][0] for child in children(node)), default=CONSTANT)
+        if kind >= AFFINE and (
+            (isinstance(node, cp.cumsum) and _length(node) > _LONG_CUMSUM)
+            or (self._long and any(id(child) in self._long for child in children(node)))
+        ):
+            self._long.add(id(node))
         if kind != AFFINE or isinstance(node, cp.Constraint):
             return kind
         return AFFINE if self.is_linear(node) else NONLINEAR
@@ -125,6 +142,10 @@ class Kinds:
         if isinstance(node, Power):
             return node.p_used == 1
         return isinstance(node, AffAtom | Leaf) and not isinstance(node, cp.cumprod)
+
+
+def _length(atom: cp.cumsum) -> int:
+    return atom.size if atom.axis is None or not atom.ndim else atom.shape[atom.axis]
 
 
 @contextlib.contextmanager
@@ -164,10 +185,11 @@ def as_expression(value: Any, what: str) -> cp.Expression:
             return cp.vstack(items)
         shapes = [item.shape for item in items]
         raise ModelError(f"{what} must list scalars or rows of one length, but lists shapes {shapes!s:.80}.")
-    array = np.asarray(value) if not isinstance(value, cp.Constraint | cp.Minimize | cp.Maximize) else None
+    array = np.asarray(value) if type(value) not in _ADVICE and not isinstance(value, cp.Constraint) else None
     if array is None or array.dtype.kind not in "biufc":
+        advice = _ADVICE.get(cp.Constraint if isinstance(value, cp.Constraint) else type(value), "")
         raise ModelError(
-            f"{what} must be an expression or numbers, but is {show(value)} ({type(value).__name__})."
+            f"{what} must be an expression or numbers, but is {show(value)} ({type(value).__name__}).{advice}"
         )
     return cp.Constant(array)
 
@@ -205,10 +227,10 @@ def reserve_ids(roots: Iterable[Any]) -> None:
 
 
 @contextlib.contextmanager
-def quietly() -> Iterator[None]:
-    """Silence CVXPY's advice on problems that the user never wrote. Warning filters are not thread-safe."""
-    with _FILTERS, warnings.catch_warnings(action="ignore"):
-        yield
+def quietly() -> Iterator[list[warnings.WarningMessage]]:
+    """Hold back warnings about problems that the user never wrote. Warning filters are not thread-safe."""
+    with _FILTERS, warnings.catch_warnings(action="always", record=True) as caught:
+        yield caught
 
 
 def atom_name(atom: Any) -> str:
@@ -217,6 +239,8 @@ def atom_name(atom: Any) -> str:
 
 def show(thing: Any, width: int = 200) -> str:
     """One bounded line of text for an error message."""
+    if isinstance(thing, str):
+        thing = f"the string {thing!r}"
     try:
         with np.printoptions(threshold=12, edgeitems=2):
             text = re.sub(r"\s+", " ", str(thing))
