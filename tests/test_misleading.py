@@ -8,6 +8,8 @@ import pytest
 
 import cvxvi
 from cvxvi import Problem
+from cvxvi.kkt.residual import Gauge
+from cvxvi.kkt.scaling import Scale
 
 TOLERATE_BENDS = pytest.mark.filterwarnings("ignore::cvxvi.NonMonotoneWarning")
 
@@ -48,11 +50,13 @@ def test_a_bump_on_the_way_is_no_ray():
     assert cvxvi.NonMonotoneWarning in [warning.category for warning in caught]
 
 
-def test_a_scale_guessed_far_too_large_hides_no_error():
+@pytest.mark.parametrize("start", [None, 1.0])
+def test_a_scale_guessed_far_too_large_hides_no_error(start):
     x = cp.Variable(2)
     z = x / 1e-9
     problem = Problem((z + z**3 - 1) / 1e-9, cp.sum(cp.inv_pos(z)), [cp.sum(cp.sqrt(z)) >= 1])
-    assert problem.solve().status == "optimal"
+    result = problem.solve(x0=start and np.full(2, start))
+    assert result.status == "optimal" and (start or result.newton_steps < 100)
     np.testing.assert_allclose(z.value, 1, rtol=1e-6)
 
 
@@ -83,3 +87,12 @@ def test_a_term_of_weight_zero_keeps_its_domain(term):
     x, weight = cp.Variable(2), cp.Parameter(nonneg=True, value=0.0)
     assert Problem(x + 1, weight * term(x)).solve().status == "optimal"
     np.testing.assert_allclose(x.value, 0, atol=1e-7)
+
+
+def test_a_stray_multiplier_is_seen_whatever_the_guessed_scale():
+    x = cp.Variable(2)
+    system = Problem(x - 1, constraints=[cp.sum(x) <= 5])._model.instance().system
+    point = system.at(np.array([0.5, 0.5, 0.5]))  # stationary, but with a price on a slack row
+    gauge = Gauge(system, point, Scale(np.array([1, 1, 1e20]), 1e20))
+    with np.errstate(all="ignore"):
+        assert gauge.measure(point).residual > 0.1

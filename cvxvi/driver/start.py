@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import time
 from dataclasses import dataclass
 from functools import cached_property
@@ -37,16 +38,25 @@ class Start:
         return np.pad(u, (0, self._system.size - len(u)))
 
     @cached_property
+    def _anchor(self) -> Array:
+        """Steps on cones are dear, so a curved F is first linearised where C suggests, in C's own units."""
+        system, cone = self._system, self._instance.cone
+        if system.cones and cone is not None and cone.constraints and not system.is_affine:
+            with contextlib.suppress(Breakdown):
+                return self.centre
+        return system.anchor()
+
+    @cached_property
     def rough(self) -> Point | None:
         """The guess inside its bounds, which is all that Newton steps need. None if F is not finite there."""
-        point = self._system.at(self._filled(self._system.anchor()))
+        point = self._system.at(self._filled(self._anchor))
         return point if point.is_finite else None
 
     def origin(self) -> Point | None:
         """A point that does not depend on the guess, unless F calls a function that may not like it."""
         if not self.is_given or self._instance.F.tape.calls_out:
             return self.rough
-        point = self._system.at(self._system.anchor())
+        point = self._system.at(self._anchor)
         return point if point.is_finite else self.rough
 
     def feasible(self, oracle: ModelOracle) -> Point:

@@ -16,7 +16,7 @@ from cvxvi.kkt.system import Linearization, Point, System
 _FLOOR = 1e-4  # an entry counts as at least this share of its natural size
 _CONE_FLOOR = 1e-2  # a projection mixes a cone's entries, so their rounding errors are shared
 _CANCELLATION = 1e2  # terms that cancel count for at most this multiple of the forces in the data
-_SUSPECT = 1e-2
+_SUSPECT = 1e-2  # a residual below this is checked in the point's own scale
 
 
 @dataclass
