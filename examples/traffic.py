@@ -73,7 +73,8 @@ def relative_gap(net: Network, v: np.ndarray, asymmetric: bool = False) -> float
     links = fastest_first[np.unique((net.tail * net.nodes + net.head)[fastest_first], return_index=True)[1]]
     for origin in np.flatnonzero(net.demand.sum(axis=1)):
         at = links[(net.tail[links] >= net.first_through) | (net.tail[links] == origin)]
-        graph = sp.csr_array((times[at], (net.tail[at], net.head[at])), (net.nodes, net.nodes))
+        ends = np.array([net.tail[at], net.head[at]], dtype=np.int32)  # SciPy 1.13's paths need 32 bits
+        graph = sp.csr_array((times[at], tuple(ends)), (net.nodes, net.nodes))
         wanted = np.flatnonzero(net.demand[origin])
         shortest += net.demand[origin, wanted] @ dijkstra(graph, indices=origin)[wanted]
     return float(1 - shortest / (times @ v))
