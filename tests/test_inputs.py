@@ -151,6 +151,7 @@ x, y = cp.Variable(2, name="x"), cp.Variable(2, name="y")
         (lambda: Problem({x: "x"}), r"F\[x\]"),
         (lambda: Problem(x + np.array([1, np.nan])), "NaN"),
         (lambda: Problem(x + np.array([1, np.inf])), "infinity"),
+        (lambda: Problem(x, constraints=[x <= (c := cp.Constant([np.inf, 1])), x**2 <= c]), "infinity"),
         (lambda: Problem(sp.csr_array([[np.nan, 0], [0, 1]]) @ x), "NaN"),
         (lambda: Problem(x, cp.norm1(x - np.nan)), "NaN"),
         (lambda: Problem(x, constraints=[x <= np.nan]), "NaN"),

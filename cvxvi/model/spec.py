@@ -45,7 +45,7 @@ class Spec:
 
     def _check_data_and_convexity(self) -> None:
         kinds = tree.Kinds()
-        seen: set[int] = set()  # expressions often share a large part, which is checked once
+        seen: set[tuple[int, bool]] = set()  # expressions often share a large part, which is checked once
         for variable, expression in self.F.items():
             _check_data(expression, f"F[{variable.name()}]", seen, finite=True)
         _check_data(self.phi, "phi", seen, finite=True)
@@ -134,9 +134,9 @@ def _check_variable(variable: cp.Variable) -> None:
             )
 
 
-def _check_data(root: Any, what: str, seen: set[int], finite: bool) -> None:
-    for node in tree.walk([root], lambda node: id(node) in seen):
-        seen.add(id(node))
+def _check_data(root: Any, what: str, seen: set[tuple[int, bool]], finite: bool) -> None:
+    for node in tree.walk([root], lambda node: (id(node), finite) in seen):
+        seen.add((id(node), finite))
         if isinstance(node, cp.Constant | cp.Parameter) and node.is_complex():
             raise ModelError(f"{what} {show(root)} holds the complex number {show(node)}.")
         if isinstance(node, cp.Constant) and (fault := bad_number(node.value, finite)):
