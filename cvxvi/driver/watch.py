@@ -59,7 +59,7 @@ class Watch:
         last, slopes = (at.point.x, at.point.F), Magnitudes(system.F.jacobian(at.point.x))
         for length in np.geomspace(1e-15, 1e9, 300) / abs(ray / at.yardstick.scale.sizes[:n]).max():
             x = np.clip(at.point.x + length * ray, system.lower[:n], system.upper[:n])
-            if not np.isfinite(F := system.F(x)).all():
+            if self.has_warned or not np.isfinite(F := system.F(x)).all():
                 return
             terms = at.yardstick.forces[:n] + slopes.times(abs(x))
             self._warn(monotonicity.violation(x, F, *last, terms))

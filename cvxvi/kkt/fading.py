@@ -52,7 +52,7 @@ class Faded:
 def own_force(system: System, point: Point) -> Array:
     """The force on x without the multipliers."""
     force = point.F + system.p[: system.n]
-    return force if system.smooth is None else force + system.smooth(point.x)
+    return force if point.smooth is None else force + point.smooth
 
 
 def out_of_range(system: System, x: Array) -> bool:

@@ -74,17 +74,14 @@ class Gauge:
     def data(self) -> Scale:
         return scaling.from_data(self.system, self.system.linearize(self.origin.y), self.origin)
 
-    @cached_property
-    def _origin_force(self) -> Array:
-        return own_force(self.system, self.origin)
-
     def measure(self, point: Point, guess: Scale | None = None) -> Measured:
         """The answer may hold a neighbour of the point, with zeros for entries that all but vanish."""
         K = self.system.linearize(point.y)
-        scale = scaling.from_point(self.system, K, point, guess or self.data)
+        own = scaling.own_energy(K, point)
+        scale = scaling.from_point(self.system, K, point, guess or self.data, own)
         measured = self._yardstick(K, point, scale).measure(point)
         # A guessed scale that is far too large would hide any error, so it is not trusted with a verdict.
-        if measured.residual < _SUSPECT and 0 < (own := scaling.own_energy(K, point)) < 1e-4 * scale.energy:
+        if measured.residual < _SUSPECT and 0 < own < 1e-4 * scale.energy:
             strict = self._yardstick(K, point, scaling.with_energy(K, point, scale, own)).measure(point)
             if strict.residual > measured.residual:
                 return self.snapped(point, scale.sizes, measured.residual) or strict
@@ -111,7 +108,7 @@ class Gauge:
         faded = None
         if not system.is_affine:
             near = (abs(y) + _FLOOR * np.minimum(scale.sizes, data.sizes))[: system.n]
-            if faded := Faded.find(system, K, point, near, self._origin_force):
+            if faded := Faded.find(system, K, point, near, own_force(system, self.origin)):
                 lengths[faded.index] = np.minimum(lengths[faded.index], near[faded.index])
         return Yardstick(system, y, scale.conformed(system), lengths, forces, faded)
 

@@ -94,10 +94,16 @@ def from_constraints(system: System) -> Scale:
     return from_data(bare, bare.linearize(point.y), point).conformed(system)
 
 
-def from_point(system: System, K: Linearization, point: Point, guess: Scale) -> Scale:
-    """The scale of the point itself, enlarged to hold the move that its unmet forces call for."""
+def from_point(
+    system: System, K: Linearization, point: Point, guess: Scale, own: float | None = None
+) -> Scale:
+    """The scale of the point itself, enlarged to hold the move that its unmet forces call for.
+
+    Pass `own_energy` as `own` if it is known.
+    """
+    own = own_energy(K, point) if own is None else own
     unmet = min((_unmet(system, point, guess) / guess.forces).max(), 1.0)
-    return with_energy(K, point, guess, max(own_energy(K, point), guess.energy * unmet**2))
+    return with_energy(K, point, guess, max(own, guess.energy * unmet**2))
 
 
 def own_energy(K: Linearization, point: Point) -> float:

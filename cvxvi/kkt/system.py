@@ -28,6 +28,7 @@ class Point:
     y: Array
     F: Array
     force: Array
+    smooth: Array | None = None  # the gradient of phi's smooth terms
 
     @property
     def x(self) -> Array:
@@ -162,11 +163,12 @@ class System:
         x, z = y[: self.n], y[self.N :]
         F = self.F(x) if F is None else F
         top = self.p + mx.times(self.G.T, z)
-        top[: self.n] += F if self.smooth is None else F + self.smooth(x)
+        smooth = None if self.smooth is None else self.smooth(x)
+        top[: self.n] += F if smooth is None else F + smooth
         bottom = self.h - mx.times(self.G.matrix, y[: self.N]) + self.kappa * z
         if self.give is not None:
             bottom += self.give(z)[0]
-        return Point(y, F, np.concatenate([top, bottom]))
+        return Point(y, F, np.concatenate([top, bottom]), smooth)
 
     def linearize(self, y: Array) -> Linearization:
         if self._last is not None and (self.is_affine or np.array_equal(self._last[0], y)):

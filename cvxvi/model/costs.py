@@ -39,7 +39,7 @@ class Player:
     def domain(self) -> list[cp.Constraint]:
         """Where logarithms and roots of one of the player's variables exist. Their gradients exist beyond."""
         found = []
-        for node in tree.walk([self.smooth], lambda node: self._kinds(node) < tree.NONLINEAR):
+        for node in self._kinds.nonlinear_nodes(self.smooth):
             name = tree.atom_name(node)
             if name in ("log", "log1p", "entr", "kl_div", "rel_entr") or (
                 name == "Power" and (node.p_used or 0) % 1

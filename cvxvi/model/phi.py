@@ -62,7 +62,9 @@ class Phi:
         for start, atom in outline.atoms.items():
             weights = slopes[start : start + atom.size]
             if not weights.any():  # only its domain is left
-                if not self._admit_smooth(atom) and any(node._domain() for node in self._nonlinear(atom)):
+                if not self._admit_smooth(atom) and any(
+                    node._domain() for node in self._kinds.nonlinear_nodes(atom)
+                ):
                     self.conic.append((weights, atom))
             elif not self._add_kinks(weights, atom):
                 (self.smooth if self._admit_smooth(atom) else self.conic).append((weights, atom))
@@ -97,7 +99,7 @@ class Phi:
         if first_nonsmooth(atom, tree.variables([atom])) is not None:
             return False
         domain = []
-        for node in self._nonlinear(atom):
+        for node in self._kinds.nonlinear_nodes(atom):
             varying = [self._kinds(arg) >= tree.AFFINE for arg in node.args]
             name = tree.atom_name(node)
             two_sided = name in ("rel_entr", "kl_div", "quad_over_lin") and varying[1] and varying[0]
@@ -110,9 +112,6 @@ class Phi:
             return False
         self._domain += domain
         return True
-
-    def _nonlinear(self, atom: Any) -> list[Any]:
-        return tree.walk([atom], lambda node: self._kinds(node) < tree.NONLINEAR)
 
     def _is_separate(self, expression: cp.Expression) -> bool:
         """Whether each entry is affine in one coordinate at most."""

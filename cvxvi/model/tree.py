@@ -113,6 +113,9 @@ class Kinds:
                 self._known[id(node)] = self._classify(node), node
         return self._known[id(expression)][0]
 
+    def nonlinear_nodes(self, root: Any) -> list[Any]:
+        return walk([root], lambda node: self(node) < NONLINEAR)
+
     def has_long_cumsum(self, root: Any) -> bool:
         """Whether writing out the coefficients would take space quadratic in the length of a running sum."""
         self(root)
@@ -185,9 +188,9 @@ def as_expression(value: Any, what: str) -> cp.Expression:
             return cp.vstack(items)
         shapes = [item.shape for item in items]
         raise ModelError(f"{what} must list scalars or rows of one length, but lists shapes {shapes!s:.80}.")
-    array = np.asarray(value) if type(value) not in _ADVICE and not isinstance(value, cp.Constraint) else None
+    advice = next((text for kind, text in _ADVICE.items() if isinstance(value, kind)), "")
+    array = None if advice else np.asarray(value)
     if array is None or array.dtype.kind not in "biufc":
-        advice = _ADVICE.get(cp.Constraint if isinstance(value, cp.Constraint) else type(value), "")
         raise ModelError(
             f"{what} must be an expression or numbers, but is {show(value)} ({type(value).__name__}).{advice}"
         )

@@ -33,9 +33,10 @@ def gap(instance: Instance, cache: SubproblemCache, x: Array, mu: float) -> floa
         name = instance.layout.name(int(outside.argmax()))
         raise ModelError(f"The gap is defined on C, but {name} is outside its bounds.")
     prox, point, x = Prox(instance, Backend.choose(None, None), cache), system.at(y), y[:n]
-    prox.scale = scaling.from_constraints(system)
     if point.is_finite:
         prox.scale = scaling.from_data(system, system.linearize(y), point)
+    else:
+        prox.scale = scaling.from_constraints(system)
     D = Distance.as_written(prox.polyhedron, mu)
     try:
         y = prox(Task(x, point.F, 1.0, D))[:n]
