@@ -11,10 +11,9 @@ import cvxpy as cp
 import numpy as np
 
 from cvxvi.calculus.matrices import Array
-from cvxvi.driver import outcome
 from cvxvi.driver.memory import Memory
 from cvxvi.driver.options import Options
-from cvxvi.driver.run import Run
+from cvxvi.driver.solve import solve
 from cvxvi.driver.start import Guess
 from cvxvi.errors import ModelError, SolverError, stacklevel
 from cvxvi.methods.base import Method, check_range
@@ -118,14 +117,13 @@ class Problem:
             time_limit=time_limit, verbose=verbose, callback=callback,
         )  # fmt: skip
         with np.errstate(all="ignore"):
-            run = Run(self._model.instance(), options, self._guess(x0, warm_start), self._memory, began)
+            instance, guess = self._model.instance(), self._guess(x0, warm_start)
             try:
-                result = outcome.conclude(run, began)
+                result, y = solve(instance, options, guess, self._memory, began)
             except SolverError:
                 self._status = cp.SOLVER_ERROR
                 raise
-        solved = result.status in cp.settings.SOLUTION_PRESENT and run.progress.best
-        self._status, self._last = result.status, solved.point.y if solved else None
+        self._status, self._last = result.status, y
         self._model.write(result._values)
         if result.status in (cp.OPTIMAL_INACCURATE, cp.USER_LIMIT):
             warnings.warn(f"{result.status}: {result.message}", stacklevel=stacklevel())
