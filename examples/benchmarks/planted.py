@@ -1,188 +1,91 @@
-"""Problems built around a known solution.
+"""Solves seeded problems whose right status is known, and counts right, lesser and false statuses.
 
-Choose x, an active set, multipliers and a subgradient of phi; then shift a monotone map so that the
-optimality conditions hold there. The result is handed to cvxvi in random units, and checked in the
-original ones by NumPy and SciPy alone.
+    python examples/benchmarks/planted.py [COUNT | FIRST:END] [--family NAME ...] [--time-limit SECONDS]
 
-    python examples/benchmarks/planted.py [COUNT]
+The families take turns by seed, and a family and a seed fix a problem. A status is false if it is
+optimal, infeasible or unbounded and that is untrue; optimal is untrue at a point with an error over 1e-6.
+Any other miss, an exception included, is lesser. The checks share no code with cvxvi.
 """
 
 from __future__ import annotations
 
-import sys
+import argparse
 import time
 import warnings
-from collections import Counter
+from collections import Counter, defaultdict
 from collections.abc import Callable
-from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
-import cvxpy as cp
 import numpy as np
+from families import fading, graded, nonmonotone, unsolvable
+from families.case import Bystander, Case, pose
+from families.monotone import OPERATORS, PHIS, SETS, Recipe, plant
 
 import cvxvi
 
-OPERATORS = ("strong", "singular", "skew", "zero", "arctan", "cubic")
-PHIS = ("none", "l1", "hinge", "huber", "variation", "max", "norm", "squares", "log_sum_exp")
-SETS = ("free", "orthant", "box", "rows", "equalities", "ball")
+__all__ = ["FAMILIES", "OPERATORS", "PHIS", "SETS", "Recipe", "case", "grade", "plant", "trial", "verdict"]
+
+ACCURACY = 1e-6  # a hundred times the default tol, which leaves room for the problems' conditioning
+PROMISES = ("optimal", "infeasible", "unbounded")
+KINDS: dict[str, tuple[Callable[[np.random.Generator], Case], ...]] = {
+    "affine-ray": (unsolvable.affine_ray,),
+    "nonlinear-ray": (*[unsolvable.nonlinear_ray] * 5, unsolvable.vanishing_ray),
+    "empty": (unsolvable.empty,),
+    "fading": fading.KINDS,
+    "graded": graded.KINDS,
+    "nonmonotone": nonmonotone.KINDS,
+}
+FAMILIES = ("monotone", *KINDS, "bystander")
 
 
-@dataclass
-class Recipe:
-    seed: int
-    n: int
-    operator: str
-    phi: str
-    region: str
-    degenerate: bool  # some active constraints have a zero multiplier
-    redundant: bool  # some rows are repeated or implied
-    shapes: bool  # x is split over a matrix, a vector and a scalar variable
-    force_decades: int  # F and phi are multiplied by 10 to this power
-    spread: int  # each row and coordinate gets a unit of up to this many decades from one
-
-    @staticmethod
-    def random(seed: int) -> Recipe:
-        rng = np.random.default_rng([seed, 1])
-        kinds = [str(rng.choice(options)) for options in (OPERATORS, PHIS, SETS)]
-        flags = [bool(flag) for flag in rng.random(3) < 0.5]
-        decades, spread = int(rng.integers(-9, 10)), int(rng.choice([0, 0, 2, 4]))
-        return Recipe(seed, int(rng.choice([1, 2, 3, 5, 8, 13, 30])), *kinds, *flags, decades, spread)
-
-
-@dataclass
-class Planted:
+class Trial(NamedTuple):
     problem: cvxvi.Problem
-    x: cp.Expression  # in the original units
-    solution: np.ndarray
-    unique: bool
-    F: Callable[[np.ndarray], np.ndarray]
-    phi: Callable[[np.ndarray], float]
-    violation: Callable[[np.ndarray], float]
-    best_reply: Callable[[np.ndarray], float]
-
-    def error(self) -> float:
-        """The distance to the planted point if it is the only solution, and otherwise a gap."""
-        x = np.ravel(self.x.value)
-        size = 1 + abs(x).max()
-        if self.unique:
-            return float(abs(x - self.solution).max() / (1 + abs(self.solution).max()))
-        return max(self.violation(x) / size, self.best_reply(x) / (size + abs(self.F(x)).max()))
+    right: tuple[str, ...]
+    error: Callable[[], float]
+    description: str
 
 
-def plant(recipe: Recipe) -> Planted:
-    rng, n = np.random.default_rng(recipe.seed), recipe.n
-    star = np.round(rng.normal(0, 2, n), 1) * (rng.random(n) < 0.7)
-    if recipe.region == "orthant":
-        star = abs(star)
-    region, normal = _region(recipe, rng, star)
-    phi, subgradient = _phi(recipe.phi, rng, star)
-    M, bend, bend_expression = _operator(recipe.operator, rng, n)
-    q = -(M @ star + bend(star) + subgradient + normal)
-
-    units, force = 10 ** rng.uniform(-recipe.spread, recipe.spread, n), 10.0**recipe.force_decades
-    shapes = [(2, 2), (n - 5,), ()] if recipe.shapes and n > 5 else [(n,)] if n > 1 else [()]
-    variables = [cp.Variable(shape) for shape in shapes]
-    x = cp.multiply(units, cp.hstack([cp.vec(variable, order="F") for variable in variables]))
-    flat = cp.multiply(force * units, M @ x + bend_expression(x) + q)
-    ends = np.cumsum([variable.size for variable in variables])
-    F = {
-        v: cp.reshape(flat[end - v.size : end], v.shape, order="F")
-        for v, end in zip(variables, ends, strict=True)
-    }
-    problem = cvxvi.Problem(F, force * phi(x), region(x, recipe.spread))
-
-    def value(x: np.ndarray) -> np.ndarray:
-        return M @ x + bend(x) + q
-
-    def violation(x: np.ndarray) -> float:
-        return max((np.max(c.violation()) for c in region(cp.Constant(x), 0)), default=0.0)
-
-    def best_reply(x: np.ndarray) -> float:
-        """How much the defining inequality fails by, over the points of C within 1 of x."""
-        y = cp.Variable(n)
-        reply = cp.Problem(cp.Minimize(value(x) @ (y - x) + phi(y)), [*region(y, 0), cp.abs(y - x) <= 1])
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")
-            return float(phi(cp.Constant(x)).value - reply.solve(cp.CLARABEL))
-
-    unique = recipe.operator in ("strong", "arctan")
-    return Planted(
-        problem, x, star, unique, value, lambda x: phi(cp.Constant(x)).value, violation, best_reply
-    )
+def case(family: str, seed: int) -> Case:
+    """A problem of one of KINDS' families, in its natural units."""
+    rng = np.random.default_rng([seed, 2])
+    return KINDS[family][rng.integers(len(KINDS[family]))](rng)
 
 
-def _operator(kind: str, rng: np.random.Generator, n: int) -> tuple[np.ndarray, Any, Any]:
-    B, S = rng.normal(size=(n, max(1, n // 3))), rng.normal(size=(n, n))
-    M = {
-        "strong": B @ B.T + 0.2 * np.eye(n) + S - S.T,
-        "singular": B @ B.T,
-        "zero": np.zeros((n, n)),
-    }.get(kind, S - S.T)
-    if kind == "arctan":
-        return M, np.arctan, cvxvi.arctan
-    if kind == "cubic":
-        return M, lambda x: 0.1 * x**3, lambda x: 0.1 * x**3
-    return M, lambda x: 0.0, lambda x: 0.0
+def trial(family: str, seed: int) -> Trial:
+    """The problem as cvxvi gets it. Half have their variables, and half their F, in other units."""
+    if family == "monotone":
+        planted = plant(recipe := Recipe.random(seed))
+        return Trial(planted.problem, ("optimal",), planted.error, str(recipe))
+    rng, bystanders = np.random.default_rng([seed, 3]), []
+    if family == "bystander":
+        family = str(rng.choice(list(KINDS)))
+        size = 10.0 ** int(rng.integers(-12, 13))
+        force = [1.0, size, 10.0 ** int(rng.integers(-12, 13))][rng.integers(3)]
+        bystanders = [Bystander(size, force, int(rng.choice([1, 3])), bool(rng.integers(2)))]
+    natural = case(family, seed)
+    unit, force = (10.0 ** int(rng.integers(-6, 7) * rng.integers(2)) for _ in range(2))
+    spread = int(rng.choice([0, 0, 0, 2]))
+    posed = pose(natural, unit * 10 ** rng.uniform(-spread, spread, natural.n), force, bystanders)
+    description = f"{natural.kind}; n {natural.n}, unit {unit:g}, spread {spread}, force {force:g}"
+    return Trial(posed.problem, natural.right, posed.error, ", ".join([description, *map(str, bystanders)]))
 
 
-def _phi(kind: str, rng: np.random.Generator, star: np.ndarray) -> tuple[Any, np.ndarray]:
-    """phi, and a subgradient at the solution that lies inside the subdifferential at kinks."""
-    n, share = len(star), rng.uniform(0.05, 0.95, len(star))
-    signs = np.where(star != 0, np.sign(star), 2 * share - 1)
-    if kind == "l1":
-        return cp.norm1, signs
-    if kind == "hinge":
-        return lambda x: cp.sum(cp.pos(x)), (signs + 1) / 2
-    if kind == "huber":
-        return lambda x: cp.sum(cp.huber(x, 1.5)), 2 * np.clip(star, -1.5, 1.5)
-    if kind == "variation" and n > 1:
-        D = np.diff(np.eye(n), axis=0)
-        return cp.tv, D.T @ np.where(D @ star != 0, np.sign(D @ star), 2 * share[1:] - 1)
-    if kind == "max":
-        return cp.max, share * (star == star.max()) / (share @ (star == star.max()))
-    if kind == "norm":
-        centre = star if share[0] < 0.3 else star + rng.normal(size=n)
-        away = star - centre if share[0] >= 0.3 else signs + 0.1
-        return lambda x: cp.norm(x - centre), away / np.linalg.norm(away) * (1.0 if share[0] >= 0.3 else 0.5)
-    if kind == "squares":
-        B = rng.normal(size=(max(1, n // 2), n))
-        return lambda x: cp.sum_squares(B @ x), 2 * B.T @ B @ star
-    if kind == "log_sum_exp":
-        return cp.log_sum_exp, np.exp(star) / np.exp(star).sum()
-    return lambda x: cp.Constant(0.0), np.zeros(n)
-
-
-def _region(recipe: Recipe, rng: np.random.Generator, star: np.ndarray) -> tuple[Any, np.ndarray]:
-    """A function from x to C's constraints, and a normal to C at the solution."""
-    n, kind = len(star), recipe.region
-    eye = np.eye(n)
-    A = {"orthant": -eye, "box": np.vstack([eye, -eye])}.get(kind, np.zeros((0, n)))
-    if kind in ("rows", "equalities"):
-        A = rng.normal(size=(rng.integers(1, 2 * n + 1), n))
-    slack = star if kind == "orthant" else rng.uniform(0.1, 3, len(A)) * (rng.random(len(A)) < 0.6)
-    if recipe.redundant and len(A):
-        A, slack = np.vstack([A, A[:1], A[:1] + A[-1:]]), np.r_[slack, slack[0], slack[0] + slack[-1]]
-    multipliers = (
-        rng.uniform(0.1, 3, len(A)) * (slack == 0) * (rng.random(len(A)) < (0.5 if recipe.degenerate else 1))
-    )
-    E = rng.normal(size=(max(1, n // 3) if kind == "equalities" else 0, n))
-    if recipe.redundant and len(E):
-        E = np.vstack([E, 2 * E[:1]])
-    offset, decades = rng.normal(size=n), rng.uniform(-1, 1, len(A))
-    normal = A.T @ multipliers + E.T @ rng.normal(size=len(E))
-    if kind == "ball" and not recipe.degenerate:
-        normal = normal + offset
-
-    def constraints(x: cp.Expression, spread: int) -> list[cp.Constraint]:
-        units = 10 ** (spread * decades)
-        found = [(units[:, None] * A) @ x <= units * (A @ star + slack)] if len(A) else []
-        found += [E @ x == E @ star] if len(E) else []
-        return found + ([cp.norm(x - (star - offset)) <= np.linalg.norm(offset)] if kind == "ball" else [])
-
-    return constraints, normal
+def grade(trial: Trial, **options: Any) -> tuple[str, str]:
+    """Right, lesser or false, and what happened."""
+    try:
+        with warnings.catch_warnings(action="ignore"):
+            status = trial.problem.solve(**options).status
+    except Exception as error:  # one crash must not end a run of thousands
+        return "lesser", f"{type(error).__name__}: {str(error)[:80]}"
+    if status not in trial.right:
+        return "false" if status in PROMISES else "lesser", f"{status}, not {trial.right[0]}"
+    if status == "optimal" and not (error := trial.error()) <= ACCURACY:
+        return "false", f"optimal with error {error:.1e}"
+    return "right", status
 
 
 def verdict(recipe: Recipe, **options: Any) -> str:
+    """For a monotone recipe: "solved", "falsely optimal", another status, or the name of an exception."""
     planted = plant(recipe)
     try:
         with warnings.catch_warnings():
@@ -192,20 +95,38 @@ def verdict(recipe: Recipe, **options: Any) -> str:
     except (cvxvi.SolverError, cvxvi.NonMonotoneWarning) as error:
         return type(error).__name__
     if status == "optimal":
-        return "solved" if planted.error() <= 1e-6 else "falsely optimal"
+        return "solved" if planted.error() <= ACCURACY else "falsely optimal"
     return status
 
 
-def main(count: int) -> None:
-    began, counts = time.perf_counter(), Counter()
-    for seed in range(count):
-        counts[found := verdict(Recipe.random(seed), time_limit=10)] += 1
-        if found != "solved":
-            print(f"{found}: {Recipe.random(seed)}", flush=True)
-    print(f"{count} problems in {time.perf_counter() - began:.0f} s")
-    for name in dict.fromkeys(["solved", "falsely optimal", *counts]):
-        print(f"  {name}: {counts[name]}")
+def seed_range(text: str) -> range:
+    return range(*map(int, text.split(":")))
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(
+        description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
+    )
+    parser.add_argument("seeds", nargs="?", type=seed_range, default=range(2000), help="COUNT or FIRST:END")
+    parser.add_argument("--family", nargs="+", choices=FAMILIES, default=FAMILIES)
+    parser.add_argument("--time-limit", type=float, default=10, metavar="SECONDS")
+    args = parser.parse_args()
+    counts: dict[str, Counter[str]] = defaultdict(Counter)
+    seconds: dict[str, float] = defaultdict(float)
+    for seed in args.seeds:
+        family, began = args.family[seed % len(args.family)], time.perf_counter()
+        found, what = grade(posed := trial(family, seed), time_limit=args.time_limit)
+        counts[family][found] += 1
+        seconds[family] += time.perf_counter() - began
+        if found != "right":
+            print(f"{found}: {family} {seed}: {what} ({posed.description})", flush=True)
+    counts["all"], seconds["all"] = sum(counts.values(), Counter()), sum(seconds.values())
+    print("\n| Family | Right | Lesser | False | Seconds |\n|---|---|---|---|---|")
+    for family, count in counts.items():
+        print(
+            f"| {family} | {count['right']} | {count['lesser']} | {count['false']} | {seconds[family]:.0f} |"
+        )
 
 
 if __name__ == "__main__":
-    main(int(sys.argv[1]) if len(sys.argv) > 1 else 2000)
+    main()
