@@ -42,6 +42,16 @@ def test_river_basin(run):
     assert max(found["game"].deviation_gains().values()) < 1e-8
 
 
+@pytest.mark.filterwarnings("ignore::cvxvi.NonMonotoneWarning")
+def test_economy(run):
+    """Producers get 1/3 and 1/2 of income. Labour earns 3/8 of it, and capital 11/24."""
+    found = run("economy")
+    income, rent = 800 / 3, 11 / 9
+    assert found["result"].status == "optimal"
+    np.testing.assert_allclose([found["income"].value, found["rent"].value], [income, rent])
+    np.testing.assert_allclose(found["output"].value, [income / 3 / rent**0.25, income / 2 / rent**0.75])
+
+
 def test_matrix_game(run):
     found = run("matrix_game")
     np.testing.assert_allclose([found["u"].value, found["v"].value], [[2 / 3, 1 / 3], [1 / 3, 2 / 3]])

@@ -1,0 +1,1 @@
+"""Economies in calibrated share form. Each has a benchmark that solves it, and a policy shock."""
