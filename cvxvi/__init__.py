@@ -2,11 +2,11 @@
 
 from cvxvi.atoms.arctan import arctan
 from cvxvi.atoms.function import function
-from cvxvi.atoms.gradient import grad
 from cvxvi.errors import ModelError, NonMonotoneWarning, SolverError
 from cvxvi.games import nash, saddle
 from cvxvi.methods.extragradient import Extragradient
 from cvxvi.methods.linesearch import LineSearch
+from cvxvi.model.gradient import grad
 from cvxvi.problem import Problem
 from cvxvi.result import Result
 from cvxvi.sweeps import sweep

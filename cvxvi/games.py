@@ -10,12 +10,25 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 
-from cvxvi.atoms.gradient import grad
+from cvxvi.adapter import tree
+from cvxvi.adapter.copying import copy_variable, substitute
+from cvxvi.adapter.guards import quietly
+from cvxvi.adapter.solvers import SOLUTION_PRESENT
+from cvxvi.adapter.text import show
+from cvxvi.adapter.values import as_array, leaf_value
 from cvxvi.errors import ModelError, NonMonotoneWarning, SolverError, stacklevel
-from cvxvi.model import costs, tree
+from cvxvi.model import costs
+from cvxvi.model.casting import as_scalar
+from cvxvi.model.curvature import curves_down
+from cvxvi.model.gradient import grad
 from cvxvi.model.lowering import value_of
+from cvxvi.model.model import Model
 from cvxvi.problem import Problem
 from cvxvi.result import Result
+
+_FEASIBLE = 1e-6  # values that break a constraint by a smaller share may be a solver's answer
+_NUDGE = 0.1  # the share by which a descent starts off a stationary point: far enough to leave it quickly
+_DESCENT_ITERATIONS = 100  # a descent only has to show a gain, and need not converge
 
 
 class Game(Problem):
@@ -23,9 +36,7 @@ class Game(Problem):
 
     def __init__(self, players: Mapping[Any, Any], constraints: Any) -> None:
         if not isinstance(players, Mapping) or not players:
-            raise ModelError(
-                f"A game needs {{variable: cost}} for each player, but got {tree.show(players)}."
-            )
+            raise ModelError(f"A game needs {{variable: cost}} for each player, but got {show(players)}.")
         self._players = {key: costs.Player(_owned(key), cost) for key, cost in players.items()}
         owned = [variable for player in self._players.values() for variable in player.variables]
         ids = {id(variable) for variable in owned}
@@ -35,7 +46,7 @@ class Game(Problem):
         for player in self._players.values():
             if strays := [variable for variable in tree.variables([player.cost]) if id(variable) not in ids]:
                 raise ModelError(
-                    f"The cost {tree.show(player.cost)} reads the variable {strays[0].name()}, which no "
+                    f"The cost {show(player.cost)} reads the variable {strays[0].name()}, which no "
                     "player controls. Give it to a player, or make it a Parameter."
                 )
         everyone = self._players.values()
@@ -44,6 +55,13 @@ class Game(Problem):
             sum(player.nonsmooth for player in everyone),
             [constraints, [player.domain() for player in everyone]],
         )
+
+    def _compile(self) -> Model:
+        return Model(self._spec, [player.variables for player in self._players.values()])
+
+    def _expressions(self) -> list[Any]:
+        parts = [part for p in self._players.values() for part in (p.cost, p.smooth, p.nonsmooth)]
+        return [*super()._expressions(), *parts]
 
     def deviation_gains(self) -> dict[Any, float]:
         """How much each player could cut its cost by moving alone, at the variables' values.
@@ -54,33 +72,34 @@ class Game(Problem):
         """
         values = {}
         for variable in self.variables():
-            if (value := tree.leaf_value(variable)) is None:
+            if (value := leaf_value(variable)) is None:
                 raise ModelError(f"The variable {variable.name()} has no value. Solve first, or give it one.")
-            values[id(variable)] = tree.as_array(value)
+            values[id(variable)] = as_array(value)
         size = 1 + max(abs(value).max() for value in values.values())
         for constraint in self.constraints:
-            sides = max(abs(tree.as_array(side.value)).max() for side in constraint.args)
-            if np.max(constraint.violation()) > 1e-6 * (size + sides):
-                raise ModelError(f"The variables' values break the constraint {tree.show(constraint)}.")
+            sides = max(abs(as_array(side.value)).max() for side in constraint.args)
+            if np.max(constraint.violation()) > _FEASIBLE * (size + sides):
+                raise ModelError(f"The variables' values break the constraint {show(constraint)}.")
         return {key: self._gain(player, values) for key, player in self._players.items()}
 
     def _gain(self, player: costs.Player, values: dict[int, np.ndarray]) -> float:
         own = {id(variable) for variable in player.variables}
         rivals = {id(variable) for variable in self.F} - own
-        copies = {id(v): costs.copy_of(v) for v in self.variables() if id(v) not in rivals}
+        copies = {id(v): copy_variable(v) for v in self.variables() if id(v) not in rivals}
         swaps = {**copies, **{key: cp.Constant(values[key]) for key in rivals}}
         kept = [c for c in self.constraints if any(id(v) in copies for v in tree.variables([c]))]
-        smooth = tree.substitute(player.smooth, swaps)
+        smooth = substitute(player.smooth, swaps)
         reply = Problem(
             {copies[key]: grad(smooth, copies[key]) for key in own},
-            tree.substitute(player.nonsmooth, swaps),
-            [tree.substitute(constraint, swaps) for constraint in kept],
+            substitute(player.nonsmooth, swaps),
+            [substitute(constraint, swaps) for constraint in kept],
         )
         reply._model.instance().conflict.clear()  # the present point is feasible, so any is rounding
         start = {copies[key]: values[key] for key in own}
-        with tree.quietly() as caught:
+        with quietly():
             results = [reply.solve(x0=start)]
-            if is_bent := any(warning.category is NonMonotoneWarning for warning in caught):
+            points = [start, *({v: r[v] for v in start} for r in results if r.status in SOLUTION_PRESENT)]
+            if is_bent := any(curves_down(reply._model.instance(), point) for point in points):
                 results += _descents(reply, start)
         if is_bent:
             message = (
@@ -94,7 +113,7 @@ class Game(Problem):
             return np.inf
         if results[0].status == cp.INFEASIBLE:  # by rounding again: the others leave no room to move
             return 0.0
-        found = [result for result in results if result.status in cp.settings.SOLUTION_PRESENT]
+        found = [result for result in results if result.status in SOLUTION_PRESENT]
         moves = [{key: result[copies[key]] for key in own} for result in found]
         now = value_of(player.cost, values).item()
         return max(0.0, *(now - value_of(player.cost, {**values, **move}).item() for move in moves))
@@ -103,11 +122,13 @@ class Game(Problem):
 def _descents(reply: Problem, start: dict[cp.Variable, np.ndarray]) -> list[Result]:
     """Newton steps stop on a maximum too. The method alone goes downhill from a point near it."""
     rng, results = np.random.default_rng(0), []
-    nudges = {v: 0.1 * (abs(x) + (abs(x).max() or 1.0)) * rng.normal(size=x.shape) for v, x in start.items()}
+    nudges = {
+        v: _NUDGE * (abs(x) + (abs(x).max() or 1.0)) * rng.normal(size=x.shape) for v, x in start.items()
+    }
     for side in (1, -1):
         x0 = {variable: variable.project(x + side * nudges[variable]) for variable, x in start.items()}
         with contextlib.suppress(SolverError):
-            results.append(reply.solve(x0=x0, accelerate=False, max_iters=100))
+            results.append(reply.solve(x0=x0, accelerate=False, max_iters=_DESCENT_ITERATIONS))
     return results
 
 
@@ -127,7 +148,7 @@ def nash(costs: Mapping[Any, Any], constraints: Any = ()) -> Game:
 
 def saddle(f: Any, minimize: Any, maximize: Any, constraints: Any = ()) -> Game:
     """The Problem whose solution is a saddle point of f, convex in `minimize` and concave in `maximize`."""
-    f = tree.as_scalar(f, "f")
+    f = as_scalar(f, "f")
     keys = [_owned(side) for side in (minimize, maximize)]
     if shared := [variable for variable in keys[0] if any(variable is other for other in keys[1])]:
         raise ModelError(f"The variable {shared[0].name()} is in both minimize and maximize.")
@@ -139,7 +160,7 @@ def _owned(key: Any) -> tuple[cp.Variable, ...]:
     variables = tuple(key) if isinstance(key, Iterable) and not isinstance(key, cp.Expression) else (key,)
     if not variables or not all(isinstance(variable, cp.Variable) for variable in variables):
         raise ModelError(
-            f"A player is a cp.Variable or several of them, but got {tree.show(key)}. Give each player "
+            f"A player is a cp.Variable or several of them, but got {show(key)}. Give each player "
             "whole Variable objects of its own."
         )
     return variables

@@ -10,6 +10,9 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 
+from cvxvi.adapter.copying import pickling_order, reserve_ids
+from cvxvi.adapter.text import show
+from cvxvi.adapter.values import leaf_value
 from cvxvi.calculus.matrices import Array
 from cvxvi.driver.memory import Memory
 from cvxvi.driver.options import Options
@@ -17,11 +20,14 @@ from cvxvi.driver.solve import solve
 from cvxvi.driver.start import Guess
 from cvxvi.errors import ModelError, SolverError, stacklevel
 from cvxvi.methods.base import Method, check_range
-from cvxvi.model import printing, tree
+from cvxvi.model import printing
 from cvxvi.model.model import Model
 from cvxvi.model.spec import Spec
 from cvxvi.prox import standalone
 from cvxvi.result import Iterate, Result
+
+_UNMOVED = 1e-12  # a start this near the last solution differs by rounding, so its multipliers still serve
+_NAMES_IN_REPR = 6  # to stay on one line
 
 
 class Problem:
@@ -43,14 +49,23 @@ class Problem:
         self._forget_compilation()
 
     def _forget_compilation(self) -> None:
-        self._model, self._memory = Model(self._spec), Memory()
+        self._model, self._memory = self._compile(), Memory()
 
-    def __getstate__(self) -> dict[str, Any]:
-        return {name: value for name, value in vars(self).items() if name not in ("_model", "_memory")}
+    def _compile(self) -> Model:
+        return Model(self._spec)
 
-    def __setstate__(self, state: dict[str, Any]) -> None:
+    def _expressions(self) -> list[Any]:
+        spec = self._spec
+        return [*spec.variables, *spec.F.values(), spec.phi, *spec.constraints, *spec.attributes]
+
+    def __getstate__(self) -> tuple[list[Any], dict[str, Any]]:
+        state = {name: value for name, value in vars(self).items() if name not in ("_model", "_memory")}
+        return pickling_order(self._expressions()), state
+
+    def __setstate__(self, pickled: tuple[list[Any], dict[str, Any]]) -> None:
+        nodes, state = pickled
         vars(self).update(state)
-        tree.reserve_ids([*self._spec.variables, *self._spec.parameters, *self._spec.constraints])
+        reserve_ids(nodes)
         self._forget_compilation()
 
     @property
@@ -141,7 +156,7 @@ class Problem:
         It is the minimum over y in C of ⟨F(x), y - x⟩ + phi(y) - phi(x) + D(y, x).
         """
         check_range("mu", mu, 1.0)
-        if unset := [variable for variable in self._spec.variables if tree.leaf_value(variable) is None]:
+        if unset := [variable for variable in self._spec.variables if leaf_value(variable) is None]:
             raise ModelError(f"The variable {unset[0].name()} has no value. Solve first, or give it one.")
         with np.errstate(all="ignore"):
             x = self._guess(None, warm_start=True).x
@@ -153,7 +168,7 @@ class Problem:
         if last is not None:
             x[:] = last[: layout.n]
         for block in layout.blocks if warm_start else ():
-            value = tree.leaf_value(block.variable)
+            value = leaf_value(block.variable)
             if value is not None and np.isfinite(packed := block.pack(value)).all():
                 x[block.span] = packed
         if x0 is not None and not isinstance(x0, Mapping):
@@ -162,14 +177,14 @@ class Problem:
             x0 = {layout.blocks[0].variable: x0}
         for variable, value in (x0 or {}).items():
             if variable not in layout:
-                raise ModelError(f"x0 names {tree.show(variable)}, which is not a variable of this problem.")
+                raise ModelError(f"x0 names {show(variable)}, which is not a variable of this problem.")
             x[layout[variable].span] = layout[variable].pack(layout[variable].checked(value, "x0"))
-        resumes = last is not None and bool(np.all(abs(x - last[: layout.n]) <= 1e-12 * abs(x)))
+        resumes = last is not None and bool(np.all(abs(x - last[: layout.n]) <= _UNMOVED * abs(x)))
         return Guess(x, last[layout.n :] if last is not None and resumes else None)
 
     def __str__(self) -> str:
         return printing.describe(self._spec)
 
     def __repr__(self) -> str:
-        names = ", ".join(variable.name() for variable in self._spec.variables[:6])
+        names = ", ".join(variable.name() for variable in self._spec.variables[:_NAMES_IN_REPR])
         return f"{type(self).__name__}({names}; status={self._status!r})"

@@ -6,23 +6,26 @@ import copy
 import functools
 import inspect
 import pickle
+import queue
 import sys
-import threading
 import time
 from collections.abc import Iterable, Mapping
-from concurrent.futures import BrokenExecutor, Executor, as_completed
+from concurrent.futures import Executor, Future
 from typing import Any
 
 import cvxpy as cp
 
+from cvxvi.adapter.copying import private_copy
+from cvxvi.adapter.text import show
+from cvxvi.adapter.values import leaf_value, set_parameter
 from cvxvi.driver.options import Options
 from cvxvi.errors import ModelError
-from cvxvi.model import tree
+from cvxvi.model.closures import check_copyable
 from cvxvi.problem import Problem
 from cvxvi.result import Result
 
-_QUIET_SECONDS = 2.0
-_COPYING = threading.Lock()  # CVXPY marks an expression while it copies it
+_QUIET_SECONDS = 2.0  # a shorter sweep is over before anyone wonders how far it is
+_REFRESH_SECONDS = 0.5  # slow enough to read
 
 
 def sweep(
@@ -45,9 +48,12 @@ def sweep(
         executor: Any `concurrent.futures` executor. Without one, each solve starts from the one before.
         progress: Whether to count finished scenarios on stderr. None does so once the sweep takes long.
         **solve_args: Passed to each `solve`.
+
+    Raises:
+        ModelError: If there is an executor, and a function in the model holds a Parameter that is swept.
     """
     if not isinstance(problem, Problem):
-        raise ModelError(f"sweep needs a cvxvi.Problem, but got {tree.show(problem)}.")
+        raise ModelError(f"sweep needs a cvxvi.Problem, but got {show(problem)}.")
     arguments = inspect.signature(problem.solve).bind(**solve_args)
     arguments.apply_defaults()
     Options.of(
@@ -56,6 +62,10 @@ def sweep(
     if isinstance(scenarios, Mapping) or not isinstance(scenarios, Iterable):
         raise ModelError("scenarios must be a list of dicts, such as [{parameter: v} for v in values].")
     settings = [_by_position(problem, scenario) for scenario in scenarios]
+    if executor is not None:
+        parameters = problem.parameters()
+        swept = [parameters[index] for index in sorted(set().union(*settings))]
+        check_copyable(problem._expressions(), swept)
     results: dict[int, Result] = {}
     meter = _Meter(len(settings), progress)
     try:
@@ -77,24 +87,25 @@ def _by_position(problem: Problem, scenario: Any) -> dict[int, Any]:
     """A Parameter's position, unlike its identity, survives a trip to another process."""
     positions = {id(parameter): index for index, parameter in enumerate(problem.parameters())}
     if not isinstance(scenario, Mapping):
-        raise ModelError(f"A scenario must be {{parameter: value}}, but one is {tree.show(scenario)}.")
+        raise ModelError(f"A scenario must be {{parameter: value}}, but one is {show(scenario)}.")
     if strays := [key for key in scenario if id(key) not in positions]:
-        raise ModelError(f"A scenario sets {tree.show(strays[0])}, which is not a Parameter of the problem.")
-    return {positions[id(parameter)]: value for parameter, value in scenario.items()}
+        raise ModelError(f"A scenario sets {show(strays[0])}, which is not a Parameter of the problem.")
+    # A generator of scenarios may fill the same array again.
+    return {positions[id(parameter)]: copy.deepcopy(value) for parameter, value in scenario.items()}
 
 
 def _solve(problem: Problem, setting: dict[int, Any], solve_args: dict[str, Any]) -> Result:
     parameters = problem.parameters()
-    before = {index: tree.leaf_value(parameters[index]) for index in setting}
+    before = {index: leaf_value(parameters[index]) for index in setting}
     try:
         for index, value in setting.items():
-            tree.set_parameter(parameters[index], value)
+            set_parameter(parameters[index], value)
         return problem.solve(**solve_args)
     except Exception as error:
         return _failed(problem, error)
     finally:
         for index, value in before.items():
-            tree.set_parameter(parameters[index], value)
+            set_parameter(parameters[index], value)
 
 
 def _items(problem: Problem) -> list[Any]:
@@ -110,15 +121,9 @@ def _failed(problem: Problem, error: BaseException) -> Result:
 
 
 def _work(problem: Problem, setting: dict[int, Any], solve_args: dict[str, Any]) -> Result:
-    """Runs on a worker. Threads share the problem, so each takes a copy, whose leaves get new ids."""
-    with _COPYING:
-        private, x0 = copy.deepcopy((problem, solve_args.get("x0")))
+    """Runs on a worker. Threads share the problem, so each takes a copy."""
+    private, x0 = private_copy((problem, solve_args.get("x0")))
     result = _solve(private, setting, {**solve_args, "x0": x0})
-    result._values = {
-        old.id: result._values[new.id] for old, new in zip(_items(problem), _items(private), strict=True)
-    }
-    if hasattr(result.error, "result"):
-        result.error.result._values = result._values  # type: ignore[union-attr]
     try:
         pickle.loads(pickle.dumps(result.error))
     except Exception:  # an exception that cannot be unpickled would break the whole pool
@@ -140,9 +145,14 @@ def _on_executor(
         for index, setting in enumerate(settings):
             try:
                 futures[executor.submit(functools.partial(_work, problem, setting, solve_args))] = index
-            except BrokenExecutor as error:
+            except RuntimeError as error:  # the executor is broken, or has been shut down
                 results[index] = _failed(problem, error)
-        for future in as_completed(futures):
+        # `as_completed` would wait for ever for a future that the executor's shutdown cancels.
+        finished: queue.SimpleQueue[Future[Result]] = queue.SimpleQueue()
+        for future in futures:
+            future.add_done_callback(finished.put)
+        for _ in futures:
+            future = finished.get()
             try:
                 results[futures[future]] = future.result()
             except Exception as error:
@@ -168,7 +178,7 @@ class _Meter:
                 file=sys.stderr,
                 flush=True,
             )
-            self._next, self._shown = now + 0.5, True
+            self._next, self._shown = now + _REFRESH_SECONDS, True
 
     def close(self) -> None:
         if self._shown:

@@ -6,8 +6,11 @@ import pytest
 import scipy.sparse as sp
 
 import cvxvi
+from cvxvi.adapter import tree
+from cvxvi.adapter.kinds import Kinds
+from cvxvi.adapter.values import as_array
 from cvxvi.calculus.tape import Tape
-from cvxvi.model import rules, tree
+from cvxvi.model import rules
 from cvxvi.model.layout import Layout
 from cvxvi.model.lowering import Lowering
 
@@ -57,7 +60,7 @@ def setting(expression):
 
     def value(flat):
         layout.write([block.unpack(flat) for block in layout.blocks])
-        return np.ravel(tree.as_array(expression.value), order="F")
+        return np.ravel(as_array(expression.value), order="F")
 
     return layout, np.random.default_rng(1).uniform(0.2, 0.9, layout.n), value
 
@@ -66,7 +69,7 @@ def setting(expression):
 def test_value_and_jacobian(index):
     expression = (SMOOTH + KINKED)[index]
     layout, at, value = setting(expression)
-    tape = Tape(Lowering(layout, tree.Kinds(), inputs=False)(expression))
+    tape = Tape(Lowering(layout, Kinds(), inputs=False)(expression))
     assert not tape.calls_out
     np.testing.assert_allclose(tape(at), value(at), rtol=1e-12, atol=1e-14)
     np.testing.assert_allclose(tape.jacobian(at).dense(), differences(value, at), rtol=1e-6, atol=1e-7)
@@ -80,7 +83,7 @@ def test_gradient_and_its_jacobian(index):
     expected = differences(value, at)[0]
     value(at)
     np.testing.assert_allclose(gradient.value, expected, rtol=1e-6, atol=1e-7)
-    tape = Tape(Lowering(layout, tree.Kinds(), inputs=False)(gradient))
+    tape = Tape(Lowering(layout, Kinds(), inputs=False)(gradient))
     np.testing.assert_allclose(tape.jacobian(at).dense(), differences(tape, at), rtol=1e-5, atol=1e-6)
 
 
@@ -116,7 +119,7 @@ def test_grad_follows_parameters_and_ignores_kinks_in_other_variables():
 @pytest.mark.parametrize("build", [lambda y: cp.exp(cp.sum(y) / 2000) * y, lambda y: (y - cp.mean(y)) ** 2])
 def test_a_dense_jacobian_of_sparse_data_stays_in_factors(build):
     y = cp.Variable(2000)
-    tape = Tape(Lowering(Layout([y]), tree.Kinds())(build(y)))
+    tape = Tape(Lowering(Layout([y]), Kinds())(build(y)))
     at, direction = np.linspace(0, 1, 2000), np.cos(np.arange(2000))
     jacobian = tape.jacobian(at)
     assert jacobian.matrix.size + sum(left.size + right.size for left, right in jacobian.factors) < 1e6

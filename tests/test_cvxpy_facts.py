@@ -6,7 +6,7 @@ import sys
 import cvxpy as cp
 import numpy as np
 
-from cvxvi.model import tree
+from cvxvi.adapter.copying import reserve_ids
 
 
 def test_cone_data_is_in_the_order_of_scs():
@@ -47,7 +47,7 @@ def test_attributes_show_in_the_domain():
 
 def test_reserved_ids_are_not_given_out_again():
     taken = cp.Variable(var_id=cp.Variable().id + 1000)
-    tree.reserve_ids([taken])
+    reserve_ids([taken])
     assert cp.Variable().id > taken.id
 
 

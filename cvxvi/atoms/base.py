@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from typing import Any
 
-from cvxpy.atoms.atom import Atom
+from cvxvi.adapter.tree import Atom
 
 
 class EvaluatedAtom(Atom):

@@ -8,8 +8,13 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 
+from cvxvi.adapter import tree
+from cvxvi.adapter.copying import copy_node
+from cvxvi.adapter.guards import deep_recursion
+from cvxvi.adapter.kinds import AFFINE, Kinds
+from cvxvi.adapter.text import show
 from cvxvi.errors import ModelError
-from cvxvi.model import tree
+from cvxvi.model.casting import as_scalar
 from cvxvi.model.smoothness import nonsmooth_parts
 
 
@@ -19,15 +24,15 @@ class Player:
     def __init__(self, variables: Sequence[cp.Variable], cost: Any) -> None:
         self.variables = list(variables)
         self.name = "the player of " + ", ".join(variable.name() for variable in variables)
-        self.cost = tree.as_scalar(cost, f"The cost of {self.name}")
-        self._kinds, self._rough = tree.Kinds(), nonsmooth_parts(self.cost, variables)
+        self.cost = as_scalar(cost, f"The cost of {self.name}")
+        self._kinds, self._rough = Kinds(), nonsmooth_parts(self.cost, variables)
         self.smooth, self.nonsmooth = (
             self._split() if id(self.cost) in self._rough else (self.cost, cp.Constant(0.0))
         )
-        with tree.deep_recursion([self.nonsmooth]):
+        with deep_recursion([self.nonsmooth]):
             if not self.nonsmooth.is_convex():
                 raise ModelError(
-                    f"The nonsmooth part of the cost of {self.name}, {tree.show(self.nonsmooth)}, is not "
+                    f"The nonsmooth part of the cost of {self.name}, {show(self.nonsmooth)}, is not "
                     "convex by the DCP rules."
                 )
 
@@ -41,16 +46,10 @@ class Player:
         found = []
         for node in self._kinds.nonlinear_nodes(self.smooth):
             name = tree.atom_name(node)
-            if name in ("log", "log1p", "entr", "kl_div", "rel_entr") or (
-                name == "Power" and (node.p_used or 0) % 1
-            ):
-                for constraint in node._domain():
+            if name in ("log", "log1p", "entr", "kl_div", "rel_entr") or (tree.exponent(node) or 0) % 1:
+                for constraint in tree.domain(node):
                     reads = tree.variables([constraint])
-                    if (
-                        self._kinds(constraint) == tree.AFFINE
-                        and len(reads) == 1
-                        and not reads[0].is_nonneg()
-                    ):
+                    if self._kinds(constraint) == AFFINE and len(reads) == 1 and not reads[0].is_nonneg():
                         found += [constraint] * any(reads[0] is variable for variable in self.variables)
         return found
 
@@ -68,12 +67,12 @@ class Player:
                 stack += waiting
                 continue
             else:
-                is_factor = [tree.is_product(node) and self._kinds(arg) < tree.AFFINE for arg in node.args]
+                is_factor = [tree.is_product(node) and self._kinds(arg) < AFFINE for arg in node.args]
                 first, second = (
                     [a if f else parts[id(a)][side] for a, f in zip(node.args, is_factor, strict=True)]
                     for side in (0, 1)
                 )
-                parts[id(node)] = node.copy(first), node.copy(second)
+                parts[id(node)] = copy_node(node, first), copy_node(node, second)
             stack.pop()
         return parts[id(self.cost)]
 
@@ -81,7 +80,7 @@ class Player:
         own = {id(variable) for variable in self.variables}
         if others := [variable for variable in tree.variables([term]) if id(variable) not in own]:
             raise ModelError(
-                f"The term {tree.show(term)} in the cost of {self.name} is nonsmooth, through the atom "
+                f"The term {show(term)} in the cost of {self.name} is nonsmooth, through the atom "
                 f"{tree.atom_name(self._rough[id(term)])}, and couples players: it also reads "
                 f"{others[0].name()}. It has no gradient for F, and phi can hold only terms in one player's "
                 "own variables. Smooth it, with cp.huber for one."
@@ -91,10 +90,3 @@ class Player:
 
 def _zeros(node: cp.Expression) -> cp.Expression:
     return cp.Constant(np.zeros(node.shape))
-
-
-def copy_of(variable: cp.Variable) -> cp.Variable:
-    attributes = {
-        name: value for name, value in variable.attributes.items() if value is not False and value is not None
-    }
-    return cp.Variable(variable.shape, name=variable.name(), **attributes)

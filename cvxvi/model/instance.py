@@ -8,22 +8,26 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 
+from cvxvi.adapter.text import show
 from cvxvi.calculus import matrices as mx
 from cvxvi.calculus.matrices import Array
 from cvxvi.calculus.tape import Tape
 from cvxvi.kkt.operator import Operator
 from cvxvi.kkt.system import Coupling, Point, System
-from cvxvi.model import tree
 from cvxvi.model.conic import ConeForm
 from cvxvi.model.layout import Layout, entry_name
 from cvxvi.model.phi import Phi
 from cvxvi.model.rows import RowData, Rows
 
+_CROSSED = 1e-13  # bounds that cross by a smaller share are equal but for rounding
+_MOST_ENTRIES, _WIDTH = 4, 120  # the entries and characters of a constraint that a message shows
+
 
 class Instance:
     """The rows of G are, in order: equalities, `inequalities`, phi's `kinks`, and the cone form's rows.
 
-    `conflict` names constraints that contradict each other on their face, if there are any.
+    `conflict` names constraints that contradict each other on their face, if there are any. In a game,
+    `players` holds the indices in x of each player's own variables.
     """
 
     def __init__(
@@ -37,6 +41,8 @@ class Instance:
         last: Instance | None,
     ) -> None:
         self.layout, self.rows, self.phi, self.cone, self._source = layout, rows, phi, cone, source
+        self.tape = F
+        self.players: list[Array] | None = None
         n, N = layout.n, layout.n if cone is None else len(cone.p)
         self.inequalities = slice(rows.equalities, len(rows.h))
         self.kinks = slice(len(rows.h), len(rows.h) + len(phi.h))
@@ -44,7 +50,7 @@ class Instance:
         if phi.domain is not None:
             low, high = phi.domain.bounds(n)
             lower, upper = np.maximum(lower, low), np.minimum(upper, high)
-        self.conflict = self._conflict(lower, upper, lower - upper > 1e-13 * (abs(lower) + abs(upper)))
+        self.conflict = self._conflict(lower, upper, lower - upper > _CROSSED * (abs(lower) + abs(upper)))
         upper = np.maximum(lower, upper)
 
         m = self.kinks.stop + (0 if cone is None else len(cone.h))
@@ -84,6 +90,21 @@ class Instance:
             own = self._conflict(lower, upper, pinned)
             self.conflict = list(dict.fromkeys([*own, "the domain of phi"]))
         return bool(self.conflict)
+
+    def condition_name(self, index: int) -> str:
+        """What coordinate `index` of the primal-dual vector stands for, in the user's terms."""
+        n, N = self.layout.n, self.layout.n if self.cone is None else len(self.cone.p)
+        if index < n:
+            return self.layout.name(index)
+        row = index - N
+        if 0 <= row < self.kinks.start:
+            constraint, entry = self._source.origin(self.rows.general[row])
+            where = f" (at {entry_name(entry, constraint.shape)})" if constraint.size > 1 else ""
+            return show(constraint, _WIDTH) + where
+        if 0 <= row < self.kinks.stop or self.cone is None:
+            return "phi"
+        owner = self.cone.owner_of_column(index) if row < 0 else self.cone.owner_of_row(row - self.kinks.stop)
+        return "phi" if owner is None else show(owner, _WIDTH)
 
     def no_values(self) -> dict[int, Any]:
         """None for the id of each variable and constraint."""
@@ -132,7 +153,7 @@ def _names(weights: list[tuple[cp.Constraint, Any]]) -> list[str]:
         if len(used):
             where = ""
             if np.shape(weight) == constraint.shape and len(used) < np.size(weight):
-                entries = ", ".join(entry_name(entry, constraint.shape) for entry in used[:4])
-                where = f" (at {entries}{', ...' if len(used) > 4 else ''})"
-            names.append(tree.show(constraint, 120) + where)
+                entries = ", ".join(entry_name(entry, constraint.shape) for entry in used[:_MOST_ENTRIES])
+                where = f" (at {entries}{', ...' if len(used) > _MOST_ENTRIES else ''})"
+            names.append(show(constraint, _WIDTH) + where)
     return names

@@ -10,9 +10,10 @@ import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
 
+from cvxvi.adapter.text import show
+from cvxvi.adapter.values import as_array, sparsity, store
 from cvxvi.calculus.matrices import Array, Matrix
 from cvxvi.errors import ModelError
-from cvxvi.model import tree
 
 
 @dataclass
@@ -36,17 +37,17 @@ class Block:
         """A user's value for the variable, in its shape."""
         name, shape = self.variable.name(), self.variable.shape
         try:
-            array = tree.as_array(value)
+            array = as_array(value)
         except (TypeError, ValueError):
-            raise ModelError(f"{what} for {name} must be numbers, but is {tree.show(value)}.") from None
+            raise ModelError(f"{what} for {name} must be numbers, but is {show(value)}.") from None
         if array.shape != shape and array.size > 1:
             raise ModelError(f"{what} for {name} has shape {array.shape}, but {name} has shape {shape}.")
         if not array.size or not np.isfinite(array).all():
-            raise ModelError(f"{what} for {name} must be finite, but is {tree.show(array)}.")
+            raise ModelError(f"{what} for {name} must be finite, but is {show(array)}.")
         return array if array.shape == shape else np.full(shape, array.item())
 
     def pack(self, value: Any) -> Array:
-        entries = tree.as_array(value).ravel(order="F")
+        entries = as_array(value).ravel(order="F")
         return entries if self.basis is None else (self.basis.T @ entries) / self.basis.sum(axis=0)
 
 
@@ -69,6 +70,12 @@ class Layout:
     def __contains__(self, variable: object) -> bool:
         return id(variable) in self._by_id
 
+    def indices(self, variables: Sequence[cp.Variable]) -> Array:
+        """Where the variables' entries are in x."""
+        return np.concatenate(
+            [self[variable].start + np.arange(self[variable].size) for variable in variables]
+        )
+
     def name(self, index: int) -> str:
         """The entry of a variable that x[index] holds, such as `X[0, 1]`."""
         block = next(block for block in self.blocks if index < block.start + block.size)
@@ -79,12 +86,7 @@ class Layout:
 
     def write(self, values: Sequence[Array | None]) -> None:
         for block, value in zip(self.blocks, values, strict=True):
-            if value is None:
-                block.variable.save_value(None)
-            elif block.variable.attributes["diag"]:  # as CVXPY stores it
-                block.variable.save_value(sp.diags_array(np.diagonal(value), format="csc"))
-            else:
-                block.variable.save_value(value.copy())
+            store(block.variable, None if value is None else value.copy())
 
 
 def entry_name(entry: int, shape: tuple[int, ...]) -> str:
@@ -94,8 +96,8 @@ def entry_name(entry: int, shape: tuple[int, ...]) -> str:
 def _basis(variable: cp.Variable) -> Matrix | None:
     attributes, shape = variable.attributes, variable.shape
     symmetric = attributes["symmetric"] or attributes["PSD"] or attributes["NSD"]
-    if variable.sparse_idx is not None:
-        entries = owners = np.ravel_multi_index(variable.sparse_idx, shape, order="F")
+    if (pattern := sparsity(variable)) is not None:
+        entries = owners = np.ravel_multi_index(pattern, shape, order="F")
     elif symmetric or attributes["diag"]:
         labels = np.arange(variable.size).reshape(shape, order="F")
         if symmetric:

@@ -9,8 +9,11 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
-from cvxpy.expressions.leaf import Leaf
 
+from cvxvi.adapter import tree
+from cvxvi.adapter.kinds import AFFINE, PARAMETRIC, Kinds
+from cvxvi.adapter.text import show
+from cvxvi.adapter.values import as_array, foreign_value, node_value
 from cvxvi.atoms.function import Function
 from cvxvi.calculus import matrices as mx
 from cvxvi.calculus.graph import Graph, TooDense, Value
@@ -18,8 +21,10 @@ from cvxvi.calculus.matrices import Array
 from cvxvi.calculus.reverse import gradient
 from cvxvi.calculus.tape import Tape
 from cvxvi.errors import ModelError
-from cvxvi.model import rules, tree
+from cvxvi.model import rules
 from cvxvi.model.layout import Layout
+
+_MANY_USES = 32  # a scalar that fewer nodes read is cheaper to write out in each than to keep apart
 
 
 class Lowering:
@@ -34,7 +39,7 @@ class Lowering:
     def __init__(
         self,
         layout: Layout,
-        kinds: tree.Kinds,
+        kinds: Kinds,
         *,
         factored: bool = True,
         inputs: bool = True,
@@ -63,10 +68,10 @@ class Lowering:
             except TooDense as error:
                 part = "it" if isinstance(node, cp.cumsum) else "its shared part"
                 raise ModelError(
-                    f"{tree.show(node)} has {error}, too many to store. Name {part} with a variable and an "
+                    f"{show(node)} has {error}, too many to store. Name {part} with a variable and an "
                     "equality."
                 ) from None
-            if (uses := uses_of[id(node)]) > 32 and node.size == 1 and self.graph.factored:
+            if (uses := uses_of[id(node)]) > _MANY_USES and node.size == 1 and self.graph.factored:
                 value = value.for_reuse(lambda: np.array([float(uses)]), uses)  # noqa: B023
             self._values[id(node)] = value
         return [self._operand(expression, added=True) for expression in expressions]
@@ -76,7 +81,8 @@ class Lowering:
         for node in tree.walk([expression], lambda node: id(node) in self._numbers):
             if isinstance(node, cp.Parameter):
                 self.folded.add(id(node))
-            self._numbers[id(node)] = _number(node, self._numbers, self._given)
+            given = id(node) in self._given
+            self._numbers[id(node)] = self._given[id(node)] if given else node_value(node, self._numbers)
         return self._numbers[id(expression)]
 
     def gradient(self, cost: Value, variable: cp.Variable) -> Value:
@@ -87,7 +93,7 @@ class Lowering:
         return result
 
     def _needs_no_visit(self, node: Any) -> bool:
-        if id(node) in self._values or self.kinds(node) < tree.AFFINE:
+        if id(node) in self._values or self.kinds(node) < AFFINE:
             return True
         if self._shallow and not self.kinds.is_linear(node):
             self.atoms[self.graph.size] = node
@@ -97,12 +103,12 @@ class Lowering:
 
     def _operand(self, node: cp.Expression, added: bool = False) -> Value:
         kind = self.kinds(node)
-        if kind >= tree.AFFINE:
+        if kind >= AFFINE:
             return self._values[id(node)]
-        if added and kind == tree.PARAMETRIC and self._use_inputs and node.size:
+        if added and kind == PARAMETRIC and self._use_inputs and node.size:
             self.inputs[self.graph.size] = node
             return self.graph.add("input", node.size)
-        return self.graph.constant(tree.as_array(self.number(node)))
+        return self.graph.constant(as_array(self.number(node)))
 
     def _lower(self, node: Any) -> Value:
         name = tree.atom_name(node)
@@ -122,7 +128,11 @@ class Lowering:
         if name == "QuadForm":
             x = self._operand(node.args[0])
             return (x * x.transform(_matrix(self.number(node.args[1])))).sum_into(np.zeros(len(x), int), 1)
-        if name == "Power" and tree.atom_name(norm := node.args[0]) == "Pnorm" and norm.p == node.p_used:
+        if (
+            name == "Power"
+            and tree.atom_name(norm := node.args[0]) == "Pnorm"
+            and float(norm.p) == tree.exponent(node)
+        ):
             return rules.norm_power(norm, self._operand(norm.args[0]))  # smooth at zero, unlike the norm
         operands = tree.children(node)
         args = [self._operand(child, name == "AddExpression") for child in operands]
@@ -152,7 +162,7 @@ class Lowering:
 
     def _matmul(self, node: Any) -> Value:
         left, right = node.args
-        fixed_left, fixed_right = (self.kinds(arg) < tree.AFFINE for arg in node.args)
+        fixed_left, fixed_right = (self.kinds(arg) < AFFINE for arg in node.args)
         if not left.shape or not right.shape:
             return self._operand(left) * self._operand(right)
         if max(left.ndim, right.ndim) > 2 or not (fixed_left or fixed_right):
@@ -174,8 +184,8 @@ class Lowering:
             shaped = [value.reshape(shape, order="F") for value, shape in zip(values, shapes, strict=True)]
             if not isinstance(node, Function) and not all(np.isfinite(value).all() for value in values):
                 return np.full(node.size, np.nan)
-            value = _foreign_value(node, shaped) if tree.is_foreign(node) else node.numeric(shaped)
-            return tree.as_array(value).ravel(order="F")
+            value = foreign_value(node, shaped) if tree.is_foreign(node) else node.numeric(shaped)
+            return as_array(value).ravel(order="F")
 
         jacobian = None
         if isinstance(node, Function) and node.jac is not None:
@@ -187,7 +197,7 @@ class Compiled:
     """A tape that follows its Parameters. `build` makes the value from a fresh Lowering."""
 
     def __init__(
-        self, layout: Layout, kinds: tree.Kinds, build: Callable[[Lowering], Value], factored: bool
+        self, layout: Layout, kinds: Kinds, build: Callable[[Lowering], Value], factored: bool
     ) -> None:
         self._layout, self._kinds, self._build, self._factored = layout, kinds, build, factored
         self._tape: Tape | None = None
@@ -202,8 +212,8 @@ class Compiled:
             self._folded, self._inputs = lowering.folded, lowering.inputs
         numbers: dict[int, Any] = {}
         for node in tree.walk(self._inputs.values()):
-            numbers[id(node)] = _number(node, numbers, {})
-        flat = {at: tree.as_array(numbers[id(node)]).ravel(order="F") for at, node in self._inputs.items()}
+            numbers[id(node)] = node_value(node, numbers)
+        flat = {at: as_array(numbers[id(node)]).ravel(order="F") for at, node in self._inputs.items()}
         self._tape.set_inputs(flat)
         return self._tape
 
@@ -213,49 +223,11 @@ def value_of(expression: cp.Expression, values: dict[int, Any]) -> Array:
     layout = Layout(tree.variables([expression]), structured=False)
     x = np.concatenate([np.zeros(0)] + [block.pack(values[id(block.variable)]) for block in layout.blocks])
     with np.errstate(all="ignore"):
-        tape = Tape(Lowering(layout, tree.Kinds(), inputs=False, given=values)(expression))
+        tape = Tape(Lowering(layout, Kinds(), inputs=False, given=values)(expression))
         return tape(x).reshape(expression.shape, order="F")
-
-
-def _foreign_value(node: Any, values: list[Array]) -> Any:
-    """A sub-model reads its variables' own values, so lend it these and then put the old ones back."""
-    pairs = [
-        pair for pair in zip(tree.children(node), values, strict=True) if isinstance(pair[0], cp.Variable)
-    ]
-    old = [variable.value for variable, _ in pairs]
-    try:
-        for variable, value in pairs:
-            variable.save_value(value)
-        return node.value
-    finally:
-        for (variable, _), value in zip(pairs, old, strict=True):
-            variable.save_value(value)
 
 
 def _matrix(number: Any) -> mx.Matrix:
     if sp.issparse(number):
         return sp.csr_array(number.reshape((-1, number.shape[-1])), dtype=float)
     return mx.natural(np.atleast_2d(np.asarray(number, dtype=float)))
-
-
-def _number(node: Any, known: dict[int, Any], given: dict[int, Any]) -> Any:
-    if id(node) in given:
-        return given[id(node)]
-    if isinstance(node, Leaf):
-        return node.value if isinstance(node, cp.Constant) else tree.leaf_value(node)
-    if node.size == 0 or tree.is_foreign(node):
-        return np.zeros(node.shape) if node.size == 0 else node.value
-    args = [known[id(arg)] for arg in node.args]
-    keeps_sparse = tree.atom_name(node) in (
-        "MulExpression",
-        "multiply",
-        "NegExpression",
-        "transpose",
-        "psd_wrap",
-    )
-    if not (keeps_sparse or (tree.atom_name(node) == "AddExpression" and all(map(sp.issparse, args)))):
-        args = [tree.as_array(arg) for arg in args]
-    elif tree.atom_name(node) == "transpose" and sp.issparse(args[0]):
-        return args[0].T
-    value = node.numeric([arg if sp.issparse(arg) else np.asarray(arg) for arg in args])
-    return value if sp.issparse(value) else np.reshape(value, node.shape, order="F")

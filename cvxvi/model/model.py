@@ -3,15 +3,18 @@
 from __future__ import annotations
 
 import copy
+from collections.abc import Sequence
 from typing import Any
 
 import cvxpy as cp
 import numpy as np
 
+from cvxvi.adapter import tree
+from cvxvi.adapter.kinds import Kinds
+from cvxvi.adapter.values import leaf_value, store, store_cone_dual
 from cvxvi.calculus import matrices as mx
 from cvxvi.calculus.graph import Value
 from cvxvi.errors import ModelError
-from cvxvi.model import tree
 from cvxvi.model.conic import ConeForm
 from cvxvi.model.instance import Instance
 from cvxvi.model.layout import Layout
@@ -22,8 +25,9 @@ from cvxvi.model.spec import Spec, bad_number
 
 
 class Model:
-    def __init__(self, spec: Spec) -> None:
-        self.spec, self.layout, self._kinds = spec, Layout(spec.variables), tree.Kinds()
+    def __init__(self, spec: Spec, players: Sequence[Sequence[cp.Variable]] | None = None) -> None:
+        self.spec, self.layout, self._kinds = spec, Layout(spec.variables), Kinds()
+        self._players = None if players is None else [self.layout.indices(owned) for owned in players]
         constraints = [*spec.constraints, *spec.attributes]
         self._conic = [c for c in constraints if not is_affine(c, self._kinds)]
         self._rows = Rows([c for c in constraints if is_affine(c, self._kinds)], self.layout, self._kinds)
@@ -52,6 +56,7 @@ class Model:
             else:
                 cone = ConeForm(self.layout, phi.conic, self._conic) if phi.conic or self._conic else None
             instance = Instance(self.layout, self._F.tape(changed), self._rows, rows, phi, cone, last)
+            instance.players = self._players
             if (
                 phi.domain is None
                 or phi.gradient is None
@@ -72,11 +77,11 @@ class Model:
             dual = values[constraint.id]
             if dual is None:
                 for variable in constraint.dual_variables:
-                    variable.save_value(None)
+                    store(variable, None)
             elif is_affine(constraint, self._kinds):
-                constraint.dual_variables[0].save_value(dual.copy() if dual.ndim else dual[()])
+                store(constraint.dual_variables[0], dual.copy() if dual.ndim else dual[()])
             else:
-                constraint.save_dual_value(dual)
+                store_cone_dual(constraint, dual)
                 values[constraint.id] = copy.deepcopy(constraint.dual_value)
 
     def _phi(self, poles: bool) -> Phi:
@@ -84,7 +89,7 @@ class Model:
 
     def _read_parameters(self) -> None:
         for parameter in self.spec.parameters:
-            if (value := tree.leaf_value(parameter)) is None:
+            if (value := leaf_value(parameter)) is None:
                 raise ModelError(f"The Parameter {parameter.name()} has no value.")
             old = self._values.get(id(parameter))
             if old is None or not mx.equal(old, value):

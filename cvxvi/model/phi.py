@@ -7,14 +7,15 @@ from typing import Any
 
 import cvxpy as cp
 import numpy as np
-from cvxpy.atoms.elementwise.elementwise import Elementwise
 
+from cvxvi.adapter import tree
+from cvxvi.adapter.kinds import AFFINE, Kinds
 from cvxvi.calculus import matrices as mx
 from cvxvi.calculus.graph import Value
 from cvxvi.calculus.matrices import Array, Matrix
 from cvxvi.calculus.reverse import gradient
 from cvxvi.calculus.tape import Tape
-from cvxvi.model import rules, tree
+from cvxvi.model import rules
 from cvxvi.model.conic import Weighted
 from cvxvi.model.layout import Layout
 from cvxvi.model.lowering import Lowering
@@ -33,7 +34,7 @@ class Phi:
     With `poles=False`, a smooth term that has a domain is treated as conic.
     """
 
-    def __init__(self, phi: cp.Expression, layout: Layout, kinds: tree.Kinds, poles: bool = True) -> None:
+    def __init__(self, phi: cp.Expression, layout: Layout, kinds: Kinds, poles: bool = True) -> None:
         self._phi, self._layout, self._kinds, self._poles = phi, layout, kinds, poles
         self._flat = Lowering(layout, kinds, factored=False, inputs=False)
         self.smooth: list[Weighted] = []
@@ -63,7 +64,7 @@ class Phi:
             weights = slopes[start : start + atom.size]
             if not weights.any():  # only its domain is left
                 if not self._admit_smooth(atom) and any(
-                    node._domain() for node in self._kinds.nonlinear_nodes(atom)
+                    tree.domain(node) for node in self._kinds.nonlinear_nodes(atom)
                 ):
                     self.conic.append((weights, atom))
             elif not self._add_kinks(weights, atom):
@@ -72,7 +73,7 @@ class Phi:
     def _add_kinks(self, weights: Array, atom: Any) -> bool:
         name = tree.atom_name(atom)
         simple = name in ("abs", "norm1", "huber") or (name in ("maximum", "minimum") and len(atom.args) == 2)
-        if not simple or any(self._kinds(arg) > tree.AFFINE for arg in atom.args):
+        if not simple or any(self._kinds(arg) > AFFINE for arg in atom.args):
             return False
         if name != "huber" and self._kinds.has_long_cumsum(atom):
             return False
@@ -100,12 +101,12 @@ class Phi:
             return False
         domain = []
         for node in self._kinds.nonlinear_nodes(atom):
-            varying = [self._kinds(arg) >= tree.AFFINE for arg in node.args]
+            varying = [self._kinds(arg) >= AFFINE for arg in node.args]
             name = tree.atom_name(node)
             two_sided = name in ("rel_entr", "kl_div", "quad_over_lin") and varying[1] and varying[0]
             if name == "GeoMean" or (name == "Pnorm" and node.p < 1) or two_sided:
                 return False  # positively homogeneous, so kinked at the origin
-            domain += [part for part in node._domain() if self._kinds(part) >= tree.AFFINE]
+            domain += [part for part in tree.domain(node) if self._kinds(part) >= AFFINE]
         if not all(
             self._poles and is_affine(part, self._kinds) and self._is_separate(part.expr) for part in domain
         ):
@@ -115,7 +116,7 @@ class Phi:
 
     def _is_separate(self, expression: cp.Expression) -> bool:
         """Whether each entry is affine in one coordinate at most."""
-        if self._kinds(expression) > tree.AFFINE:
+        if self._kinds(expression) > AFFINE:
             return False
         return mx.row_counts(self._affine(self._flat(expression))[0]).max(initial=0) <= 1
 
@@ -133,8 +134,8 @@ class Phi:
     def is_separable(self) -> bool:
         """Whether phi is a sum of functions of one coordinate each."""
         for _, atom in self.smooth:
-            varying = [arg for arg in atom.args if self._kinds(arg) >= tree.AFFINE]
-            by_entry = isinstance(atom, Elementwise) or tree.atom_name(atom) == "quad_over_lin"
+            varying = [arg for arg in atom.args if self._kinds(arg) >= AFFINE]
+            by_entry = isinstance(atom, tree.Elementwise) or tree.atom_name(atom) == "quad_over_lin"
             if not by_entry or len(varying) > 1 or not self._is_separate(varying[0]):
                 return False
         return not self.conic and mx.row_counts(self.G).max(initial=0) <= 1

@@ -7,10 +7,15 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 
-from cvxvi.model import tree
+from cvxvi.adapter import tree
+from cvxvi.adapter.copying import copy_node
+from cvxvi.adapter.text import show
+from cvxvi.adapter.values import as_array
 from cvxvi.model.spec import Spec
 
-_MOST_LINES = 12
+_MOST_LINES = 12  # of each list, so that a large model still prints on one screen
+_HEAD, _TAIL = 130, 60  # the characters kept from each end of a long expression: about two lines in all
+_MOST_NUMBERS = 6  # a larger constant is shown by its shape
 _SUM, _PRODUCT, _POWER, _ATOM = range(4)
 _OPERATORS = {  # the symbol, its rank, and the ranks that its operands need to go without brackets
     "multiply": (" * ", _PRODUCT, _PRODUCT, _POWER),
@@ -54,7 +59,10 @@ def _text(root: Any) -> str:
     done: dict[int, tuple[str, int]] = {}
     for node in tree.walk([root]):
         text, rank = _write(node, [done[id(child)] for child in tree.children(node)])
-        done[id(node)] = text if len(text) <= 200 else f"{text[:130]} ... {text[-60:]}", rank
+        done[id(node)] = (
+            text if len(text) <= _HEAD + _TAIL + len(" ... ") else f"{text[:_HEAD]} ... {text[-_TAIL:]}",
+            rank,
+        )
     return done[id(root)][0]
 
 
@@ -70,7 +78,7 @@ def _write(node: Any, args: list[tuple[str, int]]) -> tuple[str, int]:
         text = _constant(node)
         return text, _PRODUCT if text.startswith("-") else _ATOM
     if not args or tree.is_foreign(node):
-        return tree.show(node), _ATOM
+        return show(node), _ATOM
     if (
         name in ("Promote", "broadcast_to")
         or name.endswith("_wrap")
@@ -89,7 +97,7 @@ def _write(node: Any, args: list[tuple[str, int]]) -> tuple[str, int]:
         parts = (f"{part.start}:{'' if part.stop is None else part.stop}:{part.step}" for part in node.key)
         return f"{arg(0, _ATOM)}[{', '.join(parts)}]", _ATOM
     if name in ("index", "special_index", "transpose"):
-        placeholder = node.copy([cp.Variable(node.args[0].shape, name="#")])
+        placeholder = copy_node(node, [cp.Variable(node.args[0].shape, name="#")])
         return placeholder.name().replace("#", arg(0, _ATOM)), _ATOM
     if name == "Hstack":
         return f"[{listed}]", _ATOM
@@ -104,7 +112,7 @@ def _write(node: Any, args: list[tuple[str, int]]) -> tuple[str, int]:
 
 
 def _constant(node: cp.Constant) -> str:
-    if node.size > 6:
+    if node.size > _MOST_NUMBERS:
         return f"<{'x'.join(map(str, node.shape))} {'vector' if node.ndim == 1 else 'matrix'}>"
-    text = np.array2string(tree.as_array(node.value), separator=", ", formatter={"all": "{:g}".format})
+    text = np.array2string(as_array(node.value), separator=", ", formatter={"all": "{:g}".format})
     return " ".join(text.split())

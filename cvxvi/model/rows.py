@@ -7,22 +7,26 @@ from dataclasses import dataclass
 
 import cvxpy as cp
 import numpy as np
-from cvxpy.constraints import Equality, Inequality, NonNeg, NonPos, Zero
 
+from cvxvi.adapter.kinds import AFFINE, Kinds
+from cvxvi.adapter.text import show
+from cvxvi.adapter.tree import Equality, Inequality
 from cvxvi.calculus import matrices as mx
 from cvxvi.calculus.graph import Value
 from cvxvi.calculus.matrices import Array, Matrix
 from cvxvi.errors import ModelError
-from cvxvi.model import tree
 from cvxvi.model.layout import Layout
 from cvxvi.model.lowering import Compiled, Lowering
 
+EMPTY_ROW_NOISE = 1e-14  # a row with no variable may miss by this, as 0 <= 0.3 - 0.1 - 0.2 does
+_SAME_BOUND = 1e-12  # bounds that agree to this share are one bound, stated twice and rounded differently
 
-def is_affine(constraint: cp.Constraint, kinds: tree.Kinds) -> bool:
+
+def is_affine(constraint: cp.Constraint, kinds: Kinds) -> bool:
     """Whether the constraint is kept as rows. CVXPY's cone form turns a long cumsum into a recursion."""
     return (
-        isinstance(constraint, Equality | Inequality | NonNeg | NonPos | Zero)
-        and kinds(constraint) <= tree.AFFINE
+        isinstance(constraint, Equality | Inequality | cp.NonNeg | cp.NonPos | cp.Zero)
+        and kinds(constraint) <= AFFINE
         and not kinds.has_long_cumsum(constraint)
     )
 
@@ -59,7 +63,7 @@ class RowData:
         result[self.general] = z
         value, force = self.rhs / self.coef, push[self.cols]
         bound = np.where(force > 0, lower[self.cols], upper[self.cols])
-        holds = (abs(value - bound) <= 1e-12 * abs(value)) & (self.fixes | (force * self.coef < 0))
+        holds = (abs(value - bound) <= _SAME_BOUND * abs(value)) & (self.fixes | (force * self.coef < 0))
         cols, first = np.unique(self.cols[holds], return_index=True)
         at = np.flatnonzero(holds)[first]
         result[self.single[at]] = -force[at] / self.coef[at]
@@ -68,11 +72,11 @@ class RowData:
 
 
 class Rows:
-    def __init__(self, constraints: Sequence[cp.Constraint], layout: Layout, kinds: tree.Kinds) -> None:
+    def __init__(self, constraints: Sequence[cp.Constraint], layout: Layout, kinds: Kinds) -> None:
         self.constraints, self._n = list(constraints), layout.n
         sizes = np.array([constraint.expr.size for constraint in constraints], dtype=int)
         self._ends = np.cumsum(sizes)
-        self._is_equality = np.repeat([isinstance(c, Equality | Zero) for c in constraints], sizes).astype(
+        self._is_equality = np.repeat([isinstance(c, Equality | cp.Zero) for c in constraints], sizes).astype(
             bool
         )
         self._compiled = Compiled(layout, kinds, self._lower, factored=False)
@@ -80,7 +84,9 @@ class Rows:
         self._kept: tuple[Array, Matrix] | None = None
 
     def _lower(self, lowering: Lowering) -> Value:
-        values = [-lowering(c.expr) if isinstance(c, NonNeg) else lowering(c.expr) for c in self.constraints]
+        values = [
+            -lowering(c.expr) if isinstance(c, cp.NonNeg) else lowering(c.expr) for c in self.constraints
+        ]
         return lowering.graph.stack(values)
 
     def data(self, changed: Iterable[int]) -> RowData:
@@ -92,7 +98,7 @@ class Rows:
         if np.isnan(h).any():
             raise ModelError(f"The constraint {self._show(np.isnan(h))} evaluates to NaN.")
         real = np.isfinite(h) & (self._counts > 0)
-        impossible = ~real & np.where(equality, abs(h) > 1e-14, h < -1e-14)
+        impossible = ~real & np.where(equality, abs(h) > EMPTY_ROW_NOISE, h < -EMPTY_ROW_NOISE)
         wide = real & (self._counts > 1)
         general = np.concatenate([np.flatnonzero(wide & equality), np.flatnonzero(wide & ~equality)])
         if self._kept is None or not np.array_equal(self._kept[0], general):
@@ -115,8 +121,13 @@ class Rows:
         self._single = np.flatnonzero(self._counts == 1)
         _, self._cols, self._coef = mx.triplets(matrix[self._single])
 
+    def origin(self, entry: int) -> tuple[cp.Constraint, int]:
+        """The constraint behind an entry, and the entry's column-major index in it."""
+        which = int(np.searchsorted(self._ends, entry, side="right"))
+        return self.constraints[which], int(entry - (self._ends[which - 1] if which else 0))
+
     def _show(self, rows: Array) -> str:
-        return tree.show(self.constraints[np.searchsorted(self._ends, np.argmax(rows), side="right")])
+        return show(self.origin(int(np.argmax(rows)))[0])
 
     def split(self, multipliers: Array) -> list[tuple[cp.Constraint, Array]]:
         parts = zip(self.constraints, np.split(multipliers, self._ends[:-1]), strict=False)

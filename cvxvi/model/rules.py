@@ -3,17 +3,20 @@
 from __future__ import annotations
 
 import functools
+import math
 from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
+from cvxvi.adapter.tree import atom_name, geo_mean_weights, lanes
 from cvxvi.calculus import matrices as mx
 from cvxvi.calculus.graph import TooDense, Value
 from cvxvi.calculus.matrices import Array
-from cvxvi.model.tree import atom_name
 
 Rule = Callable[..., Value]
+
+_MOST_CUMSUM_COEFFICIENTS = 3e7  # with their indices and temporaries, these take over a gigabyte
 
 
 @functools.lru_cache(maxsize=16)
@@ -23,23 +26,16 @@ def labels(shape: tuple[int, ...]) -> Array:
 
 
 def broadcast(value: Value, shape: tuple[int, ...], target: tuple[int, ...]) -> Value:
-    return value if shape == target else value.take(np.broadcast_to(labels(shape), target).ravel(order="F"))
-
-
-def _lanes(atom: Any) -> Array:
-    """The argument's flat indices, with a column for each entry of a reduction's result."""
-    index, axis = labels(atom.args[0].shape), getattr(atom, "axis", None)
-    if axis is not None and index.ndim:
-        axes = np.atleast_1d(axis).tolist()
-        index = np.moveaxis(index, axes, list(range(len(axes))))
-    return index.reshape((-1, atom.size), order="F")
+    if len(value) == math.prod(target):  # the shapes differ at most in axes of length one
+        return value
+    return value.take(np.broadcast_to(labels(shape), target).ravel(order="F"))
 
 
 def targets(atom: Any) -> Array:
     """For each entry of a reduction's argument, the entry of the result that it goes into."""
-    lanes = _lanes(atom)
-    result = np.empty(lanes.size, dtype=int)
-    result[lanes] = np.arange(atom.size)
+    index = lanes(atom)
+    result = np.empty(index.size, dtype=int)
+    result[index] = np.arange(atom.size)
     return result
 
 
@@ -49,8 +45,8 @@ def _sum(atom: Any, x: Value) -> Value:
 
 def _fold(atom: Any, x: Value, combine: Callable[[Value, Value], Value]) -> Value:
     """Reduce with a binary operation, as a balanced tree."""
-    lanes = _lanes(atom)
-    x, rows, width = x.take(lanes.ravel()), len(lanes), atom.size
+    index = lanes(atom)
+    x, rows, width = x.take(index.ravel()), len(index), atom.size
     while rows > 1:
         half = rows // 2 * width
         pairs = combine(x.take(np.arange(half)), x.take(np.arange(half, 2 * half)))
@@ -85,10 +81,9 @@ def norm_power(atom: Any, x: Value) -> Value:
 
 
 def _geo_mean(atom: Any, x: Value) -> Value:
-    weights = np.zeros(len(_lanes(atom)))
-    weights[getattr(atom, "_keep", slice(None))] = [float(w) for w in atom.w]
+    weights = geo_mean_weights(atom, len(lanes(atom)))
     exponents = np.empty(len(x))
-    exponents[_lanes(atom)] = weights[:, None]
+    exponents[lanes(atom)] = weights[:, None]
     return _fold(atom, x**exponents, Value.__mul__)
 
 
@@ -132,7 +127,7 @@ def _cumsum(atom: Any, x: Value) -> Value:
         else np.moveaxis(index, atom.axis, 0).reshape(index.shape[atom.axis], -1)
     )
     target = labels(source.shape) if whole else source
-    if (count := len(source) * source.size / 2) > 3e7:
+    if (count := len(source) * source.size / 2) > _MOST_CUMSUM_COEFFICIENTS:
         raise TooDense(f"{count:.2g} coefficients in a cumsum")
     later, earlier = np.tril_indices(len(source))
     rows, cols = target[later].ravel(), source[earlier].ravel()

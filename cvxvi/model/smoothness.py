@@ -8,7 +8,8 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 
-from cvxvi.model import rules, tree
+from cvxvi.adapter import tree
+from cvxvi.model import rules
 
 _KINKED = {"abs", "maximum", "minimum", "norm1", "norm_inf", "max", "min"}
 
@@ -45,7 +46,7 @@ def _is_rough(node: Any) -> bool:
 
 def _rounds_off_its_argument(node: Any) -> bool:
     """Powers above one of |x|, ‖x‖ and max(x, 0) are smooth, since those have kinks only at zero."""
-    if tree.atom_name(node) != "Power" or not (node.p_used or 0) > 1:
+    if not (tree.exponent(node) or 0) > 1:
         return False
     inner = node.args[0]
     if tree.atom_name(inner) == "maximum" and len(inner.args) == 2:

@@ -8,25 +8,27 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
-from cvxpy.constraints import FiniteSet
-from cvxpy.transforms import indicator
 
+from cvxvi.adapter import tree
+from cvxvi.adapter.copying import substitute
+from cvxvi.adapter.guards import deep_recursion
+from cvxvi.adapter.kinds import NONLINEAR, Kinds
+from cvxvi.adapter.text import show
 from cvxvi.atoms.function import function
 from cvxvi.errors import ModelError
-from cvxvi.model import tree
+from cvxvi.model.casting import as_expression, as_scalar
 from cvxvi.model.rows import is_affine
-from cvxvi.model.tree import show
 
 
 class Spec:
     """`variables` lists the keys of F and then the auxiliary variables."""
 
     def __init__(self, F: Any, phi: Any, constraints: Any) -> None:
-        self.phi = tree.as_scalar(0 if phi is None else phi, "phi")
+        self.phi = as_scalar(0 if phi is None else phi, "phi")
         self.constraints = as_constraints(constraints)
-        if found := [node for node in tree.walk([self.phi]) if isinstance(node, indicator)]:
+        if found := [node for node in tree.walk([self.phi]) if isinstance(node, tree.indicator)]:
             self.constraints += as_constraints([node.args for node in found])
-            self.phi = tree.substitute(self.phi, {id(node): cp.Constant(0.0) for node in found})
+            self.phi = substitute(self.phi, {id(node): cp.Constant(0.0) for node in found})
         others = tree.variables([self.phi, *self.constraints])
         self.F = _as_mapping(F, others)
         keys = {id(variable) for variable in self.F}
@@ -44,13 +46,13 @@ class Spec:
         self.parameters = tree.parameters([*self.F.values(), self.phi, *self.constraints, *self.attributes])
 
     def _check_data_and_convexity(self) -> None:
-        kinds = tree.Kinds()
+        kinds = Kinds()
         seen: set[tuple[int, bool]] = set()  # expressions often share a large part, which is checked once
         for variable, expression in self.F.items():
             _check_data(expression, f"F[{variable.name()}]", seen, finite=True)
         _check_data(self.phi, "phi", seen, finite=True)
-        with tree.deep_recursion([self.phi]):
-            if kinds(self.phi) == tree.NONLINEAR and not self.phi.is_convex():
+        with deep_recursion([self.phi]):
+            if kinds(self.phi) == NONLINEAR and not self.phi.is_convex():
                 raise ModelError(
                     f"phi = {show(self.phi)} is not convex by the DCP rules. Move a smooth term that breaks "
                     "them into F, with cvxvi.grad."
@@ -58,8 +60,8 @@ class Spec:
         for constraint in [*self.constraints, *self.attributes]:
             _check_data(constraint, "The constraint", seen, finite=not is_affine(constraint, kinds))
             if not is_affine(constraint, kinds):
-                with tree.deep_recursion([constraint]):
-                    if isinstance(constraint, FiniteSet) or not constraint.is_dcp():
+                with deep_recursion([constraint]):
+                    if isinstance(constraint, cp.FiniteSet) or not constraint.is_dcp():
                         raise ModelError(f"The constraint {show(constraint)} is not convex by the DCP rules.")
 
 
@@ -84,7 +86,7 @@ def as_constraints(constraints: Any) -> list[cp.Constraint]:
 
 def _as_mapping(F: Any, others: list[cp.Variable]) -> dict[cp.Variable, cp.Expression]:
     if not isinstance(F, Mapping):
-        F = F if _is_plain_callable(F) else tree.as_expression(F, "F")
+        F = F if _is_plain_callable(F) else as_expression(F, "F")
         candidates = ([] if _is_plain_callable(F) else tree.variables([F])) or others
         if len(candidates) != 1:
             names = ", ".join(variable.name() for variable in candidates[:8]) or "none"
@@ -108,7 +110,7 @@ def _is_plain_callable(value: Any) -> bool:
 def _entry(variable: cp.Variable, value: Any) -> cp.Expression:
     if _is_plain_callable(value):
         return function(value, variable)
-    expression = tree.as_expression(value, f"F[{variable.name()}]")
+    expression = as_expression(value, f"F[{variable.name()}]")
     if expression.shape == variable.shape or expression.size == variable.size == 1:
         return expression
     if expression.shape == () and not tree.variables([expression]):

@@ -8,8 +8,8 @@ from typing import Any
 
 import cvxpy as cp
 
+from cvxvi.adapter.solvers import solvers_with
 from cvxvi.errors import SolverError
-from cvxvi.model.solvers import exponential_cone_solvers
 
 # An answer is refined afterwards, so these only need to bring it within reach of Newton steps. Each set
 # is tried when the one before fails. Clarabel's last digits can take ten times as long as the first eight.
@@ -38,7 +38,7 @@ class Backend:
             raise ValueError(f"solver_opts must be a dict of the backend's options, but is {options!r}.")
         if solver is None:
             return Backend(cp.CLARABEL, False, dict(options or {}))
-        name, suitable = str(solver).upper(), exponential_cone_solvers()
+        name, suitable = str(solver).upper(), solvers_with("exponential")
         if name not in suitable:
             reason = "has no exponential cone" if name in cp.installed_solvers() else "is not installed"
             raise SolverError(

@@ -8,14 +8,14 @@ import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
 
+from cvxvi.adapter.guards import deep_recursion, quietly
+from cvxvi.adapter.solvers import SOLUTION_PRESENT, Interruptible
 from cvxvi.calculus import matrices as mx
 from cvxvi.calculus.matrices import Array
 from cvxvi.kkt import cones
 from cvxvi.kkt.scaling import Scale
-from cvxvi.model import tree
 from cvxvi.model.conic import Cloner
 from cvxvi.model.instance import Instance
-from cvxvi.model.solvers import Interruptible
 from cvxvi.prox.distance import Polyhedron
 from cvxvi.prox.task import Task
 
@@ -52,7 +52,7 @@ class Subproblem:
             self._add_cones(group)
         if instance.phi.smooth:
             cloner = Cloner(instance.layout, cp.multiply(self._sizes[:n], self._u[:n]))
-            with tree.deep_recursion([atom for _, atom in instance.phi.smooth]):
+            with deep_recursion([atom for _, atom in instance.phi.smooth]):
                 self._terms.append(
                     self._phi * cloner.total([(w / scale.energy, a) for w, a in instance.phi.smooth])
                 )
@@ -199,12 +199,12 @@ class Subproblem:
     ) -> tuple[Array, Array] | None:
         """The answer (u, z) and the multipliers of A's rows, or None if the backend reports no answer."""
         self.load(instance, task)
-        with tree.quietly():
+        with quietly():
             # Clarabel's options would outlive a warm start, and it gains nothing from one.
             self.problem.solve(
                 solver=solver, ignore_dpp=not self._dpp, **{"warm_start": solver != cp.CLARABEL, **options}
             )
-        if self.problem.status not in cp.settings.SOLUTION_PRESENT or not np.isfinite(self._u.value).all():
+        if self.problem.status not in SOLUTION_PRESENT or not np.isfinite(self._u.value).all():
             return None
         N, energy = len(self._sizes), self._unit * self.scale.energy
         y, forces = np.concatenate([self._u.value * self._sizes, np.zeros(len(self._row_units))]), np.zeros(0)

@@ -7,9 +7,13 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 
+from cvxvi.adapter import tree
+from cvxvi.adapter.copying import substitute
+from cvxvi.adapter.text import show
 from cvxvi.atoms.base import EvaluatedAtom
 from cvxvi.errors import ModelError
-from cvxvi.model import lowering, tree
+from cvxvi.model import lowering
+from cvxvi.model.casting import as_scalar
 from cvxvi.model.smoothness import first_nonsmooth
 
 
@@ -28,7 +32,7 @@ class Gradient(tree.Derivative, EvaluatedAtom):
 
     def copy(self, args: Any = None, id_objects: Any = None) -> Gradient:
         swaps = {id(old): new for old, new in zip(self.args, args or self.args, strict=True)}
-        return Gradient(self.cost.tree_copy(swaps), swaps[id(self.variable)])
+        return Gradient(substitute(self.cost, swaps), swaps[id(self.variable)])
 
     def numeric(self, values: list[Any]) -> np.ndarray:
         return lowering.value_of(
@@ -46,11 +50,11 @@ def grad(cost: Any, x: cp.Variable) -> cp.Expression:
         ModelError: If x passes through an atom that is not differentiable.
     """
     if not isinstance(x, cp.Variable):
-        raise ModelError(f"grad differentiates with respect to a cp.Variable, but got {tree.show(x)}.")
-    cost = tree.as_scalar(cost, "The cost")
+        raise ModelError(f"grad differentiates with respect to a cp.Variable, but got {show(x)}.")
+    cost = as_scalar(cost, "The cost")
     if (atom := first_nonsmooth(cost, [x])) is not None:
         raise ModelError(
-            f"grad cannot differentiate the atom {tree.atom_name(atom)} in {tree.show(atom)}. "
+            f"grad cannot differentiate the atom {tree.atom_name(atom)} in {show(atom)}. "
             "It has a kink, or no rule for its derivative. If the term is convex, put it in phi."
         )
     return Gradient(cost, x)

@@ -1,0 +1,86 @@
+"""CVXPY's cone form, and the way to write each atom so that its cone form is right."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+import scipy.sparse as sp
+from cvxpy.atoms.affine import wraps
+
+from cvxvi.adapter import tree
+from cvxvi.adapter.copying import copy_node, with_shape_of
+
+_SECOND_ORDER_EXPONENTS = (-1, 0, 0.5, 1, 2, 4, 8)  # exact with at most three cones, which all backends have
+_REDUCTIONS = {"max", "min", "norm1", "norm_inf", "Pnorm", "log_sum_exp", "quad_over_lin", "sum_largest"}
+
+
+class ConeData:
+    """A problem as `c·u` and `b - Au` in SCS's cones `dims`. The entries of `flat` come first in u."""
+
+    def __init__(self, cost: cp.Expression, constraints: Sequence[cp.Constraint], flat: cp.Variable) -> None:
+        # The two idle terms keep `flat` in the problem, and give SCS the one row that it insists on.
+        problem = cp.Problem(cp.Minimize(cost + 0 * cp.sum(flat)), [*constraints, 0 * flat[0] <= 1])
+        data, self._chain, self._inverse = problem.get_problem_data(
+            cp.SCS, ignore_dpp=True, solver_opts={"use_quad_obj": False}
+        )
+        start, width = data["param_prob"].var_id_to_col[flat.id], len(data["c"])
+        order = np.r_[start : start + flat.size, :start, start + flat.size : width]
+        self.A, self.b = sp.csr_array(sp.csc_array(data["A"])[:, order]), data["b"]
+        self.c, self.dims = data["c"][order], data["dims"]
+
+    def duals(self, multipliers: np.ndarray) -> dict[int, Any]:
+        """The duals of the constraints by their ids, from a multiplier for each row."""
+        info = {"status_val": 1, "solve_time": 0, "setup_time": 0, "iter": 0, "pobj": 0}
+        answer = {"x": np.zeros(len(self.c)), "y": multipliers, "info": info}
+        return self._chain.invert(answer, self._inverse).dual_vars
+
+
+def rebuild(node: Any, parts: list[Any]) -> tuple[Any, list[cp.Constraint]]:
+    """The node over other children, free of Parameters, and any constraints that must go with it."""
+    name = tree.atom_name(node)
+    if name == "Power":
+        power, domain = _power(node, parts[0], float(parts[1].value))
+        return with_shape_of(node, power), domain
+    if name in _REDUCTIONS and (node.axis is not None or node.keepdims):
+        return with_shape_of(node, _by_columns(node, parts)), []
+    if name == "Pnorm" and node.p == 1:  # rounded to 1, for which CVXPY's cone form has no case
+        return cp.norm1(parts[0]), []
+    if name == "QuadForm" and node.args[1].parameters():
+        parts = [parts[0], (wraps.psd_wrap if node.is_atom_convex() else wraps.nsd_wrap)(parts[1])]
+    return copy_node(node, parts), []
+
+
+def _power(node: Any, base: cp.Expression, p: float) -> tuple[cp.Expression, list[cp.Constraint]]:
+    """With the exact exponent, where CVXPY would round it to a fraction."""
+    domain: list[cp.Constraint] = []
+    if p % 2 == 0 and p > 0 and tree.domain(node):  # the exact form of an even power has no domain
+        base, domain = (base, [base >= 0]) if base.is_affine() else (cp.pos(base), [])
+    return cp.power(base, int(p) if p % 1 == 0 else p, approx=p in _SECOND_ORDER_EXPONENTS), domain
+
+
+def _by_columns(node: Any, parts: list[Any]) -> cp.Expression:
+    """A reduction as one down the columns of a matrix. Some cone forms are wrong for other axes."""
+    lanes = tree.lanes(node)
+    matrix = cp.reshape(cp.vec(parts[0], order="F")[lanes.ravel(order="F")], lanes.shape, order="F")
+    pattern = object.__new__(type(node))
+    vars(pattern).update(vars(node), axis=0, keepdims=False, _shape=(node.size,))
+    return cp.reshape(copy_node(pattern, [matrix, *parts[1:]]), node.shape, order="F")
+
+
+def with_attributes_of(variable: cp.Variable, expression: cp.Expression) -> cp.Expression:
+    """The expression, marked for the DCP rules with the variable's symmetry and sign."""
+    if variable.ndim == 2 and variable.shape[0] > 1 and variable.is_symmetric():
+        expression = wraps.symmetric_wrap(expression)
+    if variable.is_nonneg() or variable.is_nonpos():
+        expression = (wraps.nonneg_wrap if variable.is_nonneg() else wraps.nonpos_wrap)(expression)
+    return expression
+
+
+def inner_problem(node: Any) -> tuple[cp.Expression, list[cp.Constraint]] | None:
+    """The objective and the constraints of a `partial_optimize`. None for any other node."""
+    if tree.atom_name(node) != "PartialProblem":
+        return None
+    return node.args[0].objective.args[0], node.args[0].constraints

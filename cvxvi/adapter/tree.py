@@ -1,0 +1,129 @@
+"""What the nodes of a CVXPY expression are, and walks over them without recursion."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterable
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+from cvxpy.atoms.affine.affine_atom import AffAtom
+from cvxpy.atoms.affine.binary_operators import DivExpression, MulExpression
+from cvxpy.atoms.atom import Atom
+from cvxpy.atoms.elementwise.elementwise import Elementwise
+from cvxpy.atoms.elementwise.power import Power, PowerApprox
+from cvxpy.atoms.suppfunc import SuppFuncAtom
+from cvxpy.constraints import PSD, Equality, Inequality
+from cvxpy.expressions.leaf import Leaf
+from cvxpy.transforms import indicator
+
+__all__ = ["PSD", "Atom", "Elementwise", "Equality", "Inequality", "Leaf", "indicator"]
+
+Huber: Any = type(
+    cp.huber(cp.Constant(0.0))
+)  # cp.huber is the class in some versions, and a function in others
+
+
+class Derivative:
+    """Marks the atom that stands for the gradient of `cost` in `variable`."""
+
+    cost: cp.Expression
+    variable: cp.Variable
+
+
+def is_foreign(node: Any) -> bool:
+    """Whether the node holds a sub-model of its own, which only CVXPY can interpret."""
+    return isinstance(node, cp.perspective | SuppFuncAtom) or (
+        isinstance(node, cp.Expression) and not isinstance(node, Atom | Leaf)
+    )
+
+
+def is_product(node: Any) -> bool:
+    return isinstance(node, MulExpression | DivExpression | cp.kron | cp.convolve | cp.conv)
+
+
+def is_affine_atom(node: Any) -> bool:
+    return isinstance(node, AffAtom) and not isinstance(node, cp.cumprod)
+
+
+def children(node: Any) -> list[Any]:
+    """All that the node's value depends on. CVXPY keeps some of it outside `args`."""
+    if isinstance(node, Leaf):
+        return []
+    if isinstance(node, Derivative):
+        return [node.cost, node.variable]
+    if isinstance(node, Power):
+        return [node.args[0], node.p]
+    if isinstance(node, Huber):
+        return [node.args[0], node.M]
+    if isinstance(node, cp.PowCone3D | cp.PowConeND):
+        return [*node.args, node.alpha]
+    if isinstance(node, cp.perspective):
+        return [*node.variables(), *node.f.parameters()]
+    if is_foreign(node) and not isinstance(node, indicator):
+        return [*node.variables(), *node.args[0].parameters()]
+    return node.args
+
+
+def walk(
+    roots: Iterable[Any],
+    skip: Callable[[Any], bool] | None = None,
+    below: Callable[[Any], list[Any]] = children,
+) -> list[Any]:
+    """Each distinct node under the roots, children first. Nodes that `skip` accepts are left out whole."""
+    order, seen = [], set()
+    stack = [(root, False) for root in reversed(list(roots))]
+    while stack:
+        node, expanded = stack.pop()
+        if expanded:
+            order.append(node)
+        elif id(node) not in seen:
+            seen.add(id(node))
+            if skip is None or not skip(node):
+                stack.append((node, True))
+                stack.extend((child, False) for child in reversed(below(node)))
+    return order
+
+
+def variables(roots: Iterable[Any]) -> list[cp.Variable]:
+    return [node for node in walk(roots) if isinstance(node, cp.Variable)]
+
+
+def parameters(roots: Iterable[Any]) -> list[cp.Parameter]:
+    return [node for node in walk(roots) if isinstance(node, cp.Parameter)]
+
+
+def atom_name(atom: Any) -> str:
+    return "huber" if isinstance(atom, Huber) else type(atom).__name__.removesuffix("Approx")
+
+
+def exponent(node: Any) -> float | None:
+    """The constant exponent of a `cp.power` as it was written, before CVXPY rounded it. Otherwise None."""
+    return float(node.p.value) if isinstance(node, Power) and isinstance(node.p, cp.Constant) else None
+
+
+def domain(node: Any) -> list[cp.Constraint]:
+    """The constraints that the node itself brings to a problem that CVXPY solves."""
+    if (p := exponent(node)) is not None:
+        is_even = p >= 0 and p % 2 == 0
+        is_power_of_two = p >= 1 and np.log2(p) % 1 == 0
+        on_whole_line = p == 0 or is_power_of_two or (is_even and not isinstance(node, PowerApprox))
+        return [] if on_whole_line else [node.args[0] >= 0]
+    return node._domain() if isinstance(node, Atom) else node.domain
+
+
+def geo_mean_weights(atom: Any, count: int) -> np.ndarray:
+    """The exponent of each of the `count` factors. CVXPY drops those that are zero."""
+    weights = np.zeros(count)
+    weights[getattr(atom, "_keep", slice(None))] = [float(w) for w in atom.w]
+    return weights
+
+
+def lanes(atom: Any) -> np.ndarray:
+    """The argument's column-major indices, with a column for each entry of a reduction's result."""
+    argument, axis = atom.args[0], getattr(atom, "axis", None)
+    index = np.arange(argument.size).reshape(argument.shape, order="F")
+    if axis is not None and index.ndim:
+        axes = np.atleast_1d(axis).tolist()
+        index = np.moveaxis(index, axes, list(range(len(axes))))
+    return index.reshape((-1, atom.size), order="F")

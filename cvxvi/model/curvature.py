@@ -1,0 +1,53 @@
+"""Whether a cost, whose gradient is F, curves down at a point."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+from scipy.sparse.linalg import lsqr
+
+from cvxvi.calculus import matrices as mx
+from cvxvi.calculus.matrices import Array
+from cvxvi.model.instance import Instance
+
+_LANCZOS_STEPS = 50  # exact up to so many variables; beyond, the extreme curvatures are the first to show
+_FLAT = 1e-6  # a curvature or a direction below this share of the largest may be rounding
+_PROJECTION_TOLERANCE = 1e-12  # far below _FLAT
+
+
+def curves_down(instance: Instance, values: dict[cp.Variable, Any]) -> bool:
+    """Whether the Hessian has negative curvature along a direction that the affine equalities allow."""
+    layout, rows = instance.layout, instance.rows
+    x = np.zeros(layout.n)
+    for variable, value in values.items():
+        x[layout[variable].span] = layout[variable].pack(value)
+    with np.errstate(all="ignore"):
+        hessian = instance.tape.jacobian(x)
+    lower, upper = rows.bounds(layout.n)
+    diagonal = abs(hessian.diagonal())
+    units = (lower < upper) / np.sqrt(np.where(diagonal > 0, diagonal, 1.0))
+    equalities = mx.scaled(rows.G[: rows.equalities], cols=units)
+
+    def allowed(direction: Array) -> Array:
+        if not rows.equalities:
+            return direction
+        tolerance = _PROJECTION_TOLERANCE
+        return direction - lsqr(equalities, equalities @ direction, atol=tolerance, btol=tolerance)[0]
+
+    basis, images = np.zeros((0, layout.n)), []
+    direction = np.random.default_rng(0).normal(size=layout.n)
+    for _ in range(_LANCZOS_STEPS):
+        length = np.linalg.norm(direction)
+        for _ in range(2):  # once leaves too much behind when most of the direction cancels
+            direction = allowed(direction - basis.T @ (basis @ direction))
+        if not np.linalg.norm(direction) > _FLAT * length:
+            break
+        basis = np.vstack([basis, direction / np.linalg.norm(direction)])
+        direction = units * (hessian @ (units * basis[-1]))
+        images.append(direction)
+    if not images:
+        return False
+    curvatures = np.linalg.eigvalsh(basis @ np.transpose(images))
+    return bool(curvatures[0] < -_FLAT * abs(np.array(images)).max())
