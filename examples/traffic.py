@@ -6,21 +6,34 @@
 
 With --asymmetric a link's time depends on another link's flow, but not the reverse. The times are then
 the gradient of no function, so there is no objective to hand to an optimisation solver.
+
+Paths are generated as they are needed. Each round adds the shortest ones, and a small cvxvi.Problem
+finds the equilibrium among those in hand.
 """
 
 from __future__ import annotations
 
 import argparse
+import sys
+import time
+import warnings
 from typing import Any
 
 import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
 import tntp
+from routes import Detours, Paths, ShortestPaths
 from scipy.sparse.csgraph import dijkstra
 from tntp import Network
 
 import cvxvi
+
+MOST_DETOURS = 700  # in one round. Their Jacobian is nearly dense, and more cost more than they gain
+DRAG = 0.1  # over a detour's whole range, as a fraction of its time and of the relative gap
+TOLERANCES = (1e-6, 1e-10, 1e-14)  # the next is tried if the flows in hand already meet one
+QUIET_SECONDS = 2  # a run that ends sooner shows no progress unless it is asked to
+LEAST_LOAD = 1e-12  # keeps a fractional power defined when rounding takes a flow below zero
 
 
 def small_network() -> Network:
@@ -35,17 +48,25 @@ def small_network() -> Network:
 
 def link_times(net: Network, v: Any, asymmetric: bool = False) -> cp.Expression:
     load = cp.multiply(1 / net.capacity, v)
-    delay = sum(cp.multiply(net.B * (net.power == p), load ** float(p)) for p in np.unique(net.power))
+    delay = cp.Constant(net.B * (net.power == 0))
+    for power in np.unique(net.power[(net.power > 0) & (net.B > 0)]):
+        links = np.flatnonzero(net.power == power)
+        base = load[links] + LEAST_LOAD if power % 1 else load[links]
+        weights = sp.diags_array(net.B, format="csc")[:, links]
+        delay = delay + weights @ cp.power(base, float(power), approx=False)
     if asymmetric:  # each link also waits for the widest link into its junction
         order = np.lexsort((net.capacity, net.head))
         widest = np.zeros(net.nodes, dtype=int)
         widest[net.head[order]] = order
         delay = delay + 0.1 * load + 0.02 * load[widest[net.head]]
-    return cp.multiply(net.free_time, 1 + delay)
+    return cp.multiply(net.free_time, 1 + delay) + net.surcharge
 
 
 def flow_constraints(net: Network, v: cp.Variable, unit: float = 1.0) -> list[cp.Constraint]:
-    """v is a sum of flows, one for each origin, each of which meets its demand."""
+    """v is a sum of flows, one for each origin, each of which meets its demand.
+
+    This states the whole problem at once, with no paths. It suits small networks, and Beckmann's program.
+    """
     origins, links = np.flatnonzero(net.demand.sum(axis=1)), np.arange(len(net.tail))
     ones = np.ones(len(links))
     inflow = sp.csr_array(
@@ -60,10 +81,75 @@ def flow_constraints(net: Network, v: cp.Variable, unit: float = 1.0) -> list[cp
     return constraints + ([flows[closed] == 0] if closed.any() else [])
 
 
-def equilibrium(net: Network, asymmetric: bool = False) -> tuple[np.ndarray, cvxvi.Result]:
-    v = cp.Variable(len(net.tail), nonneg=bool(np.any(net.power % 1)), name="v")
-    result = cvxvi.Problem({v: link_times(net, v, asymmetric)}, constraints=flow_constraints(net, v)).solve()
-    return v.value, result
+def restricted_equilibrium(
+    net: Network, paths: Paths, asymmetric: bool, gap: float
+) -> tuple[Paths, cvxvi.Result]:
+    """Shift flow along each detour until it saves no time, or no more can move."""
+    detours, v = Detours(paths), paths.link_flows()
+    times = link_times(net, v, asymmetric).value
+    chosen = detours.most_promising(times, MOST_DETOURS)
+    links, lower, upper = detours.links[chosen], detours.lower[chosen], detours.upper[chosen]
+
+    shift = cp.Variable(len(chosen), name="shift")
+    extra_time = links @ link_times(net, v + links.T @ shift, asymmetric)
+    # Detours overlap, so many shifts give the same link flows. A slight drag picks the least of them.
+    drag = DRAG * gap * (abs(links) @ times) / (upper - lower)
+    problem = cvxvi.Problem(
+        {shift: extra_time + cp.multiply(drag, shift)}, 0, [shift >= lower, shift <= upper]
+    )
+    for tol in TOLERANCES:
+        with warnings.catch_warnings():  # a rough answer will do: the relative gap judges the flows
+            warnings.filterwarnings("ignore", "user_limit|optimal_inaccurate")
+            result = problem.solve(x0=np.zeros(shift.size), tol=tol, max_iters=1)
+        if np.any(shift.value):
+            break
+    return detours.shifted(chosen, shift.value), result
+
+
+def equilibrium(
+    net: Network,
+    asymmetric: bool = False,
+    *,
+    gap: float = 1e-12,
+    rounds: int = 200,
+    progress: bool | None = None,
+) -> tuple[np.ndarray | None, cvxvi.Result]:
+    """The link flows, and a Result of the whole run, whose residual is the relative gap.
+
+    It is optimal once that is at most `gap`. If some trips have no path it is infeasible, with no flows.
+    Progress goes to stderr after two seconds; `progress` forces it on or off.
+    """
+    began, solves = time.perf_counter(), []
+    shortest = ShortestPaths(net, link_times(net, np.zeros(len(net.tail)), asymmetric).value)
+    if len(cut_off := np.flatnonzero(np.isinf(shortest.time))):
+        start, end = shortest.origin[cut_off[0]] + 1, shortest.destination[cut_off[0]] + 1
+        return None, cvxvi.Result(
+            "infeasible", f"No path leads from node {start} to node {end}, counting from 1."
+        )
+    pairs = np.arange(len(shortest.trips))
+    paths = Paths(shortest.links(pairs), pairs, shortest.trips)
+    while True:
+        v = paths.link_flows()
+        times = link_times(net, v, asymmetric).value
+        shortest = ShortestPaths(net, times)
+        left = float(1 - shortest.trips @ shortest.time / (times @ v)) if times @ v else 0.0
+        seconds = time.perf_counter() - began
+        if progress or (progress is None and seconds > QUIET_SECONDS):
+            state = f"{np.count_nonzero(paths.flow):7d} paths, relative gap {left:.1e}, {seconds:.1f} s"
+            print(f"round {len(solves):3d}: {state}", file=sys.stderr, flush=True)
+        paths = paths.renewed(shortest, times)
+        if left <= gap or len(solves) == rounds or len(paths.flow) == len(pairs):
+            break
+        paths, result = restricted_equilibrium(net, paths, asymmetric, left)
+        solves.append(result)
+    counts = ("iterations", "newton_steps", "subproblems", "f_evals")
+    return v, cvxvi.Result(
+        "optimal" if left <= gap else "user_limit",
+        f"The relative gap is {left:.1e} after {len(solves)} rounds of path generation.",
+        residual=abs(left),
+        solve_time=seconds,
+        **{count: sum(getattr(result, count) for result in solves) for count in counts},
+    )
 
 
 def relative_gap(net: Network, v: np.ndarray, asymmetric: bool = False) -> float:
@@ -86,14 +172,18 @@ def main() -> None:
     )
     parser.add_argument("files", nargs="*", help="a TNTP network file and its trips file")
     parser.add_argument("--asymmetric", action="store_true")
+    parser.add_argument("--toll-weight", type=float, help="the time that a unit of toll is worth")
+    parser.add_argument("--length-weight", type=float, help="the time that a unit of length is worth")
+    parser.add_argument("--gap", type=float, default=1e-12, help="the relative gap to reach")
     args = parser.parse_args()
     if len(args.files) not in (0, 2):
         parser.error("give both a network file and a trips file, or neither")
     try:
-        net = tntp.read(*args.files) if args.files else small_network()
+        weights = {"toll_weight": args.toll_weight, "length_weight": args.length_weight}
+        net = tntp.read(*args.files, **weights) if args.files else small_network()
     except (OSError, ValueError) as error:
         parser.error(str(error))
-    v, result = equilibrium(net, args.asymmetric)
+    v, result = equilibrium(net, args.asymmetric, gap=args.gap, progress=True)
     print(result)
     if v is not None:
         print(f"relative gap {relative_gap(net, v, args.asymmetric):.1e}\n\nbusiest links")

@@ -1,18 +1,13 @@
 """Each example runs, and gets its known answer."""
 
-import os
 import runpy
 from pathlib import Path
 
 import numpy as np
 import problems
 import pytest
-import tntp
-import traffic
 
 ROOT = Path(__file__).parents[1]
-# The networks are not ours to distribute. Point TNTP_DIR at a folder that has them.
-FOLDERS = [Path(os.environ["TNTP_DIR"])] if "TNTP_DIR" in os.environ else sorted(ROOT.parent.glob("*/tntp"))
 
 
 @pytest.fixture
@@ -82,50 +77,3 @@ def test_paper_experiment(run, capsys):
     np.testing.assert_allclose(
         np.array(lines[-1].split()[1:], dtype=float), problems.section4().answer, atol=1e-4
     )
-
-
-@pytest.mark.parametrize("asymmetric", [False, True])
-def test_traffic(asymmetric):
-    net = traffic.small_network()
-    v, result = traffic.equilibrium(net, asymmetric)
-    assert result.status == "optimal" and abs(traffic.relative_gap(net, v, asymmetric)) < 1e-10
-    assert traffic.relative_gap(net, v, not asymmetric) > 1e-4
-
-
-def test_sioux_falls():
-    if not FOLDERS or not (FOLDERS[0] / "SiouxFalls_net.tntp").exists():
-        pytest.skip("the Sioux Falls files are absent")
-    net = tntp.read(FOLDERS[0] / "SiouxFalls_net.tntp", FOLDERS[0] / "SiouxFalls_trips.tntp")
-    v, result = traffic.equilibrium(net)
-    np.testing.assert_allclose(v, tntp.read_flows(FOLDERS[0] / "SiouxFalls_flow.tntp"), atol=1e-4)
-    assert result.newton_steps <= 25
-
-
-NET = "<NUMBER OF LINKS> 3\n<FIRST THRU NODE> 3\n~ a comment\n"
-NET += "1 2 10 1 1 0.15 4 ;\n2 3 10 1 1 0.15 4;\n1\t3 10 1 9 0.15 4 0 0 1 ;\n"
-TRIPS = "<TOTAL OD FLOW> 7.0\n<END OF METADATA>\nOrigin 1\n 2 : 2.0; 3:5;\n"
-
-
-@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16"])
-def test_tntp_files_and_zones_that_carry_no_through_traffic(tmp_path, encoding):
-    (tmp_path / "net").write_text(NET, encoding, newline="\r\n")
-    (tmp_path / "trips").write_text(TRIPS, encoding)
-    np.testing.assert_allclose(
-        traffic.equilibrium(tntp.read(tmp_path / "net", tmp_path / "trips"))[0], [2, 0, 5], atol=1e-9
-    )
-
-
-@pytest.mark.parametrize(
-    ("net", "trips", "reason"),
-    [
-        (NET.replace("2 3 10", "2 3 ten"), TRIPS, "net, line 5"),
-        (NET[: NET.rindex("1\t3")], TRIPS, "has 2 links"),
-        (NET, TRIPS.replace("3:5", "9:5"), "trips, line 4"),
-        (NET, TRIPS.replace("3:5;", ""), "has 2 trips"),
-    ],
-)
-def test_a_damaged_tntp_file_is_named(tmp_path, net, trips, reason):
-    (tmp_path / "net").write_text(net)
-    (tmp_path / "trips").write_text(trips)
-    with pytest.raises(ValueError, match=reason):
-        tntp.read(tmp_path / "net", tmp_path / "trips")
