@@ -10,6 +10,17 @@ from pathlib import Path
 import numpy as np
 
 COLUMNS = ("tail", "head", "capacity", "length", "free-flow time", "B", "power", "speed", "toll", "type")
+TITLES = (
+    "init|tail|from",
+    "term|head|to\\b",
+    "capacity",
+    "length",
+    "free|fft",
+    "b\\b",
+    "power",
+    "speed",
+    "toll",
+)
 REQUIRED = 7  # a link may end after its power
 HEADERS = (
     "NUMBER OF LINKS",
@@ -61,6 +72,7 @@ def read(
     the file states, is warned of; a weight of 0 leaves it out quietly.
     """
     header, lines = _lines(net)
+    _require_column_order(net)
     links = _links(net, lines)
     if not len(links) or len(links) != header.get("NUMBER OF LINKS", len(links)):
         raise ValueError(
@@ -144,12 +156,32 @@ def _demand(path: str | Path, zones: float | None, nodes: int) -> np.ndarray:
     return demand
 
 
+def _require_column_order(path: str | Path) -> None:
+    """The format fixes the order. A comment that titles the columns, between tabs, must agree with it."""
+    for at, line in enumerate(_text(path).splitlines(), 1):
+        if not line.lstrip().startswith("~"):
+            continue
+        titles = [title for cell in line.split("\t") if (title := cell.strip(" ~;"))]
+        known = [
+            (place, column)
+            for place, title in enumerate(titles)
+            for column, pattern in enumerate(TITLES)
+            if re.match(pattern, title, re.IGNORECASE)
+        ]
+        for place, column in known:
+            if place != column and len(known) > REQUIRED / 2:  # with fewer, it is some other comment
+                raise ValueError(f"{path}, line {at}: {titles[place]!r} should be column {column + 1}.")
+
+
+def _text(path: str | Path) -> str:
+    data = Path(path).read_bytes()
+    return data.decode("utf-16" if data[:2] in (b"\xff\xfe", b"\xfe\xff") else "utf-8-sig", errors="replace")
+
+
 def _lines(path: str | Path) -> tuple[dict[str, float], list[tuple[int, str]]]:
     """The `<KEY> value` headers that matter, and the other lines with their numbers. `~` starts a comment."""
-    data = Path(path).read_bytes()
-    text = data.decode("utf-16" if data[:2] in (b"\xff\xfe", b"\xfe\xff") else "utf-8-sig", errors="replace")
     header, lines = {}, []
-    for at, line in enumerate(text.splitlines(), 1):
+    for at, line in enumerate(_text(path).splitlines(), 1):
         line = line.partition("~")[0].strip().rstrip("; \t\x1a")
         if found := re.fullmatch(r"<(.+?)>(.*)", line):
             if (key := " ".join(found[1].upper().split())) in HEADERS:

@@ -52,7 +52,7 @@ def link_times(net: Network, v: Any, asymmetric: bool = False) -> cp.Expression:
     for power in np.unique(net.power[(net.power > 0) & (net.B > 0)]):
         links = np.flatnonzero(net.power == power)
         base = load[links] + LEAST_LOAD if power % 1 else load[links]
-        weights = sp.diags_array(net.B, format="csc")[:, links]
+        weights = sp.csc_array((net.B[links], links, np.arange(len(links) + 1)), (len(net.B), len(links)))
         delay = delay + weights @ cp.power(base, float(power), approx=False)
     if asymmetric:  # each link also waits for the widest link into its junction
         order = np.lexsort((net.capacity, net.head))
@@ -82,11 +82,10 @@ def flow_constraints(net: Network, v: cp.Variable, unit: float = 1.0) -> list[cp
 
 
 def restricted_equilibrium(
-    net: Network, paths: Paths, asymmetric: bool, gap: float
+    net: Network, paths: Paths, times: np.ndarray, asymmetric: bool, gap: float
 ) -> tuple[Paths, cvxvi.Result]:
     """Shift flow along each detour until it saves no time, or no more can move."""
     detours, v = Detours(paths), paths.link_flows()
-    times = link_times(net, v, asymmetric).value
     chosen = detours.most_promising(times, MOST_DETOURS)
     links, lower, upper = detours.links[chosen], detours.lower[chosen], detours.upper[chosen]
 
@@ -140,7 +139,7 @@ def equilibrium(
         paths = paths.renewed(shortest, times)
         if left <= gap or len(solves) == rounds or len(paths.flow) == len(pairs):
             break
-        paths, result = restricted_equilibrium(net, paths, asymmetric, left)
+        paths, result = restricted_equilibrium(net, paths, times, asymmetric, left)
         solves.append(result)
     counts = ("iterations", "newton_steps", "subproblems", "f_evals")
     return v, cvxvi.Result(

@@ -104,6 +104,7 @@ def test_infinite_capacity_is_no_congestion(read):
         ({"header": "<NUMBER OF ZONES> 1\n"}, "no trip between zones 1 to 1"),
         ({"header": "<FIRST THRU NODE> three\n"}, "<FIRST THRU NODE> is 'three'"),
         ({"trips": "Origin 1\n2 : 6  1 : 3;"}, "line 2: expected 'destination : trips;'"),
+        ({"header": "~\tInit\tTerm\tCapacity\tFree flow time\tB\n"}, "'Free flow time' should be column 5"),
         ({"trips": "Origin 1 2 : 6;"}, "the origin is"),
         ({"trips": "Origin 1\n1.5 : 6;"}, "the destination is '1.5'"),
     ],
