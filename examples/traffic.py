@@ -14,6 +14,7 @@ finds the equilibrium among those in hand.
 from __future__ import annotations
 
 import argparse
+import math
 import sys
 import time
 import warnings
@@ -29,7 +30,8 @@ from tntp import Network
 
 import cvxvi
 
-MOST_DETOURS = 700  # in one round. Their Jacobian is nearly dense, and more cost more than they gain
+FIRST_DETOURS = 700  # in one round. Their Jacobian is nearly dense, so early rounds are better off with few
+GROWTH = 1.1  # of that number, after a round that fails to halve the gap
 DRAG = 0.1  # over a detour's whole range, as a fraction of its time and of the relative gap
 TOLERANCES = (1e-6, 1e-10, 1e-14)  # the next is tried if the flows in hand already meet one
 QUIET_SECONDS = 2  # a run that ends sooner shows no progress unless it is asked to
@@ -82,11 +84,11 @@ def flow_constraints(net: Network, v: cp.Variable, unit: float = 1.0) -> list[cp
 
 
 def restricted_equilibrium(
-    net: Network, paths: Paths, times: np.ndarray, asymmetric: bool, gap: float
+    net: Network, paths: Paths, times: np.ndarray, asymmetric: bool, gap: float, count: int
 ) -> tuple[Paths, cvxvi.Result]:
-    """Shift flow along each detour until it saves no time, or no more can move."""
+    """Shift flow along up to `count` detours, until each saves no time or no more can move."""
     detours, v = Detours(paths), paths.link_flows()
-    chosen = detours.most_promising(times, MOST_DETOURS)
+    chosen = detours.most_promising(times, count)
     links, lower, upper = detours.links[chosen], detours.lower[chosen], detours.upper[chosen]
 
     shift = cp.Variable(len(chosen), name="shift")
@@ -118,7 +120,7 @@ def equilibrium(
     It is optimal once that is at most `gap`. If some trips have no path it is infeasible, with no flows.
     Progress goes to stderr after two seconds; `progress` forces it on or off.
     """
-    began, solves = time.perf_counter(), []
+    began, solves, detours, left_before = time.perf_counter(), [], FIRST_DETOURS, np.inf
     shortest = ShortestPaths(net, link_times(net, np.zeros(len(net.tail)), asymmetric).value)
     if len(cut_off := np.flatnonzero(np.isinf(shortest.time))):
         start, end = shortest.origin[cut_off[0]] + 1, shortest.destination[cut_off[0]] + 1
@@ -139,7 +141,10 @@ def equilibrium(
         paths = paths.renewed(shortest, times)
         if left <= gap or len(solves) == rounds or len(paths.flow) == len(pairs):
             break
-        paths, result = restricted_equilibrium(net, paths, times, asymmetric, left)
+        if left > left_before / 2:
+            detours = math.ceil(GROWTH * detours)
+        left_before = left
+        paths, result = restricted_equilibrium(net, paths, times, asymmetric, left, detours)
         solves.append(result)
     counts = ("iterations", "newton_steps", "subproblems", "f_evals")
     return v, cvxvi.Result(

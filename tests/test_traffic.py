@@ -72,10 +72,10 @@ def test_the_problem_without_paths_has_the_same_flows():
     np.testing.assert_allclose(traffic.equilibrium(net)[0], v.value, atol=1e-4)
 
 
-def test_few_detours_in_each_round_still_get_there(monkeypatch):
-    monkeypatch.setattr(traffic, "MOST_DETOURS", 8)
-    v, _ = traffic.equilibrium(net := grid(0), gap=1e-6)
-    assert abs(traffic.relative_gap(net, v)) < 1e-6
+def test_too_few_detours_in_a_round_become_enough(monkeypatch):
+    monkeypatch.setattr(traffic, "FIRST_DETOURS", 1)
+    v, _ = traffic.equilibrium(net := grid(0), rounds=40)
+    assert abs(traffic.relative_gap(net, v)) < 1e-11
 
 
 def test_a_run_that_is_cut_short_says_so_and_shows_progress(capsys):

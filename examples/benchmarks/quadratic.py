@@ -112,7 +112,11 @@ def clarabel(program: Program, time_limit: float) -> Reference:
 
 def highs(program: Program, time_limit: float) -> Reference:
     began, (_, q, constant, G, h, E, e) = time.perf_counter(), program
-    found = linprog(q, G, h, E, e, (None, None), options={"time_limit": time_limit})
+    for method, presolve in (("highs", True), ("highs", False), ("highs-ipm", False)):
+        options = {"time_limit": time_limit, "presolve": presolve}
+        found = linprog(q, G, h, E, e, (None, None), method=method, options=options)
+        if found.status != 4:  # numerical trouble
+            break
     status = {0: "optimal", 2: "infeasible", 3: "unbounded"}.get(found.status)
     return Reference(status, found.fun + constant if found.success else np.nan, time.perf_counter() - began)
 
