@@ -2,6 +2,7 @@
 
 from cvxvi.atoms.arctan import arctan
 from cvxvi.atoms.function import function
+from cvxvi.atoms.power import power
 from cvxvi.errors import ModelError, NonMonotoneWarning, SolverError
 from cvxvi.games import nash, saddle
 from cvxvi.methods.extragradient import Extragradient
@@ -25,6 +26,7 @@ __all__ = [
     "function",
     "grad",
     "nash",
+    "power",
     "saddle",
     "sweep",
 ]

@@ -11,6 +11,7 @@ import cvxpy as cp
 import numpy as np
 
 from cvxvi.adapter import tree
+from cvxvi.adapter.casting import as_scalar
 from cvxvi.adapter.copying import copy_variable, substitute
 from cvxvi.adapter.guards import quietly
 from cvxvi.adapter.solvers import SOLUTION_PRESENT
@@ -18,9 +19,9 @@ from cvxvi.adapter.text import show
 from cvxvi.adapter.values import as_array, leaf_value
 from cvxvi.errors import ModelError, NonMonotoneWarning, SolverError, stacklevel
 from cvxvi.model import costs
-from cvxvi.model.casting import as_scalar
 from cvxvi.model.curvature import curves_down
 from cvxvi.model.gradient import grad
+from cvxvi.model.instance import Instance
 from cvxvi.model.lowering import value_of
 from cvxvi.model.model import Model
 from cvxvi.problem import Problem
@@ -89,12 +90,11 @@ class Game(Problem):
         swaps = {**copies, **{key: cp.Constant(values[key]) for key in rivals}}
         kept = [c for c in self.constraints if any(id(v) in copies for v in tree.variables([c]))]
         smooth = substitute(player.smooth, swaps)
-        reply = Problem(
+        reply = _Reply(
             {copies[key]: grad(smooth, copies[key]) for key in own},
             substitute(player.nonsmooth, swaps),
             [substitute(constraint, swaps) for constraint in kept],
         )
-        reply._model.instance().conflict.clear()  # the present point is feasible, so any is rounding
         start = {copies[key]: values[key] for key in own}
         with quietly():
             results = [reply.solve(x0=start)]
@@ -117,6 +117,17 @@ class Game(Problem):
         moves = [{key: result[copies[key]] for key in own} for result in found]
         now = value_of(player.cost, values).item()
         return max(0.0, *(now - value_of(player.cost, {**values, **move}).item() for move in moves))
+
+
+class _Reply(Problem):
+    """One player's problem, the others fixed. The present point is feasible, so a conflict is rounding."""
+
+    def __init__(self, F: Any, phi: Any, constraints: Any) -> None:
+        super().__init__(F, phi, constraints)
+        self._model.instance().conflict.clear()
+
+    def _audit(self, instance: Instance, result: Result, y: np.ndarray) -> None:
+        """The others' values meet shared constraints only to the solver's accuracy, which is no fault."""
 
 
 def _descents(reply: Problem, start: dict[cp.Variable, np.ndarray]) -> list[Result]:

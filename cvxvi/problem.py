@@ -21,6 +21,7 @@ from cvxvi.driver.start import Guess
 from cvxvi.errors import ModelError, SolverError, stacklevel
 from cvxvi.methods.base import Method, check_range
 from cvxvi.model import printing
+from cvxvi.model.instance import Instance
 from cvxvi.model.model import Model
 from cvxvi.model.spec import Spec
 from cvxvi.prox import standalone
@@ -134,7 +135,10 @@ class Problem:
         with np.errstate(all="ignore"):
             instance, guess = self._model.instance(), self._guess(x0, warm_start)
             try:
+                options.backend.require_cones(instance)
                 result, y = solve(instance, options, guess, self._memory, began)
+                if y is not None and result.status in (cp.OPTIMAL, cp.OPTIMAL_INACCURATE):
+                    self._audit(instance, result, y)
             except SolverError:
                 self._status = cp.SOLVER_ERROR
                 raise
@@ -143,6 +147,18 @@ class Problem:
         if result.status in (cp.OPTIMAL_INACCURATE, cp.USER_LIMIT):
             warnings.warn(f"{result.status}: {result.message}", stacklevel=stacklevel())
         return result
+
+    def _audit(self, instance: Instance, result: Result, y: Array) -> None:
+        """Raise a SolverError if the answer solves the compiled model but not the one that was declared."""
+        if fault := self._model.audit.fault(instance, y, result._values):
+            result.status = cp.SOLVER_ERROR
+            result.message = (
+                f"The compiled model was solved, but {fault} at its solution, as CVXPY evaluates it. So that "
+                "part was compiled wrongly, by cvxvi or by CVXPY. Write it another way."
+            )
+            error = SolverError(result.message)
+            error.result = result
+            raise error
 
     @property
     def subproblem(self) -> cp.Problem:

@@ -6,7 +6,7 @@ import sys
 import cvxpy as cp
 import numpy as np
 
-from cvxvi.adapter.copying import reserve_ids
+from cvxvi.adapter.copying import copy_node
 
 
 def test_cone_data_is_in_the_order_of_scs():
@@ -45,10 +45,24 @@ def test_attributes_show_in_the_domain():
         assert not all(constraint.value() for constraint in variable.domain)
 
 
-def test_reserved_ids_are_not_given_out_again():
-    taken = cp.Variable(var_id=cp.Variable().id + 1000)
-    reserve_ids([taken])
-    assert cp.Variable().id > taken.id
+def test_a_copy_keeps_keepdims():
+    X = cp.Variable((2, 3))
+    for p in (1, "inf"):
+        norm = cp.norm(X, p, axis=1, keepdims=True)
+        assert copy_node(norm, [2 * X]).shape == (2, 1)
+
+
+def test_huber_may_be_a_function():
+    script = """
+import cvxpy as cp
+atom = cp.huber
+cp.huber = lambda x, M=1: atom(x, M)
+import cvxvi
+x = cp.Variable()
+cvxvi.Problem(x - 5, cp.huber(x, 1), [cp.huber(x, 2) <= 4]).solve()
+assert abs(x.value - 2) < 1e-6
+"""
+    assert subprocess.run([sys.executable, "-c", script]).returncode == 0
 
 
 def test_importing_patches_nothing_and_needs_no_extra():

@@ -1,6 +1,9 @@
 import contextlib
 import multiprocessing
-from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
+import pickle
+import threading
+import types
+from concurrent.futures import Future, ProcessPoolExecutor, ThreadPoolExecutor
 
 import cvxpy as cp
 import numpy as np
@@ -75,3 +78,89 @@ def test_mistakes_that_would_fail_every_scenario_raise_at_once():
         cvxvi.sweep(problem, [{p: 1}], tolerance=1)
     with pytest.raises(ValueError, match="method"):
         cvxvi.sweep(problem, [{p: 1}], method="other")
+
+
+def test_a_generator_may_reuse_its_array():
+    x, p, buffer = cp.Variable(2), cp.Parameter(2), np.ones(2)
+
+    def scenarios():
+        for buffer[0] in (1, 2, 4):
+            yield {p: buffer}
+
+    np.testing.assert_allclose(
+        [r[x][0] for r in cvxvi.sweep(cvxvi.Problem({x: x - p}), scenarios())], [1, 2, 4]
+    )
+
+
+def test_a_deep_model_pickles():
+    x = e = cp.Variable()
+    for _ in range(400):
+        e = 0.5 * e + 0.5 * x
+    assert pickle.loads(pickle.dumps(cvxvi.Problem({x: e - 1}))).solve().status == "optimal"
+
+
+def test_an_unpickled_problem_keeps_its_ids_to_itself():
+    foreign = cp.Variable(var_id=cp.Variable().id + 1000)
+    pickle.loads(pickle.dumps(cvxvi.Problem(foreign - 1)))
+    assert cp.Variable().id > foreign.id
+
+
+def test_a_function_that_reads_a_swept_parameter_is_refused():
+    x, p = cp.Variable(), cp.Parameter(name="p", value=1.0)
+    data, scenarios = types.SimpleNamespace(prices=[p]), [{p: v} for v in (1, 2, 3)]
+    for term in (
+        cp.CallbackParam(lambda: 10 * p.value),
+        cvxvi.function(lambda _: 10 * data.prices[0].value, x),
+    ):
+        problem = cvxvi.Problem({x: x - p - term})
+        with ThreadPoolExecutor(2) as pool, pytest.raises(cvxvi.ModelError, match="holds the Parameter p"):
+            cvxvi.sweep(problem, scenarios, pool)
+        np.testing.assert_allclose([r[x] for r in cvxvi.sweep(problem, scenarios)], [11, 22, 33])
+    advised = cvxvi.Problem({x: x - p - cvxvi.function(lambda v: 10 * v[1], [x, p], shape=())})
+    with ThreadPoolExecutor(2) as pool:
+        np.testing.assert_allclose([r[x] for r in cvxvi.sweep(advised, scenarios, pool)], [11, 22, 33])
+
+
+def test_threads_after_solving_a_perspective():
+    x, s, w = cp.Variable(2), cp.Variable(nonneg=True), cp.Parameter(value=1.0)
+    problem = cvxvi.Problem({x: x - 3, s: s - w}, cp.perspective(cp.sum_squares(x), s))
+    (serial,) = cvxvi.sweep(problem, [{w: 2}])
+    with ThreadPoolExecutor(1) as pool:
+        np.testing.assert_allclose(cvxvi.sweep(problem, [{w: 2}], pool)[0][x], serial[x], rtol=1e-6)
+
+
+class Stalling:
+    """An executor that runs the first task, ends the second with `error`, and leaves the rest waiting."""
+
+    def __init__(self, error=None):
+        self.futures, self.error, self.full = [], error, threading.Event()
+
+    def submit(self, task):
+        self.futures.append(future := Future())
+        if len(self.futures) == 1:
+            future.set_result(task())
+        elif len(self.futures) == 2 and self.error:
+            future.set_exception(self.error)
+        elif len(self.futures) == 3:
+            self.full.set()
+        return future
+
+
+def test_ctrl_c_keeps_the_finished_scenarios_and_cancels_the_rest():
+    x, p, executor = cp.Variable(), cp.Parameter(), Stalling(KeyboardInterrupt())
+    with pytest.raises(KeyboardInterrupt) as caught:
+        cvxvi.sweep(cvxvi.Problem(x - p), [{p: v} for v in (1, 2, 3)], executor)
+    assert caught.value.results[0][x] == pytest.approx(1) and caught.value.results[1:] == [None, None]
+    assert executor.futures[2].cancelled()
+
+
+def test_a_sweep_ends_when_its_executor_cancels_the_work():
+    x, p, executor, results = cp.Variable(), cp.Parameter(), Stalling(), []
+    arguments = cvxvi.Problem(x - p), [{p: v} for v in (1, 2, 3)], executor
+    thread = threading.Thread(target=lambda: results.extend(cvxvi.sweep(*arguments)), daemon=True)
+    thread.start()
+    assert executor.full.wait(30)
+    for future in executor.futures:
+        future.cancel()
+    thread.join(30)
+    assert [result.status for result in results] == ["optimal", "solver_error", "solver_error"]

@@ -13,7 +13,7 @@ from cvxpy.atoms.affine import wraps
 from cvxvi.adapter import tree
 from cvxvi.adapter.copying import copy_node, with_shape_of
 
-_SECOND_ORDER_EXPONENTS = (-1, 0, 0.5, 1, 2, 4, 8)  # exact with at most three cones, which all backends have
+SECOND_ORDER_EXPONENTS = (-1, 0, 0.5, 1, 2, 4, 8)  # exact with at most three cones, which all backends have
 _REDUCTIONS = {"max", "min", "norm1", "norm_inf", "Pnorm", "log_sum_exp", "quad_over_lin", "sum_largest"}
 
 
@@ -58,7 +58,7 @@ def _power(node: Any, base: cp.Expression, p: float) -> tuple[cp.Expression, lis
     domain: list[cp.Constraint] = []
     if p % 2 == 0 and p > 0 and tree.domain(node):  # the exact form of an even power has no domain
         base, domain = (base, [base >= 0]) if base.is_affine() else (cp.pos(base), [])
-    return cp.power(base, int(p) if p % 1 == 0 else p, approx=p in _SECOND_ORDER_EXPONENTS), domain
+    return cp.power(base, int(p) if p % 1 == 0 else p, approx=p in SECOND_ORDER_EXPONENTS), domain
 
 
 def _by_columns(node: Any, parts: list[Any]) -> cp.Expression:

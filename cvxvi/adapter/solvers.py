@@ -8,6 +8,8 @@ import cvxpy as cp
 import scs
 from cvxpy.reductions.solvers.defines import INSTALLED_SOLVERS, SOLVER_MAP_CONIC
 
+from cvxvi.adapter.guards import quietly
+
 SOLUTION_PRESENT = (cp.OPTIMAL, cp.OPTIMAL_INACCURATE, cp.USER_LIMIT)
 _ECOS_SIGINT = -4
 _CONES = {
@@ -26,6 +28,20 @@ def solvers_with(cone: str) -> list[str]:
         if name in SOLVER_MAP_CONIC
         and any(kind.__name__ in _CONES[cone] for kind in SOLVER_MAP_CONIC[name].SUPPORTED_CONSTRAINTS)
     )
+
+
+def fault_of_option(solver: str, name: str, value: Any) -> str:
+    """Why the solver refuses the option, or "" if it takes it. No solver lists its options, so try one."""
+    x = cp.Variable()
+    trial = Interruptible(cp.Minimize(x), [x >= 0])
+    try:
+        with quietly():
+            trial.solve(solver=solver, ignore_dpp=True, **{name: value})
+    except (TypeError, ValueError, OverflowError) as error:
+        return str(error)
+    except cp.SolverError:  # the option was taken, and made the solver fail
+        pass
+    return ""
 
 
 class Interruptible(cp.Problem):

@@ -17,8 +17,8 @@ from cvxvi.calculus import matrices as mx
 from cvxvi.calculus.matrices import Array, Matrix
 from cvxvi.calculus.primitives import evaluate
 
-_MOST_TERMS = 8
-_MOST_ENTRIES = 2e8
+_MOST_TERMS = 8  # each term costs a NumPy call in every later operation, so a longer sum is merged
+_MOST_ENTRIES = 2e8  # 1.6 GB of coefficients, before any copy
 
 
 class TooDense(Exception):
@@ -141,7 +141,7 @@ class Value:
             return self
         counts, times = sum(mx.row_counts(matrix) for matrix in wide), uses()
         filled = min(float(times @ counts), height * width)
-        if filled <= max(mx.LARGE, 8 * (times.sum() + np.sum(counts))):
+        if filled <= max(mx.LARGE, mx.FILL * (times.sum() + np.sum(counts))):
             return self
         if self.graph.factored:
             return self.graph.apply("identity", self)
@@ -216,6 +216,8 @@ class Value:
 
     def __pow__(self, exponent: Any) -> Value:
         exponent = self._cast(exponent)
+        if exponent.terms:
+            return self.graph.apply("power_log", self, exponent, 0.0)
         if np.all(exponent.offset == 0):
             return self.graph.constant(np.ones(len(self)))
         return self if np.all(exponent.offset == 1) else self.graph.apply("power", self, exponent)

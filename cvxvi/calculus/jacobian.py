@@ -10,6 +10,8 @@ import numpy as np
 from cvxvi.calculus import matrices as mx
 from cvxvi.calculus.matrices import Array, Matrix
 
+_HEAVY = mx.FILL / 2  # below FILL, so that a product which fills in has columns to keep in factors
+
 
 @dataclass
 class Jacobian:
@@ -36,8 +38,8 @@ class Jacobian:
         area = left.shape[0] * right.shape[1]
         if area > mx.LARGE and not isinstance(right, mx.Gather):
             down, across = mx.column_counts(left), mx.row_counts(right)
-            if min(area, down @ across) > max(mx.LARGE, 8 * (down.sum() + across.sum())):
-                heavy = down * across > 4 * (down + across)
+            if min(area, down @ across) > max(mx.LARGE, mx.FILL * (down.sum() + across.sum())):
+                heavy = down * across > _HEAVY * (down + across)
                 left, right = mx.sparse(left), mx.sparse(right)
                 factors.append((left[:, heavy], right[heavy]))
                 left, right = left[:, ~heavy], right[~heavy]

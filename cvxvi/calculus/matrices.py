@@ -14,6 +14,10 @@ Matrix = Any  # a 2-D ndarray, a csr_array or a Gather
 
 SMALL = 2500  # up to this many entries, dense arithmetic beats SciPy's sparse overhead
 LARGE = 250_000  # from this many entries, a product that fills in is kept in factors
+FILL = 8  # a product fills in when it has this many times the entries of its factors
+_DENSE = 5  # with one entry in so many filled, dense arithmetic is the faster
+_THREADED = 100_000  # from about this many multiplications, a BLAS starts its threads
+_STRIDE = 7  # every seventh row shows the density, and a prime seldom falls in step with blocks
 
 
 @dataclass
@@ -38,7 +42,7 @@ def times(matrix: Matrix, vector: Array) -> Array:
     NumPy's and SciPy's wheels each bring a BLAS whose threads spin between calls. A NumPy product between
     two SciPy factorisations makes the pools fight over the cores, and the pair several times slower.
     """
-    if isinstance(matrix, np.ndarray) and matrix.size > 100_000:
+    if isinstance(matrix, np.ndarray) and matrix.size > _THREADED:
         if matrix.flags.c_contiguous:
             return blas.dgemv(1.0, matrix.T, vector, trans=1)
         if matrix.flags.f_contiguous:
@@ -77,12 +81,16 @@ def entries(matrix: Matrix) -> Array:
 
 
 def prefers_dense(shape: tuple[int, int], count: int) -> bool:
-    return shape[0] * shape[1] <= max(SMALL, 5 * count)
+    return shape[0] * shape[1] <= max(SMALL, _DENSE * count)
 
 
 def natural(matrix: Matrix) -> Matrix:
     """The matrix as an ndarray or a csr_array, whichever suits its density."""
-    count = np.count_nonzero(matrix[::7]) * 7 if isinstance(matrix, np.ndarray) else entries(matrix).size
+    count = (
+        np.count_nonzero(matrix[::_STRIDE]) * _STRIDE
+        if isinstance(matrix, np.ndarray)
+        else entries(matrix).size
+    )
     return dense(matrix) if prefers_dense(matrix.shape, int(count)) else sparse(matrix)
 
 
@@ -147,11 +155,11 @@ def product(left: Matrix, right: Matrix) -> Matrix:
         right = sparse(right)
     shape = left.shape[0], right.shape[1]
     if shape[0] * shape[1] > LARGE:  # a dense factor must not make a mostly empty result dense
-        if isinstance(left, np.ndarray) and sp.issparse(right) and 5 * right.nnz < shape[1]:
+        if isinstance(left, np.ndarray) and sp.issparse(right) and _DENSE * right.nnz < shape[1]:
             left = sparse(left)
-        elif isinstance(right, np.ndarray) and sp.issparse(left) and 5 * left.nnz < shape[0]:
+        elif isinstance(right, np.ndarray) and sp.issparse(left) and _DENSE * left.nnz < shape[0]:
             right = sparse(right)
-    if isinstance(left, np.ndarray) and isinstance(right, np.ndarray) and shape[0] * right.size > 100_000:
+    if isinstance(left, np.ndarray) and isinstance(right, np.ndarray) and shape[0] * right.size > _THREADED:
         return blas.dgemm(1.0, right.T, left.T).T
     result = left @ right
     return result if isinstance(result, np.ndarray) else sparse(result)

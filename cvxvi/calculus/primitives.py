@@ -24,6 +24,20 @@ def _unary(value: Callable[..., Any], partial: Callable[..., Any] | None) -> Pri
     return Primitive(value, (partial,))
 
 
+def _lowered(f: Callable[..., Any], exponent: Any) -> Any:
+    """The exponent less one. Zero stays, since its term vanishes and must not become 0 times infinity."""
+    return exponent - f("abs", f("sign", exponent))
+
+
+def _power_log(x: Any, p: Any, k: Any) -> Any:
+    """x^p log(x)^k, with its limit at x = 0. All derivatives of x^p, in x and in p, are sums of these."""
+    return np.where((x == 0) & (p > 0), 0.0, np.power(x, p) * np.power(np.log(np.where(k == 0, 1.0, x)), k))
+
+
+def _power_log_slope(f: Callable[..., Any], y: Any, x: Any, p: Any, k: Any) -> Any:
+    return p * f("power_log", x, p - 1, k) + k * f("power_log", x, p - 1, _lowered(f, k))
+
+
 PRIMITIVES: dict[str, Primitive] = {
     "identity": _unary(np.positive, lambda f, y, x: 1.0),
     "frozen": _unary(np.positive, None),
@@ -46,7 +60,10 @@ PRIMITIVES: dict[str, Primitive] = {
     "asinh": _unary(np.arcsinh, lambda f, y, x: (1 + x * x) ** -0.5),
     "atanh": _unary(np.arctanh, lambda f, y, x: 1 / (1 - x * x)),
     "normcdf": _unary(special.ndtr, lambda f, y, x: f("exp", -0.5 * x * x) / math.sqrt(2 * math.pi)),
-    "power": Primitive(np.power, (lambda f, y, x, p: p * x ** (p - 1), None)),  # p is a constant
+    "power": Primitive(np.power, (lambda f, y, x, p: p * x ** _lowered(f, p), None)),  # p is a constant
+    "power_log": Primitive(  # k is a constant
+        _power_log, (_power_log_slope, lambda f, y, x, p, k: f("power_log", x, p, k + 1), None)
+    ),
     "multiply": Primitive(np.multiply, (lambda f, y, a, b: b, lambda f, y, a, b: a)),
     "divide": Primitive(np.divide, (lambda f, y, a, b: 1 / b, lambda f, y, a, b: -y / b)),
     "maximum": Primitive(

@@ -9,12 +9,13 @@ import cvxpy as cp
 import numpy as np
 
 from cvxvi.adapter import tree
+from cvxvi.adapter.casting import as_scalar
 from cvxvi.adapter.copying import copy_node
 from cvxvi.adapter.guards import deep_recursion
 from cvxvi.adapter.kinds import AFFINE, Kinds
 from cvxvi.adapter.text import show
+from cvxvi.atoms.power import GeneralPower
 from cvxvi.errors import ModelError
-from cvxvi.model.casting import as_scalar
 from cvxvi.model.smoothness import nonsmooth_parts
 
 
@@ -45,12 +46,10 @@ class Player:
         """Where logarithms and roots of one of the player's variables exist. Their gradients exist beyond."""
         found = []
         for node in self._kinds.nonlinear_nodes(self.smooth):
-            name = tree.atom_name(node)
-            if name in ("log", "log1p", "entr", "kl_div", "rel_entr") or (tree.exponent(node) or 0) % 1:
-                for constraint in tree.domain(node):
-                    reads = tree.variables([constraint])
-                    if self._kinds(constraint) == AFFINE and len(reads) == 1 and not reads[0].is_nonneg():
-                        found += [constraint] * any(reads[0] is variable for variable in self.variables)
+            for constraint in _domain_of_smooth(node):
+                reads = tree.variables([constraint])
+                if self._kinds(constraint) == AFFINE and len(reads) == 1 and not reads[0].is_nonneg():
+                    found += [constraint] * any(reads[0] is variable for variable in self.variables)
         return found
 
     def _split(self) -> tuple[cp.Expression, cp.Expression]:
@@ -86,6 +85,13 @@ class Player:
                 "own variables. Smooth it, with cp.huber for one."
             )
         return term
+
+
+def _domain_of_smooth(node: Any) -> list[cp.Constraint]:
+    if isinstance(node, GeneralPower):
+        return node.base_domain()
+    is_logarithm = tree.atom_name(node) in ("log", "log1p", "entr", "kl_div", "rel_entr")
+    return tree.domain(node) if is_logarithm or (tree.exponent(node) or 0) % 1 else []
 
 
 def _zeros(node: cp.Expression) -> cp.Expression:

@@ -8,12 +8,12 @@ import cvxpy as cp
 import numpy as np
 
 from cvxvi.adapter import tree
+from cvxvi.adapter.casting import as_scalar
 from cvxvi.adapter.copying import substitute
 from cvxvi.adapter.text import show
 from cvxvi.atoms.base import EvaluatedAtom
 from cvxvi.errors import ModelError
 from cvxvi.model import lowering
-from cvxvi.model.casting import as_scalar
 from cvxvi.model.smoothness import first_nonsmooth
 
 

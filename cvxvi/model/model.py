@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import copy
 from collections.abc import Sequence
+from functools import cached_property
 from typing import Any
 
 import cvxpy as cp
@@ -15,6 +16,7 @@ from cvxvi.adapter.values import leaf_value, store, store_cone_dual
 from cvxvi.calculus import matrices as mx
 from cvxvi.calculus.graph import Value
 from cvxvi.errors import ModelError
+from cvxvi.model.audit import Audit
 from cvxvi.model.conic import ConeForm
 from cvxvi.model.instance import Instance
 from cvxvi.model.layout import Layout
@@ -69,6 +71,10 @@ class Model:
             phi = self._phi(poles=False)  # the bounds pin x where a slope is infinite
         self._instance, self._stale = instance, set()
         return instance
+
+    @cached_property
+    def audit(self) -> Audit:
+        return Audit(self.spec, self._kinds)
 
     def write(self, values: dict[int, Any]) -> None:
         """Give each variable and constraint the value, or None, that stands under its id."""

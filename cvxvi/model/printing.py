@@ -22,6 +22,7 @@ _OPERATORS = {  # the symbol, its rank, and the ranks that its operands need to 
     "MulExpression": (" @ ", _PRODUCT, _PRODUCT, _POWER),
     "DivExpression": (" / ", _PRODUCT, _PRODUCT, _POWER),
     "Power": ("^", _POWER, _ATOM, _ATOM),
+    "GeneralPower": ("^", _POWER, _ATOM, _ATOM),
     "Inequality": (" <= ", _SUM, _SUM, _SUM),
     "Equality": (" == ", _SUM, _SUM, _SUM),
 }

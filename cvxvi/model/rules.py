@@ -162,6 +162,7 @@ ELEMENTWISE: dict[str, Rule] = {
     "multiply": lambda atom, a, b: a * b,
     "DivExpression": lambda atom, a, b: a / b,
     "Power": lambda atom, x, p: x**p,
+    "GeneralPower": lambda atom, x, p: x**p,
     "xexp": lambda atom, x: x * x.graph.apply("exp", x),
     "kl_div": lambda atom, a, b: a.graph.apply("rel_entr", a, b) - a + b,
     "huber": _huber,

@@ -44,9 +44,16 @@ def _is_rough(node: Any) -> bool:
     return name in _KINKED or not (rules.is_known(node) or isinstance(node, tree.Derivative))
 
 
+def _least_exponent(node: Any) -> float:
+    """Of a power with constant exponents, and 0 for any other node."""
+    if tree.atom_name(node) == "GeneralPower" and isinstance(node.args[1], cp.Constant):
+        return float(np.min(node.args[1].value))
+    return tree.exponent(node) or 0.0
+
+
 def _rounds_off_its_argument(node: Any) -> bool:
     """Powers above one of |x|, ‖x‖ and max(x, 0) are smooth, since those have kinks only at zero."""
-    if not (tree.exponent(node) or 0) > 1:
+    if not _least_exponent(node) > 1:
         return False
     inner = node.args[0]
     if tree.atom_name(inner) == "maximum" and len(inner.args) == 2:

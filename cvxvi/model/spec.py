@@ -10,14 +10,16 @@ import numpy as np
 import scipy.sparse as sp
 
 from cvxvi.adapter import tree
+from cvxvi.adapter.casting import as_expression, as_scalar
 from cvxvi.adapter.copying import substitute
 from cvxvi.adapter.guards import deep_recursion
 from cvxvi.adapter.kinds import NONLINEAR, Kinds
 from cvxvi.adapter.text import show
 from cvxvi.atoms.function import function
 from cvxvi.errors import ModelError
-from cvxvi.model.casting import as_expression, as_scalar
 from cvxvi.model.rows import is_affine
+
+_MOST_NAMES = 8  # to keep a message on one line
 
 
 class Spec:
@@ -86,10 +88,11 @@ def as_constraints(constraints: Any) -> list[cp.Constraint]:
 
 def _as_mapping(F: Any, others: list[cp.Variable]) -> dict[cp.Variable, cp.Expression]:
     if not isinstance(F, Mapping):
+        _refuse_comparisons(F, "F")
         F = F if _is_plain_callable(F) else as_expression(F, "F")
         candidates = ([] if _is_plain_callable(F) else tree.variables([F])) or others
         if len(candidates) != 1:
-            names = ", ".join(variable.name() for variable in candidates[:8]) or "none"
+            names = ", ".join(variable.name() for variable in candidates[:_MOST_NAMES]) or "none"
             raise ModelError(
                 f"F = {show(F)} stands alone, which needs exactly one variable (found: {names}). "
                 "Write F as {variable: expression}."
@@ -110,6 +113,7 @@ def _is_plain_callable(value: Any) -> bool:
 def _entry(variable: cp.Variable, value: Any) -> cp.Expression:
     if _is_plain_callable(value):
         return function(value, variable)
+    _refuse_comparisons(value, f"F[{variable.name()}]")
     expression = as_expression(value, f"F[{variable.name()}]")
     if expression.shape == variable.shape or expression.size == variable.size == 1:
         return expression
@@ -127,6 +131,19 @@ def _entry(variable: cp.Variable, value: Any) -> cp.Expression:
     )
 
 
+def _refuse_comparisons(value: Any, what: str) -> None:
+    """Python may swap a comparison's sides, so the sign that was meant cannot be read from one."""
+    if isinstance(value, cp.Constraint):
+        raise ModelError(
+            f"{what} holds the comparison {show(value)}, but must be an expression. To pair a condition with "
+            "a variable, subtract its sides: write supply - demand for supply >= demand. To impose it on "
+            "the solution instead, pass it in constraints=[...]."
+        )
+    if isinstance(value, list | tuple):
+        for item in value:
+            _refuse_comparisons(item, what)
+
+
 def _check_variable(variable: cp.Variable) -> None:
     for attribute in ("integer", "boolean", "complex", "imag", "hermitian"):
         if (value := variable.attributes[attribute]) is not False and value is not None and np.size(value):
@@ -142,7 +159,7 @@ def _check_data(root: Any, what: str, seen: set[tuple[int, bool]], finite: bool)
         if isinstance(node, cp.Constant | cp.Parameter) and node.is_complex():
             raise ModelError(f"{what} {show(root)} holds the complex number {show(node)}.")
         if isinstance(node, cp.Constant) and (fault := bad_number(node.value, finite)):
-            raise ModelError(f"{what} {show(root)} holds {fault} in its data {show(node, 80)}.")
+            raise ModelError(f"{what} {show(root)} holds {fault} in its data {show(node)}.")
 
 
 def bad_number(value: Any, finite: bool) -> str:

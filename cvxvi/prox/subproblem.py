@@ -24,6 +24,8 @@ from cvxvi.prox.task import Task
 _MOST_FOR_DPP = 2e6
 _THINNEST_SLACK = 1e-7  # a row with less, in natural units, takes the entropy term's limit
 _WIDEST_SLACK = 1e4  # with more, that term is a square to the backend's accuracy
+_MOST_DECADES = 4  # a backend's own equilibration makes up for units that are off by no more
+_LEAST_UNIT = 1e-3  # of the largest cost, so that little curvature does not blow the linear term up
 
 
 class Subproblem:
@@ -156,7 +158,8 @@ class Subproblem:
         )
         same = same and all(map(np.array_equal, _other_bounds(new), self._box))
         return same and (
-            scale is None or abs(np.log10(scale.sizes / self.scale.sizes)[: new.system.N]).max() < 4
+            scale is None
+            or abs(np.log10(scale.sizes / self.scale.sizes)[: new.system.N]).max() < _MOST_DECADES
         )
 
     def load(self, instance: Instance, task: Task) -> None:
@@ -175,7 +178,7 @@ class Subproblem:
         self._unit = unit = (
             float(np.median(np.concatenate([e[e > 0], w[w > 0]]))) if e.any() or w.any() else 1.0
         )
-        self._unit = unit = max(unit, 1e-3 * abs(cost).max())
+        self._unit = unit = max(unit, _LEAST_UNIT * abs(cost).max())
         self._cost.value, self._phi.value = cost / unit, task.phi / unit
         self._root.value = np.sqrt(e / unit)
         self._centre.value = self._root.value * task.x / sizes

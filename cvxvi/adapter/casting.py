@@ -9,6 +9,7 @@ import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
 
+from cvxvi.adapter import tree
 from cvxvi.adapter.text import show
 from cvxvi.errors import ModelError
 
@@ -27,6 +28,7 @@ def as_expression(value: Any, what: str) -> cp.Expression:
         return cp.Constant(value)
     if hasattr(value, "to_numpy"):
         value = value.to_numpy()
+        _refuse_pandas_arithmetic(value, what)
     if isinstance(value, Iterator) or (
         isinstance(value, np.ndarray) and value.dtype == object and value.ndim
     ):
@@ -46,6 +48,30 @@ def as_expression(value: Any, what: str) -> cp.Expression:
             f"{what} must be an expression or numbers, but is {show(value)} ({type(value).__name__}).{advice}"
         )
     return cp.Constant(array)
+
+
+def _refuse_pandas_arithmetic(table: np.ndarray, what: str) -> None:
+    """With pandas on the left of an operator, each cell gets the whole result and not its own entry."""
+    if table.dtype != object or table.size < 2 or not all(isinstance(c, cp.Expression) for c in table.flat):
+        return
+    first, last = (_nearest_to_variables(cell) for cell in (table.flat[0], table.flat[-1]))
+    shared = {id(node) for node in tree.walk([table.flat[-1]])}
+    holds_table = any(
+        isinstance(node, cp.Constant) and node.shape == table.shape and id(node) in shared
+        for node in tree.walk([table.flat[0]])
+    )
+    if holds_table and first == last:
+        raise ModelError(
+            f"{what} is a pandas object whose cells all repeat {show(table.flat[0])}. That happens when "
+            "pandas data stands on the left of an operator. Call .to_numpy() on the data first, and use "
+            "cp.multiply for a product entry by entry. If the cells are as you meant, pass them as a list."
+        )
+
+
+def _nearest_to_variables(expression: cp.Expression) -> set[int]:
+    """The ids of the nodes that take a variable as an argument."""
+    nodes = tree.walk([expression])
+    return {id(node) for node in nodes if any(isinstance(arg, cp.Variable) for arg in tree.children(node))}
 
 
 def as_scalar(value: Any, what: str) -> cp.Expression:

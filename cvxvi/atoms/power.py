@@ -1,0 +1,56 @@
+"""A power whose exponent may be an array or an expression."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+
+from cvxvi.adapter.casting import as_expression
+from cvxvi.adapter.values import as_array
+from cvxvi.atoms.base import EvaluatedAtom
+from cvxvi.errors import ModelError
+
+
+class GeneralPower(EvaluatedAtom):
+    def shape_from_args(self) -> tuple[int, ...]:
+        return np.broadcast_shapes(*(arg.shape for arg in self.args))
+
+    def sign_from_args(self) -> tuple[bool, bool]:
+        return self.args[0].is_nonneg(), False
+
+    def numeric(self, values: list[Any]) -> Any:
+        return np.power(as_array(values[0]), as_array(values[1]))
+
+    def name(self) -> str:
+        return f"power({self.args[0].name()}, {self.args[1].name()})"
+
+    def base_domain(self) -> list[cp.Constraint]:
+        """Signs for the entries of the base that meet a fractional or a variable exponent."""
+        base, exponent = self.args
+        if exponent.variables():
+            return [base >= 0]
+        if exponent.parameters():  # it may be whole today and fractional tomorrow
+            return []
+        entries = np.broadcast_to(np.arange(base.size).reshape(base.shape, order="F"), self.shape)
+        rooted = np.unique(entries[np.broadcast_to(as_array(exponent.value) % 1 != 0, self.shape)])
+        return [cp.vec(base, order="F")[rooted] >= 0] if len(rooted) else []
+
+
+def power(base: Any, exponent: Any) -> cp.Expression:
+    """`base ** exponent`, entry by entry and with broadcasting, for use in F, in `grad` and in costs.
+
+    Either may be a number, an array, or an expression of Parameters and variables. With a single number as
+    the exponent it is CVXPY's own power, unrounded, which the DCP rules know.
+    """
+    base, exponent = as_expression(base, "The base"), as_expression(exponent, "The exponent")
+    if isinstance(exponent, cp.Constant) and not exponent.shape and np.isfinite(exponent.value):
+        p = float(exponent.value)
+        return cp.power(base, int(p) if p % 1 == 0 else p, approx=False)
+    try:
+        return GeneralPower(base, exponent)
+    except ValueError:
+        raise ModelError(
+            f"power cannot broadcast a base of shape {base.shape} with an exponent of shape {exponent.shape}."
+        ) from None
