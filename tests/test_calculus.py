@@ -25,6 +25,7 @@ NLP = [
 ]
 
 SMOOTH = [
+    cvxvi.power(cp.exp(x), x), cvxvi.power(cp.exp(x[0]), np.array([0, 1, -1.5])),
     *(atom(X) for atom in (cp.exp, cp.log, cp.log1p, cp.entr, cp.logistic, cp.xexp, cp.sqrt, cp.inv_pos)),
     *(atom(X) for atom in NLP), cvxvi.arctan(X), X**3, (-X) ** 3, X**-1.5, X**0, X**1, 2**x,
     cp.power(x, cp.Parameter(value=2.5)), cp.huber(X - 0.5, 0.1), cp.rel_entr(x, t), cp.kl_div(X, t),

@@ -21,7 +21,7 @@ REDUCTIONS = {
     "min": lambda e, **axes: -cp.min(e, **axes),
     "log_sum_exp": cp.log_sum_exp,
     "sum_squares": cp.sum_squares,
-    "sum_largest": lambda e, **axes: cp.sum_largest(e, 1.5, **axes),
+    "sum_largest": lambda e, **axes: cp.sum_largest(e, 2, **axes),
     "sum of abs": lambda e, **axes: cp.sum(cp.abs(e), **axes),
 }
 ELEMENTWISE = [
@@ -110,6 +110,7 @@ def test_the_solution_is_that_of_cvxpy(seed):
         else:  # the origin is inside
             for found, e in zip(constraints, pair, strict=True):
                 found.append(e <= pair[1].value + weights)
+    X.value = None  # with a value, CVXPY fails on some sum_largest
     reference = cp.Problem(cp.Minimize(cp.sum_squares(X - target) / 2 + phis[1]), constraints[1])
     reference.solve(cp.CLARABEL, ignore_dpp=True, tol_gap_abs=1e-11, tol_gap_rel=1e-11, tol_feas=1e-11)
     expected = X.value
