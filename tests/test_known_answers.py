@@ -4,8 +4,6 @@ import numpy as np
 import problems
 import pytest
 
-import cvxvi
-
 ALL = problems.LITERATURE + problems.SMALL
 
 
@@ -82,9 +80,8 @@ def test_a_start_on_a_pole_or_far_away(x0, accelerate):
 
 
 @pytest.mark.parametrize("x0", [None, [0, 0, 0, 0], [1, 1, 1, 1], [5, 5, 5, 5], [1, 0, 0, 10]])
-def test_kojima_shindo_solves_and_warns_once(x0):
+def test_kojima_shindo_solves_and_says_that_it_is_not_monotone(x0):
     case = problems.kojima_shindo()
-    with pytest.warns(cvxvi.NonMonotoneWarning) as caught:
-        assert case.problem().solve(x0=x0).status == "optimal"
-    assert len(caught) == 1
+    result = case.problem().solve(x0=x0)
+    assert result.status == "optimal" and "not monotone" in result.message
     assert abs(next(iter(case.F)).value - np.array(case.answer)).max(axis=1).min() < 1e-7

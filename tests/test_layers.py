@@ -9,8 +9,8 @@ import pytest
 import cvxvi
 
 LAYERS = [
-    "errors", "plot", "result", "calculus", "linalg", "kkt", "verdict", "newton", "adapter", "atoms", "model",
-    "prox", "methods", "evidence", "driver", "problem", "games", "sweeps", "__init__",
+    "errors", "clock", "plot", "result", "calculus", "kkt", "verdict", "linalg", "newton", "adapter", "atoms",
+    "model", "prox", "methods", "driver", "problem", "games", "sweeps", "__init__",
 ]  # fmt: skip
 INSIDES = {
     "save_value", "save_dual_value", "p_used", "tree_copy", "get_problem_data", "get_data", "sparse_idx",

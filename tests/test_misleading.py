@@ -8,8 +8,7 @@ import pytest
 
 import cvxvi
 from cvxvi import Problem
-from cvxvi.kkt.residual import Gauge
-from cvxvi.kkt.scaling import Scale
+from cvxvi.verdict import optimality
 
 TOLERATE_BENDS = pytest.mark.filterwarnings("ignore::cvxvi.NonMonotoneWarning")
 
@@ -89,10 +88,9 @@ def test_a_term_of_weight_zero_keeps_its_domain(term):
     np.testing.assert_allclose(x.value, 0, atol=1e-7)
 
 
-def test_a_stray_multiplier_is_seen_whatever_the_guessed_scale():
+def test_a_stray_multiplier_is_seen():
     x = cp.Variable(2)
     system = Problem(x - 1, constraints=[cp.sum(x) <= 5])._model.instance().system
     point = system.at(np.array([0.5, 0.5, 0.5]))  # stationary, but with a price on a slack row
-    gauge = Gauge(system, point, Scale(np.array([1, 1, 1e20]), 1e20))
     with np.errstate(all="ignore"):
-        assert gauge.measure(point).residual > 0.1
+        assert optimality.errors(system, point).residual > 0.1

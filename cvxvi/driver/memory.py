@@ -1,41 +1,45 @@
-"""What one solve leaves for the next."""
+"""What one solve leaves for the next. It saves work, and no verdict reads it."""
 
 from __future__ import annotations
 
 import numpy as np
 
 from cvxvi.calculus.matrices import Array
-from cvxvi.kkt.residual import Gauge, Measured
-from cvxvi.kkt.system import Point
+from cvxvi.kkt import scaling
+from cvxvi.kkt.scaling import Scale
+from cvxvi.kkt.system import Point, System
 from cvxvi.model.instance import Instance
+from cvxvi.newton.rounding import Candidate
 from cvxvi.prox.prox import SubproblemCache
+
+# A scale is good to a factor of two or so. It is kept while no force has changed by more than this share of
+# itself, plus that share of its natural size.
+_SAME_FORCE, _SAME_FORCE_FLOOR = 0.3, 1e-3
+_SAME_PLACE = 0.2  # in natural units: within this distance, a Jacobian's curvature is not looked at again
 
 
 class Memory:
     def __init__(self) -> None:
         self.subproblems = SubproblemCache()
-        self._gauge: tuple[Instance, Gauge] | None = None
-        self._convex: tuple[Instance, Array] | None = None
+        self._scale: tuple[Instance, Point, Scale] | None = None
+        self._monotone: tuple[Instance, Array] | None = None
 
-    def gauge(self, instance: Instance, origin: Point) -> Gauge:
-        """The data's scale is found again only when the data have changed by much."""
-        if self._gauge is not None and instance.differs_only_in_offsets(self._gauge[0]):
-            old = self._gauge[1]
-            allowed = 0.3 * abs(old.origin.force) + 1e-3 * old.data.forces
-            if np.array_equal(origin.y, old.origin.y) and np.all(
-                abs(origin.force - old.origin.force) <= allowed
-            ):
-                return Gauge(instance.system, origin, old.data)
-        self._gauge = instance, Gauge(instance.system, origin)
-        return self._gauge[1]
+    def data_scale(self, instance: Instance, system: System, origin: Point) -> Scale:
+        if self._scale is not None and instance.differs_only_in_offsets(self._scale[0]):
+            _, old, scale = self._scale
+            allowed = _SAME_FORCE * abs(old.force) + _SAME_FORCE_FLOOR * scale.forces
+            if np.array_equal(origin.w, old.w) and np.all(abs(origin.force - old.force) <= allowed):
+                return scale
+        self._scale = instance, origin, scaling.from_data(system, origin)
+        return self._scale[2]
 
-    def note_monotone(self, instance: Instance, at: Measured) -> None:
-        self._convex = instance, at.point.x
+    def note_monotone(self, instance: Instance, at: Candidate) -> None:
+        self._monotone = instance, at.point.x
 
-    def seemed_monotone(self, instance: Instance, at: Measured) -> bool:
+    def seemed_monotone(self, instance: Instance, at: Candidate) -> bool:
         """Whether F's Jacobian showed no negative curvature at about this point."""
-        if self._convex is None or not instance.differs_only_in_offsets(self._convex[0]):
+        if self._monotone is None or not instance.differs_only_in_offsets(self._monotone[0]):
             return False
         x = at.point.x
-        near = np.all(abs(x - self._convex[1]) <= 0.2 * at.yardstick.scale.sizes[: len(x)])
-        return instance.F.is_affine or bool(near)
+        near = np.all(abs(x - self._monotone[1]) <= _SAME_PLACE * at.scale.sizes[: len(x)])
+        return instance.tape.is_affine or bool(near)

@@ -2,19 +2,20 @@
 
 from __future__ import annotations
 
-import contextlib
-import time
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 
 from cvxvi.calculus.matrices import Array
-from cvxvi.driver.oracle import ModelOracle
+from cvxvi.driver.region import Region
 from cvxvi.errors import Breakdown, ModelError
-from cvxvi.evidence import feasibility
-from cvxvi.kkt.system import Point
+from cvxvi.kkt.system import Point, System
 from cvxvi.model.instance import Instance
+from cvxvi.newton import starts
+
+_TOWARD_CENTRE = (0.0, 1e-2, 0.5, 1.0)  # shares of the way, tried in turn when the start lies on a pole
+_SPREADS = (0.0, 0.5, 0.5, 3.0, 30.0, -3.0)  # of random moves off a centre that is a pole by symmetry
 
 
 @dataclass
@@ -26,79 +27,101 @@ class Guess:
 
 
 class Start:
-    def __init__(self, instance: Instance, guess: Guess, deadline: float) -> None:
-        self._instance, self._system, self._guess, self._deadline = instance, instance.system, guess, deadline
-        self.is_given = not np.isnan(guess.x).all()
-        self.is_warm = guess.rest is not None and len(guess.rest) == self._system.size - self._system.n
+    def __init__(self, instance: Instance, system: System, guess: Guess, region: Region) -> None:
+        self._instance, self._system, self._guess, self._region = instance, system, guess, region
+        self._is_known = ~np.isnan(guess.x)
+        self.is_given = bool(self._is_known.any())
+        self.has_multipliers = guess.rest is not None and len(guess.rest) == system.size - system.n
 
     @cached_property
-    def centre(self) -> Array:
-        """Raises `Infeasible` if C is empty."""
-        u = feasibility.centre(self._instance, max(self._deadline - time.perf_counter(), 1.0))
-        return np.pad(u, (0, self._system.size - len(u)))
-
-    @cached_property
-    def _anchor(self) -> Array:
+    def _default(self) -> Point:
         """Steps on cones are dear, so a curved F is first linearised where C suggests, in C's own units."""
         system, cone = self._system, self._instance.cone
         if system.cones and cone is not None and cone.constraints and not system.is_affine:
-            with contextlib.suppress(Breakdown):
-                return self.centre
-        return system.anchor()
+            if (centre := self._region.centre) is not None:
+                return system.at(np.pad(centre, (0, system.size - system.N)))
+        return starts.default(system)
 
     @cached_property
     def rough(self) -> Point | None:
         """The guess inside its bounds, which is all that Newton steps need. None if F is not finite there."""
-        point = self._system.at(self._filled(self._anchor))
+        system = self._system
+        if self.is_given:
+            is_whole = self._is_known.all() and (self.has_multipliers or system.N == system.n)
+            point = system.at(self._filled(system.anchor() if is_whole else self._default.w))
+        else:
+            point = self._default
         return point if point.is_finite else None
 
-    def origin(self) -> Point | None:
+    @cached_property
+    def origin(self) -> Point:
         """A point that does not depend on the guess, unless F calls a function that may not like it."""
-        if not self.is_given or self._instance.F.tape.calls_out:
-            return self.rough
-        point = self._system.at(self._anchor)
-        return point if point.is_finite else self.rough
-
-    def feasible(self, oracle: ModelOracle) -> Point:
-        """The guess moved into C, and on toward the centre if F is not finite there."""
-        system, y = self._system, self.centre
-        if self.is_given:
-            wanted, y = np.where(np.isnan(self._guess.x), y[: system.n], self._guess.x), self._filled(y)
-            y[: system.n] = self.nearest(oracle, wanted)
-        if self.rough is not None and np.array_equal(y, self.rough.y):
-            return self.rough
-        for share in (0.0, 1e-2, 0.5, 1.0) if self.is_given else (0.0,):
-            point = system.at(np.clip(y + share * (self.centre - y), system.lower, system.upper))
+        if self.is_given and not self._instance.tape.calls_out:
+            point = self._system.at(self._system.anchor()) if self.has_multipliers else self._default
             if point.is_finite:
                 return point
-        name = self._instance.layout.name(int(np.argmin(np.isfinite(point.force[: system.n]))))
+        return self.rough or self.feasible
+
+    @cached_property
+    def in_C(self) -> Array | None:
+        """The guess moved into C, as a vector w, without a look at F. None if no point of C is found."""
+        system, n = self._system, self._system.n
+        if self._is_known.all() and (u := self._region.nearest(self._guess.x)) is not None:
+            if self._region.contains(u):
+                return self._with_multipliers(u)
+        if (centre := self._region.centre) is None:
+            return None
+        if self.is_given:
+            moved = self._region.nearest(np.where(self._is_known, self._guess.x, centre[:n]))
+            return self._with_multipliers(centre if moved is None else moved)
+        if self.rough is not None and np.array_equal(centre, system.anchor()[: system.N]):
+            if self._region.contains(self.rough.w[: system.N]):
+                return self.rough.w
+        return self._with_multipliers(centre)
+
+    @cached_property
+    def feasible(self) -> Point:
+        """That point, moved on toward the centre if F is not finite there.
+
+        Raises `Breakdown` if there is none.
+        """
+        system, n, w = self._system, self._system.n, self.in_C
+        if w is None:
+            raise Breakdown("no point of C was found, and no proof that there is none")
+        if self.rough is not None and np.array_equal(w, self.rough.w):
+            return self.rough
+        if (point := system.at(w)).is_finite:
+            return point
+        centre = w if self._region.centre is None else self._with_multipliers(self._region.centre)
+        for share in _TOWARD_CENTRE[1:] if self.is_given else ():
+            if (point := system.at(np.clip(w + share * (centre - w), system.lower, system.upper))).is_finite:
+                return point
+        name = self._instance.layout.name(int(np.argmin(np.isfinite(point.force[:n]))))
         if system.is_affine:
             raise ModelError(
                 f"The entry of F or of phi's slope for {name} is not finite. Look for a division by zero."
             )
         rng = np.random.default_rng(0)
-        for spread in (0.0, 0.5, 0.5, 3.0, 30.0, -3.0):  # the centre may be a pole by symmetry
-            y[: system.n] = self.nearest(oracle, self.centre[: system.n] + 1 + spread * rng.random(system.n))
-            if (trial := system.at((y + self.centre) / 2)).is_finite:
-                return trial
+        for spread in _SPREADS:
+            u = self._region.nearest(centre[:n] + 1 + spread * rng.random(n))
+            if u is not None and (point := system.at((self._with_multipliers(u) + centre) / 2)).is_finite:
+                return point
+        for point in starts.restarts(system, seed=0):
+            if self._region.contains(point.w[: system.N]):
+                return point
         raise Breakdown(
             f"the entry of F for {name} is NaN or infinite at the start and at every other point tried"
         )
 
-    def nearest(self, oracle: ModelOracle, x: Array) -> Array:
-        """The projection onto C."""
-        instance, system, n = self._instance, self._system, self._system.n
-        clipped = np.clip(x, system.lower[:n], system.upper[:n])
-        if instance.cone is None and (not len(instance.rows.h) or np.array_equal(x, clipped)):
-            excess = instance.rows.G @ clipped - instance.rows.h
-            excess[: instance.rows.equalities] = abs(excess[: instance.rows.equalities])
-            if np.all(excess <= 1e-14 * (abs(instance.rows.G) @ abs(clipped))):
-                return clipped
-        return oracle.project(x, np.zeros(n), 1.0, oracle.uniform_metric(), phi=False).x
+    def _with_multipliers(self, u: Array) -> Array:
+        system = self._system
+        w = self._filled(np.zeros(system.size))
+        w[: system.N] = u
+        return w
 
     def _filled(self, default: Array) -> Array:
-        system, y = self._system, default.copy()
-        y[: system.n] = np.where(np.isnan(self._guess.x), y[: system.n], self._guess.x)
-        if self.is_warm:
-            y[system.n :] = self._guess.rest
-        return np.clip(y, system.lower, system.upper)
+        system, w = self._system, default.copy()
+        w[: system.n] = np.where(self._is_known, self._guess.x, w[: system.n])
+        if self.has_multipliers:
+            w[system.n :] = self._guess.rest
+        return np.clip(w, system.lower, system.upper)

@@ -1,1 +1,1 @@
-"""The optimality conditions as arrays, and the yardstick that says how well a point meets them."""
+"""The optimality conditions as arrays, and the natural units that searches work in."""

@@ -15,6 +15,17 @@ from cvxvi.calculus.jacobian import Jacobian
 from cvxvi.calculus.matrices import Array, Matrix
 
 _HALF = np.sqrt(0.5)
+_TINY = 1e-300  # stands for zero in a denominator
+_NO_UNIT = 1e-100  # the unit of an entry that has no terms; its square still exists
+_DIFFERENCE = 1e-6  # the relative width of a central difference: about the cube root of the rounding unit
+_MOST_WRITTEN_OUT = 60  # the slope of a larger second-order cone is kept as a diagonal plus rank two
+_MOST_SPREAD = 7.0  # in the logarithms of a matrix's units: eigenvalues are accurate only in norm
+_MOST_EXPONENT, _MOST_RATIO, _MOST_LOGIT = 300.0, 1e17, 128.0  # search ranges, inside which nothing overflows
+_POINTS_AT_ONCE, _MOST_BITS_AT_ONCE, _BITS = (
+    1000,
+    6,
+    60,
+)  # of a bisection: NumPy's overhead, and a double's digits
 
 
 @dataclass
@@ -30,6 +41,10 @@ class Cones(ABC):
     @abstractmethod
     def conform(self, logs: Array) -> Array:
         """The nearest logarithms of a diagonal scaling that maps K onto itself."""
+
+    @abstractmethod
+    def cover(self, terms: Array) -> Array:
+        """A diagonal scaling that maps K onto itself, and is no smaller than `terms` and not much larger."""
 
     @abstractmethod
     def for_clarabel(self) -> list[Any]: ...
@@ -48,7 +63,7 @@ class Cones(ABC):
     def slope(self, points: Array) -> Jacobian:
         """The derivative of `project_dual`, here by central differences."""
         count, size = points.shape
-        width = 1e-6 * np.linalg.norm(points, axis=1, keepdims=True) + 1e-100
+        width = _DIFFERENCE * np.linalg.norm(points, axis=1, keepdims=True) + _NO_UNIT
         moves = np.concatenate([np.eye(size), -np.eye(size)])[:, None, :] * width
         moved = self.project_dual((points + moves).reshape(-1, size)).reshape(2, size, count, size)
         blocks = ((moved[0] - moved[1]) / (2 * width)).transpose(1, 0, 2)
@@ -70,7 +85,7 @@ class SecondOrder(Cones):
     def _spectrum(self, points: Array) -> tuple[Array, Array, Array, Array]:
         points = self._turn(points)
         t, norm = points[:, :1], np.linalg.norm(points[:, 1:], axis=1, keepdims=True)
-        unit = points[:, 1:] / np.maximum(norm, 1e-300)
+        unit = points[:, 1:] / np.maximum(norm, _TINY)
         up, down = (self._turn(_HALF * np.hstack([np.ones_like(t), sign * unit])) for sign in (1, -1))
         return _HALF * (t + norm), _HALF * (t - norm), up, down
 
@@ -80,11 +95,11 @@ class SecondOrder(Cones):
 
     def slope(self, points: Array) -> Jacobian:
         high, low, up, down = self._spectrum(points)
-        rest = np.where(low >= 0, 1.0, np.maximum(high, 0) / np.maximum(high - low, 1e-300))
+        rest = np.where(low >= 0, 1.0, np.maximum(high, 0) / np.maximum(high - low, _TINY))
         frame = np.stack([up, down], axis=2)
         weighted = frame * np.stack([(high > 0) - rest, (low >= 0) - rest], axis=2)
         size = points.shape[1]
-        if size <= 60:
+        if size <= _MOST_WRITTEN_OUT:
             return Jacobian(_block_diagonal(rest[:, :, None] * np.eye(size) + weighted @ frame.mT))
         diagonal = sp.diags_array(np.repeat(rest, size), format="csr")
         return Jacobian(diagonal, [(_block_diagonal(weighted), _block_diagonal(frame.mT))])
@@ -96,6 +111,12 @@ class SecondOrder(Cones):
         tilt = np.zeros(logs.shape[1])
         tilt[:2] = 0.5, -0.5
         return level + tilt * (logs[:, :1] - logs[:, 1:2])
+
+    def cover(self, terms: Array) -> Array:
+        if not self.rotated or terms.shape[1] < 3:
+            return np.broadcast_to(np.maximum(terms.max(axis=1, keepdims=True), _NO_UNIT), terms.shape)
+        a, b, rest = _cover_mean(terms[:, 0], terms[:, 1], terms[:, 2:].max(axis=1), np.full(len(terms), 0.5))
+        return np.column_stack([a, b, np.repeat(rest[:, None], terms.shape[1] - 2, axis=1)])
 
     def for_clarabel(self) -> list[Any]:
         return [clarabel.SecondOrderConeT(self.index.shape[1])] * len(self.index)
@@ -131,7 +152,7 @@ class Semidefinite(Cones):
         values, vectors = self._spectrum(points)
         i, j = self.rows, self.cols
         share = (np.maximum(values[i], 0) + np.maximum(values[j], 0)) / (
-            abs(values[i]) + abs(values[j]) + 1e-300
+            abs(values[i]) + abs(values[j]) + _TINY
         )
         frame = vectors[i][:, i] * vectors[j][:, j] + vectors[i][:, j] * vectors[j][:, i]
         frame *= np.outer(self.weights, self.weights) / 2
@@ -140,8 +161,15 @@ class Semidefinite(Cones):
     def conform(self, logs: Array) -> Array:
         diagonal = logs[0, self.rows == self.cols]
         middle = np.median(diagonal)
-        diagonal = np.clip(diagonal, middle - 7, middle + 7)
+        diagonal = np.clip(diagonal, middle - _MOST_SPREAD, middle + _MOST_SPREAD)
         return ((diagonal[self.rows] + diagonal[self.cols]) / 2)[None]
+
+    def cover(self, terms: Array) -> Array:
+        diagonal = np.maximum(
+            terms[0, self.rows == self.cols], max(terms.max() / np.exp(_MOST_SPREAD), _NO_UNIT)
+        )
+        units = np.sqrt(diagonal[self.rows] * diagonal[self.cols])
+        return (units * max((terms[0] / units).max(), 1.0))[None]
 
     def for_clarabel(self) -> list[Any]:
         return [clarabel.PSDTriangleConeT(self.order)]
@@ -168,10 +196,12 @@ class Exponential(Cones):
 
         def is_past(level: Array) -> Array:
             rho = np.sinh(level)
-            grow = np.exp(np.minimum(np.maximum(rho - shift, -300), 300))
+            grow = np.exp(np.minimum(np.maximum(rho - shift, -_MOST_EXPONENT), _MOST_EXPONENT))
             return ((rho - 1) * x + y) * grow - (x - rho * y) / grow > z * (rho * (rho - 1) + 1)
 
-        rho = np.sinh(_first(is_past, *(np.arcsinh(np.clip(end, -1e17, 1e17)) for end in (low, high))))
+        rho = np.sinh(
+            _first(is_past, *(np.arcsinh(np.clip(end, -_MOST_RATIO, _MOST_RATIO)) for end in (low, high)))
+        )
         shrink = np.exp(-np.maximum(rho - shift, 0))
         ray = np.stack([rho * shrink, shrink, np.exp(np.minimum(rho - shift, 0))], axis=1)
         result = ray * (np.maximum((ray * points).sum(axis=1), 0) / (ray * ray).sum(axis=1))[:, None]
@@ -186,6 +216,10 @@ class Exponential(Cones):
     def conform(self, logs: Array) -> Array:
         shared = logs[:, :2].mean(axis=1)
         return np.stack([shared, shared, logs[:, 2]], axis=1)
+
+    def cover(self, terms: Array) -> Array:
+        shared = terms[:, :2].max(axis=1)
+        return np.maximum(np.stack([shared, shared, terms[:, 2]], axis=1), _NO_UNIT)
 
     def for_clarabel(self) -> list[Any]:
         return [clarabel.ExponentialConeT()] * len(self.index)
@@ -219,7 +253,7 @@ class Power(Cones):
             a, b, height = candidate(logit)
             return a**alpha * b ** (1 - alpha) <= height
 
-        a, b, height = candidate(_first(is_past, np.full(len(z), -128.0), np.full(len(z), 128.0)))
+        a, b, height = candidate(_first(is_past, np.full(len(z), -_MOST_LOGIT), np.full(len(z), _MOST_LOGIT)))
         return np.stack([a, b, np.sign(z) * height], axis=1)
 
     def project_dual(self, points: Array) -> Array:
@@ -228,6 +262,9 @@ class Power(Cones):
     def conform(self, logs: Array) -> Array:
         normal = np.stack([self.alpha, 1 - self.alpha, -np.ones(len(logs))], axis=1)
         return logs - normal * ((normal * logs).sum(axis=1) / (normal**2).sum(axis=1))[:, None]
+
+    def cover(self, terms: Array) -> Array:
+        return np.column_stack(_cover_mean(terms[:, 0], terms[:, 1], terms[:, 2], self.alpha))
 
     def for_clarabel(self) -> list[Any]:
         return [clarabel.PowerConeT(float(alpha)) for alpha in self.alpha]
@@ -239,11 +276,21 @@ class Power(Cones):
         return sp.diags_array(factors.ravel(), format="csr")
 
 
+def _cover_mean(a: Array, b: Array, mean: Array, alpha: Array) -> tuple[Array, Array, Array]:
+    """Units for a, b and their weighted geometric mean. A factor with no terms takes up any shortfall."""
+    a, b = (np.where((a == 0) & (b == 0), mean, side) for side in (a, b))
+    a = np.fmax(np.where(a == 0, (mean / b ** (1 - alpha)) ** (1 / alpha), a), _NO_UNIT)
+    b = np.fmax(np.where(b == 0, (mean / a**alpha) ** (1 / (1 - alpha)), b), _NO_UNIT)
+    own = a**alpha * b ** (1 - alpha)
+    growth = np.maximum(mean / own, 1.0)
+    return growth * a, growth * b, growth * own
+
+
 def _first(is_past: Callable[[Array], Array], low: Array, high: Array) -> Array:
     """Where a test turns true on each interval. With few intervals, many points of each are tried at once."""
-    bits = int(np.clip(np.log2(1000 / len(low)), 1, 6))
+    bits = int(np.clip(np.log2(_POINTS_AT_ONCE / len(low)), 1, _MOST_BITS_AT_ONCE))
     ticks, width = np.arange(1, 2**bits)[:, None], high - low
-    for _ in range(60 // bits):
+    for _ in range(_BITS // bits):
         width = width / 2**bits
         low = low + width * (len(ticks) - is_past(low + width * ticks).sum(axis=0))
     return low + width / 2
@@ -252,7 +299,7 @@ def _first(is_past: Callable[[Array], Array], low: Array, high: Array) -> Array:
 def _positive_root(b: Array, c: Array) -> Array:
     """The root t >= 0 of t² = bt + c, without cancellation."""
     big = (abs(b) + np.sqrt(b * b + 4 * c)) / 2
-    return np.where(b >= 0, big, c / np.maximum(big, 1e-300))
+    return np.where(b >= 0, big, c / np.maximum(big, _TINY))
 
 
 def _block_diagonal(blocks: Array) -> Matrix:

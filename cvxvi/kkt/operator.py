@@ -14,8 +14,14 @@ from cvxvi.calculus.jacobian import Jacobian
 from cvxvi.calculus.matrices import Array
 from cvxvi.calculus.tape import Tape
 
-_MOST_DIFFERENCES = 4e6  # entries in a finite-difference Jacobian
-_WIDTH = 3e-8
+_MOST_DIFFERENCES = 4e6  # entries in a finite-difference Jacobian, beyond which only products are formed
+_WIDTH = 3e-8  # of a difference, relative to x: about the square root of the rounding unit
+_LEAST_ENTRY = 1e-12  # a smaller entry of x starts with the width of this one, and then widens
+_WIDENING, _MOST_WIDENINGS = 1e4, 5  # together they carry that width up to `_WIDEST`
+_WIDEST = 1e3  # times the entry, or times one: a wider secant says nothing about the slope
+_CLEAR_OF_ROUNDING = 1e-10  # a change in F of this share has six good digits
+_PROBES = 4  # random products that estimate the size of a row, to within a factor of about two
+_EVALUATIONS_PER_ITERATION, _MOST_COST = 4, 21  # for `jacobian_cost`
 
 
 class Map(Protocol):
@@ -27,15 +33,20 @@ class Map(Protocol):
 
 
 class Operator:
-    """Counts evaluations, and differences the parts that have no Jacobian without leaving the bounds."""
+    """Counts evaluations, and differences the parts that have no Jacobian without leaving the bounds.
 
-    def __init__(self, tape: Tape, lower: Array, upper: Array) -> None:
-        self.tape, self.lower, self.upper = tape, lower, upper
+    `check_time` may raise, to end a long run of differences.
+    """
+
+    def __init__(
+        self, tape: Tape, lower: Array, upper: Array, check_time: Callable[[], None] = lambda: None
+    ) -> None:
+        self.tape, self.lower, self.upper, self._check_time = tape, lower, upper, check_time
         self.is_affine = tape.is_affine
         self.evaluations = 0
-        self.checkpoint: Callable[[], None] = lambda: None  # may raise, to end a long run of differences
         self._hidden = tape.hidden_columns()
-        self.jacobian_cost = 1 + min(len(self._hidden) // 4, 20)  # in iterations of a method, roughly
+        # In iterations of a method, roughly.
+        self.jacobian_cost = min(1 + len(self._hidden) // _EVALUATIONS_PER_ITERATION, _MOST_COST)
         self._last: tuple[Array, Jacobian] | None = None
 
     def __call__(self, x: Array) -> Array:
@@ -53,9 +64,10 @@ class Operator:
         return self._last[1]
 
     def _differenced(self, x: Array, known: Jacobian) -> Jacobian:
+        self._check_time()
         value, columns = self(x), np.zeros((len(self._hidden), len(x)))
         for column, j in zip(columns, self._hidden, strict=True):
-            self.checkpoint()
+            self._check_time()
             column[:] = self._column(x, value, j)
         rest = np.ones(len(x))
         rest[self._hidden] = 0.0
@@ -68,9 +80,9 @@ class Operator:
 
     def _column(self, x: Array, value: Array, j: int) -> Array:
         """Widen the difference until it stands clear of rounding, since x[j] may be far below its unit."""
-        width, column = _WIDTH * max(abs(x[j]), 1e-12) if x[j] else _WIDTH, np.zeros(len(x))
-        widest = 1e3 * max(abs(x[j]), 1.0)
-        for _ in range(5):
+        width, column = _WIDTH * max(abs(x[j]), _LEAST_ENTRY) if x[j] else _WIDTH, np.zeros(len(x))
+        widest = _WIDEST * max(abs(x[j]), 1.0)
+        for _ in range(_MOST_WIDENINGS):
             moved = x.copy()
             forward = self.upper[j] - x[j] >= min(width, x[j] - self.lower[j])
             moved[j] = min(x[j] + width, self.upper[j]) if forward else max(x[j] - width, self.lower[j])
@@ -78,8 +90,8 @@ class Operator:
             if moved[j] == x[j] or not np.isfinite(change).all():
                 break
             column = change / (moved[j] - x[j])
-            clear = abs(change) > 1e-10 * abs(value)
-            width *= 1e4
+            clear = abs(change) > _CLEAR_OF_ROUNDING * abs(value)
+            width *= _WIDENING
             if (clear.any() and (clear[j] or change[j] == 0)) or width > widest:
                 break
         return column
@@ -89,7 +101,7 @@ class Operator:
         typical = abs(x) + (abs(x).mean() or 1.0)
 
         def product(vector: Array) -> Array:
-            self.checkpoint()
+            self._check_time()
             result = np.zeros(len(x))
             if not vector.any():
                 return result
@@ -100,7 +112,7 @@ class Operator:
                     result += sign * (self(np.clip(x + sign * part, self.lower, self.upper)) - value)
             return np.nan_to_num(result / width, posinf=0.0, neginf=0.0)
 
-        probes = typical * np.random.default_rng(0).choice([-1.0, 1.0], (4, len(x)))
+        probes = typical * np.random.default_rng(0).choice([-1.0, 1.0], (_PROBES, len(x)))
         missing = np.sqrt(np.mean([(product(probe) - known @ probe) ** 2 for probe in probes], axis=0))
         stand_in = mx.total(
             [known.matrix, sp.diags_array(missing / typical, format="csr")], known.matrix.shape

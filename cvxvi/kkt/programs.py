@@ -15,15 +15,15 @@ from cvxvi.kkt.cones import Cones
 from cvxvi.kkt.scaling import Scale
 from cvxvi.kkt.system import Linearization, Point, System
 
+_TOLERANCE = 1e-11  # a solution gets about half the digits of the gap, and Newton steps need four or five
+_MOST_ENTRIES = 1e7  # that writing out a shared total may add
+
 
 @dataclass
 class Answer:
-    """`duals` follow the blocks in order. When `infeasible`, they are a Farkas certificate."""
-
     solved: bool
     infeasible: bool
     x: Array
-    duals: list[Array]
 
 
 @dataclass
@@ -34,10 +34,8 @@ class Program:
     _matrices: list[Matrix] = field(default_factory=list)
     _offsets: list[Array] = field(default_factory=list)
     _cones: list[Any] = field(default_factory=list)
-    _relaxable: list[bool] = field(default_factory=list)
 
-    def _add(self, matrix: Matrix, offset: Array, cones: list[Any], relaxable: bool = False) -> None:
-        self._relaxable.append(relaxable)
+    def _add(self, matrix: Matrix, offset: Array, cones: list[Any]) -> None:
         self._matrices.append(mx.padded(matrix, len(offset), self.width))
         self._offsets.append(offset)
         self._cones += cones if len(offset) else []
@@ -46,7 +44,7 @@ class Program:
         self._add(matrix, offset, [clarabel.ZeroConeT(len(offset))])
 
     def nonneg(self, matrix: Matrix, offset: Array) -> None:
-        self._add(matrix, offset, [clarabel.NonnegativeConeT(len(offset))], relaxable=True)
+        self._add(matrix, offset, [clarabel.NonnegativeConeT(len(offset))])
 
     def conic(self, matrix: Matrix, offset: Array, cones: Cones, dual: bool = False) -> None:
         standard = cones.to_standard(dual)
@@ -63,42 +61,23 @@ class Program:
 
     def solve(self, P: Matrix | None = None, q: Array | None = None, seconds: float = np.inf) -> Answer:
         settings = clarabel.DefaultSettings()
-        settings.verbose, settings.time_limit, settings.presolve_enable = False, max(seconds, 1e-3), False
-        settings.tol_feas = settings.tol_gap_abs = settings.tol_gap_rel = 1e-11
-        settings.tol_infeas_abs = settings.tol_infeas_rel = 1e-11
+        settings.verbose, settings.time_limit, settings.presolve_enable = False, max(seconds, 0.0), False
+        settings.tol_feas = settings.tol_gap_abs = settings.tol_gap_rel = _TOLERANCE
+        settings.tol_infeas_abs = settings.tol_infeas_rel = _TOLERANCE
         settings.chordal_decomposition_enable = False
         P = sp.csc_array((self.width, self.width)) if P is None else sp.triu(P, format="csc")
         A, b = sp.csc_array(-sp.vstack(self._matrices)), np.concatenate(self._offsets)
         q = np.zeros(self.width) if q is None else q
         if not all(np.isfinite(numbers).all() for numbers in (P.data, q, A.data, b)):
-            return Answer(False, False, np.full(self.width, np.nan), [])
+            return Answer(False, False, np.full(self.width, np.nan))
         found = clarabel.DefaultSolver(P, q, A, b, self._cones, settings).solve()
-        status, ends = str(found.status), np.cumsum([len(offset) for offset in self._offsets])
-        duals = np.split(np.array(found.z), ends[:-1])
-        return Answer(
-            status.endswith("Solved"), status.endswith("PrimalInfeasible"), np.array(found.x), duals
-        )
-
-    def least_relaxation(self, seconds: float) -> Answer:
-        """Relax every inequality by the same least amount. Only those that are to blame then have duals."""
-        blocks = zip(self._matrices, self._relaxable, strict=True)
-        matrices = [
-            sp.hstack([matrix, np.full((matrix.shape[0], 1), float(flag))]) for matrix, flag in blocks
-        ]
-        wider = replace(self, width=self.width + 1, _matrices=matrices)
-        return wider.solve(q=np.append(np.zeros(self.width), 1.0), seconds=seconds)
-
-    def excluded_radius(self, answer: Answer) -> float:
-        """The size below which the answer's certificate, checked here, rules out every point."""
-        weights = np.concatenate(answer.duals)
-        shortfall = -weights @ np.concatenate(self._offsets)
-        rounding = 1e-16 * abs(weights) @ abs(np.concatenate(self._offsets))
-        return float(shortfall / (abs(sp.vstack(self._matrices).T @ weights).max() + rounding + 1e-300))
+        status = str(found.status)
+        return Answer(status.endswith("Solved"), status.endswith("PrimalInfeasible"), np.array(found.x))
 
 
 @dataclass
 class Linearized:
-    """The system with its force linearised at a point: `K @ y + q`, in natural units."""
+    """The system with its force linearised at a point: `K @ w + q`, in natural units."""
 
     system: System
     K: Matrix
@@ -112,11 +91,11 @@ class Linearized:
         """None if K cannot be written out."""
         explicit, sizes = K.explicit(), scale.sizes
         fill = sum(mx.column_counts(left) @ mx.row_counts(right) for left, right in explicit.factors)
-        if K.J.product is not None or min(fill, system.size**2) > 1e7:
+        if K.J.product is not None or min(fill, system.size**2) > _MOST_ENTRIES:
             return None
         matrix = sum((left @ right for left, right in explicit.factors), explicit.matrix)
         matrix = mx.scaled(mx.sparse(matrix), 1 / scale.forces, sizes)
-        q = point.force / scale.forces - matrix @ (point.y / sizes)
+        q = point.force / scale.forces - matrix @ (point.w / sizes)
         return Linearized(
             system,
             matrix,
@@ -131,18 +110,14 @@ class Linearized:
         pull = (np.arange(len(centre)) < self.system.N).astype(float)
         return replace(self, K=mx.sparse(self.K + sp.diags_array(pull)), q=self.q - pull * centre)
 
-    def feasibility(self) -> tuple[Program, list[Array]]:
-        """y lies in Y, and no ray of Y goes downhill from it: what any solution satisfies.
+    def _feasibility(self) -> tuple[Program, Array]:
+        """w lies in W, and no ray of W goes downhill from it: what any solution satisfies.
 
-        The first three blocks hold the forces of the free, lower-bounded and upper-bounded coordinates,
-        whose indices are returned. After them come the two-sided coordinates' slack variables.
+        After w come slack variables for the two-sided coordinates, whose indices are returned.
         """
         system, below, above = self.system, np.isfinite(self.lower), np.isfinite(self.upper)
-        conic = np.zeros(system.size, dtype=bool)
-        for cones in self.cones:
-            conic[cones.index] = True
         free, low, high = (
-            np.flatnonzero(at) for at in (~below & ~above & ~conic, below & ~above, above & ~below)
+            np.flatnonzero(at) for at in (~below & ~above & ~system.in_cones, below & ~above, above & ~below)
         )
         both = np.flatnonzero(below & above & (self.lower < self.upper))
         program = Program(system.size + len(both))
@@ -158,11 +133,11 @@ class Linearized:
         program.nonneg(mx.padded(self.K[both], len(both), program.width) + eye[system.size :], self.q[both])
         program.nonneg(eye[system.size :], np.zeros(len(both)))
         program.box(self.lower, self.upper)
-        return program, [free, low, high, both]
+        return program, both
 
     def solve(self, seconds: float) -> Answer:
         """Minimise the complementarity gap, which is convex when K is monotone."""
-        program, (_, _, _, both) = self.feasibility()
+        program, both = self._feasibility()
         base = np.where(
             np.isfinite(self.lower), self.lower, np.where(np.isfinite(self.upper), self.upper, 0.0)
         )

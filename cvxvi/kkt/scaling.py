@@ -1,32 +1,50 @@
-"""Natural units for every coordinate, so that nothing depends on the user's.
+"""Natural units for every coordinate, so that no search depends on the user's. Verdicts do not use them.
 
 A change of units multiplies a coordinate by some factor and divides its force by the same factor; a
 change in the units of F and phi multiplies every such product. So a scale is a size for each coordinate
-and one energy, the common value of size times force. Sizes are found by balancing |K|, as Sinkhorn does,
-with each row's target in proportion to its number of entries so that a balance always exists.
+and, for each block of the model, one energy: the common value of size times force. Sizes are found by
+balancing |K|, as Sinkhorn does, with each row's target in proportion to its number of entries so that a
+balance always exists.
 """
 
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
 from cvxvi.calculus.matrices import Array
-from cvxvi.kkt.operator import Affine
+from cvxvi.kkt.blocks import Blocks
 from cvxvi.kkt.system import Linearization, Point, System
 
-_TINY, _HUGE = 1e-140, 1e140
+_TINY, _HUGE = 1e-140, 1e140  # the range of a size, whose square must exist
+_MOST_SWEEPS = 60  # of the balance from the data. Long chains converge slowly, and a rough scale will do
+_OPENING_SWEEPS = 3  # they balance variables against multipliers, which plain sweeps find slowly
+_MOMENTUM = 0.5  # carries a correction along a chain of rows about twice as fast
+_SETTLED = 0.15  # the change in a size's logarithm at which sweeps stop
+_NEGLIGIBLE_LOAD = 1e-10  # a constant with this share of its row may be rounding noise, and suggests no size
+_MOST_POINT_SWEEPS = 12  # of the balance at a point, which starts from a near one
+_PROBE, _MOST_CHANGE = 1e-3, 0.3  # a move of this share of the sizes may change the forces by that share
+_SHRINK, _MOST_SHRINKS = 0.01, 40  # together they cover the range of a size
 
 
 @dataclass
 class Scale:
-    sizes: Array
-    energy: float
+    """`energy` has an entry for each coordinate."""
 
-    @property
+    sizes: Array
+    energy: Array
+    blocks: Blocks
+
+    @cached_property
     def forces(self) -> Array:
         return self.energy / self.sizes
+
+    @cached_property
+    def stiffness(self) -> Array:
+        """Force over size: the weights of the natural Euclidean norm."""
+        return self.forces / self.sizes
 
     def conformed(self, system: System) -> Scale:
         """The nearest scale that leaves each cone's shape alone."""
@@ -35,111 +53,131 @@ class Scale:
         sizes = self.sizes.copy()
         for cones in system.cones:
             sizes[cones.index] = np.exp(cones.conform(np.log(sizes[cones.index])))
-        return Scale(sizes, self.energy)
+        return replace(self, sizes=sizes)
+
+    def with_energy(self, energy: Array) -> Scale:
+        """The same stiffness at other energies."""
+        return Scale(self.sizes * np.sqrt(energy / self.energy), energy, self.blocks)
+
+    def uniform(self) -> Scale:
+        """With one number for the energy, as one objective needs."""
+        return self.with_energy(np.median(self.energy))
 
 
-def from_data(system: System, K: Linearization, point: Point) -> Scale:
+def from_data(system: System, point: Point) -> Scale:
     """The scale that the data suggest, given any point at all."""
-    counts, N = K.counts, system.N
-    load = counts * abs(point.force) + K.reach(abs(point.y))
-    loaded = counts * (load > 0)
-    sizes, energy, momentum = np.ones(system.size), 1.0, np.zeros(system.size)
-    sides = [side for side in (slice(0, N), slice(N, None)) if loaded[side].any()]
-    for sweep in range(60):
-        if sweep < 3 and len(sides) == 2:  # variables against multipliers: a balance that sweeps find slowly
-            for side in sides:
-                sizes[side] *= loaded[side].sum() / (sizes[side] @ load[side])
+    K = system.linearize(point.w)
+    counts, blocks, is_primal = K.counts, K.blocks, np.arange(system.size) < system.N
+    load = counts * abs(point.force) + K.reach(abs(point.w))
+    loaded, entries = counts * (load > 0), blocks.sum(counts)
+    sizes, momentum = np.ones(system.size), np.zeros(system.size)
+    for sweep in range(_MOST_SWEEPS):
+        if sweep < _OPENING_SWEEPS and system.size > system.N:
+            primal, dual = (
+                blocks.sum(sizes * load * at) / blocks.sum(loaded * at) for at in (is_primal, ~is_primal)
+            )
+            sizes = sizes / np.where((primal > 0) & (dual > 0), np.where(is_primal, primal, dual), 1.0)
         reach = K.reach(sizes)
-        stiffness = (sizes @ reach) / counts.sum()
-        strength = (sizes @ load) / loaded.sum() if sides else 0.0
-        stretch = strength / stiffness if stiffness > 0 and strength > 0 else 1.0
-        sizes, energy = sizes * stretch, stretch * (strength or stiffness) or 1.0
+        stiffness = blocks.sum(sizes * reach) / entries
+        strength = np.nan_to_num(blocks.sum(sizes * load) / blocks.sum(loaded))
+        stretch = np.where((stiffness > 0) & (strength > 0), strength / stiffness, 1.0)
+        sizes, energy = sizes * stretch, stretch * np.where(strength > 0, strength, stiffness)
+        energy[energy == 0] = 1.0
         total = sizes * (stretch * reach + load)
+        if sweep >= _OPENING_SWEEPS - 1:
+            loaded = counts * (sizes * load > _NEGLIGIBLE_LOAD * total)
         move = np.where(total > 0, np.log(energy * (counts * (reach > 0) + loaded) / total), 0.0) / 2
-        momentum = np.nan_to_num(move) + (0.5 * momentum if sweep > 3 else 0.0)
+        momentum = np.nan_to_num(move) + (_MOMENTUM * momentum if sweep > _OPENING_SWEEPS else 0.0)
         sizes = np.clip(sizes * np.exp(momentum), _TINY, _HUGE)
-        if sweep > 0 and abs(momentum).max() < 0.15:
+        if sweep > 0 and abs(momentum).max() < _SETTLED:
             break
-    if not _TINY**2 < energy < _HUGE**2:
-        return Scale(np.ones(system.size), 1.0)
-    scale = Scale(sizes, energy)
+    in_range = (energy > _TINY**2) & (energy < _HUGE**2)
+    scale = Scale(np.where(in_range, sizes, 1.0), np.where(in_range, energy, 1.0), blocks)
     # Slack rows may suggest sizes far beyond those that any unmet condition calls for.
-    stretch = max(abs(point.y / sizes).max(), (_unmet(system, point, scale) / scale.forces).max())
-    if not stretch > 0:
-        return scale
-    scale = _balance(K, point, Scale(sizes * stretch, max(energy * stretch**2, _TINY**2)))
+    stretch = blocks.max(np.maximum(abs(point.w / scale.sizes), _unmet(system, point, scale) / scale.forces))
+    scale = _balance(K, point, scale, scale.energy * stretch**2)
     return scale if system.is_affine else _within_reach(system, point, scale)
 
 
 def _within_reach(system: System, point: Point, scale: Scale) -> Scale:
     """Where F is flat at the point, its Jacobian suggests sizes that are far too large. Secants do not."""
-    heading, share = np.zeros(system.size), 1.0
+    heading, share, blocks = np.zeros(system.size), np.ones(system.size), scale.blocks
     heading[: system.n] = -(np.sign(point.force) * scale.sizes)[: system.n]
-    for _ in range(40):
-        trial = system.at(np.clip(point.y + 1e-3 * share * heading, system.lower, system.upper))
-        change = abs(trial.force - point.force) / scale.forces
-        if change.max() < 0.3 * max(abs(point.force / scale.forces).max(), 1.0):
+    allowed = _MOST_CHANGE * np.maximum(blocks.max(abs(point.force / scale.forces)), 1.0)
+    for _ in range(_MOST_SHRINKS):
+        trial = system.at(np.clip(point.w + _PROBE * share * heading, system.lower, system.upper))
+        change = np.nan_to_num(abs(trial.force - point.force) / scale.forces, nan=np.inf)
+        if not (too_far := blocks.max(change) >= allowed).any():
             break
-        share *= 0.01
-    sizes = scale.sizes.copy()
-    sizes[: system.N] = np.maximum(share * sizes[: system.N], np.minimum(abs(point.y), sizes)[: system.N])
-    return Scale(sizes, share * scale.energy)
+        share[too_far] *= _SHRINK
+    shrunk = np.maximum(share * scale.sizes, np.minimum(abs(point.w), scale.sizes))
+    return Scale(np.concatenate([shrunk[: system.N], scale.sizes[system.N :]]), share * scale.energy, blocks)
 
 
 def from_constraints(system: System) -> Scale:
     """The scale that the constraints alone suggest, for use before F can be evaluated."""
-    zeros = np.zeros(system.n)
-    bare = replace(system, F=Affine.diagonal(zeros, zeros, zeros), smooth=None, p=np.zeros(system.N))
-    point = bare.at(np.clip(0.0, system.lower, system.upper))
-    return from_data(bare, bare.linearize(point.y), point).conformed(system)
+    bare = system.without_forces()
+    return from_data(bare, bare.at(np.clip(0.0, system.lower, system.upper))).conformed(system)
 
 
-def from_point(
-    system: System, K: Linearization, point: Point, guess: Scale, own: float | None = None
-) -> Scale:
-    """The scale of the point itself, enlarged to hold the move that its unmet forces call for.
+def from_point(system: System, point: Point, guess: Scale, K: Linearization | None = None) -> Scale:
+    """The scale of the point itself, enlarged to hold the move that its unmet forces call for."""
+    K, magnitudes = K or system.linearize(point.w), abs(point.w)
+    own = magnitudes * (K.reach(magnitudes) / K.counts + abs(point.force))
+    unmet = np.minimum(_unmet(system, point, guess) / guess.forces, 1.0)
+    return _balance(K, point, guess, guess.blocks.max(np.maximum(own, guess.energy * unmet**2)))
 
-    Pass `own_energy` as `own` if it is known.
+
+def local(system: System, point: Point, natural: Scale) -> Scale:
+    """Each condition in the units of its own terms, and each coordinate in those of the conditions that read
+    it.
+
+    No energy is shared, so this resolves prices that span many orders of magnitude, and does not mind
+    which equation is paired with which variable.
     """
-    own = own_energy(K, point) if own is None else own
-    unmet = min((_unmet(system, point, guess) / guess.forces).max(), 1.0)
-    return with_energy(K, point, guess, max(own, guess.energy * unmet**2))
+    K, magnitudes = system.linearize(point.w), abs(point.w)
+    terms = K.reach(magnitudes, symmetric=False) + abs(point.force)
+    noticed = 1 / K.transposed_reach(np.where(terms > 0, 1 / terms, 0.0))  # a move that some row notices
+    sizes = np.clip(np.maximum(magnitudes, np.where(noticed < np.inf, noticed, natural.sizes)), _TINY, _HUGE)
+    forces = np.where(terms > 0, terms, K.reach(sizes, symmetric=False))
+    forces = np.clip(np.where(forces > 0, forces, natural.forces), _TINY, _HUGE)
+    keeps = system.in_cones
+    return Scale(
+        np.where(keeps, natural.sizes, sizes), np.where(keeps, natural.energy, sizes * forces), natural.blocks
+    )
 
 
-def own_energy(K: Linearization, point: Point) -> float:
-    """The point's largest product of size and force."""
-    magnitudes = abs(point.y)
-    return float((magnitudes * (K.reach(magnitudes) / K.counts + abs(point.force))).max())
-
-
-def with_energy(K: Linearization, point: Point, guess: Scale, energy: float) -> Scale:
-    if not _TINY**2 < energy < _HUGE**2:
-        energy = guess.energy
-    return _balance(K, point, Scale(guess.sizes * np.sqrt(energy / guess.energy), float(energy)))
+def natural_residual(system: System, point: Point, scale: Scale) -> Array:
+    """w minus the projection of w - force, in the units of a scale that suits the cones."""
+    pushed = point.force / scale.stiffness
+    moves = np.clip(pushed, point.w - system.upper, point.w - system.lower)  # exact however large w is
+    if system.cones:
+        moves = np.where(system.in_cones, point.w - system.project(point.w - pushed, scale.sizes), moves)
+    return moves / scale.sizes
 
 
 def _unmet(system: System, point: Point, scale: Scale) -> Array:
-    """The part of the force that Y does not resist."""
+    """The part of the force that W does not resist."""
     scale = scale.conformed(system)
-    give = scale.sizes / scale.forces
-    resisted = np.where(point.force > 0, point.y <= system.lower, point.y >= system.upper)
-    unmet = np.where(resisted, 0.0, abs(point.force))
+    unmet = np.where(system.resisted(point), 0.0, abs(point.force))
     for cones in system.cones:
         at = cones.index
-        pushed = -(give * point.force)[at] / scale.sizes[at]
+        pushed = -point.force[at] / scale.forces[at]
         unmet[at] = abs(cones.in_units(scale.sizes).project_dual(pushed)) * scale.forces[at]
     return unmet
 
 
-def _balance(K: Linearization, point: Point, start: Scale) -> Scale:
-    least, push = np.maximum(abs(point.y), _TINY), abs(point.force)
-    sizes = np.maximum(start.sizes, least)
-    for _ in range(12):
+def _balance(K: Linearization, point: Point, guess: Scale, energy: Array) -> Scale:
+    """Sizes for the given energies. A block with none keeps the guess's."""
+    energy = np.where((energy > _TINY**2) & (energy < _HUGE**2), energy, guess.energy)
+    least, push = np.maximum(abs(point.w), _TINY), abs(point.force)
+    sizes = np.maximum(guess.with_energy(energy).sizes, least)
+    for _ in range(_MOST_POINT_SWEEPS):
         mean = K.reach(sizes) / K.counts
         # Solve size * (mean force + push) = energy, as if the neighbours moved in step with this size.
-        wanted = 2 * start.energy / (push + np.hypot(push, 2 * np.sqrt(start.energy * mean / sizes)))
+        wanted = 2 * energy / (push + np.hypot(push, 2 * np.sqrt(energy * mean / sizes)))
         wanted = np.clip(np.where(np.isfinite(wanted), wanted, sizes), least, _HUGE)
         change, sizes = wanted / sizes, wanted
-        if change.max() < 2 and change.min() > 0.5:
+        if change.max() < 2 and change.min() > 1 / 2:
             break
-    return Scale(sizes, start.energy)
+    return Scale(sizes, energy, guess.blocks)

@@ -1,17 +1,17 @@
-"""The optimality conditions, as one complementarity problem in y = (u, z).
+"""The optimality conditions, as one complementarity problem in the primal-dual vector w = (u, z).
 
 u is x followed by the auxiliaries of a cone form, and z has a multiplier for each row of G. With
 
-    force(y) = (F(x) + smooth(x) + p + Gᵀz,  h - Gu + κz),
+    force(w) = (F(x) + smooth(x) + p + Gᵀz,  h - Gu + κz),
 
-y is a solution when it lies in Y, a box times dual cones, and -force(y) is normal to Y at y. An equality
-has a free z, an inequality z >= 0, a term w|a·x - b| of phi has -w <= z <= w, and a Huber term κ > 0 too.
+w is a solution when it lies in W, a box times dual cones, and -force(w) is normal to W at w. An equality
+has a free z, an inequality z >= 0, a term c|a·x - b| of phi has -c <= z <= c, and a Huber term κ > 0 too.
 """
 
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
@@ -19,24 +19,27 @@ import numpy as np
 from cvxvi.calculus import matrices as mx
 from cvxvi.calculus.jacobian import Jacobian
 from cvxvi.calculus.matrices import Array, Matrix
+from cvxvi.kkt.blocks import Blocks
 from cvxvi.kkt.cones import Cones
-from cvxvi.kkt.operator import Map
+from cvxvi.kkt.operator import Affine, Map
+
+_LEAST_MARGIN = 1e-3  # from a bound, as a share of the bound, so that the margin is not lost in rounding
 
 
 @dataclass
 class Point:
-    y: Array
+    w: Array
     F: Array
     force: Array
     smooth: Array | None = None  # the gradient of phi's smooth terms
 
     @property
     def x(self) -> Array:
-        return self.y[: len(self.F)]
+        return self.w[: len(self.F)]
 
     @property
     def is_finite(self) -> bool:
-        return bool(np.isfinite(self.force).all() and np.isfinite(self.y).all())
+        return bool(np.isfinite(self.force).all() and np.isfinite(self.w).all())
 
 
 class Magnitudes:
@@ -88,6 +91,7 @@ class Linearization:
     J: Jacobian
     G: Coupling
     kappa: Array
+    cones: Sequence[Cones] = ()
 
     def __post_init__(self) -> None:
         self.n, self.N = self.J.matrix.shape[0], self.G.matrix.shape[1]
@@ -101,6 +105,10 @@ class Linearization:
     @cached_property
     def magnitudes(self) -> Magnitudes:
         return Magnitudes(self.J)
+
+    @cached_property
+    def blocks(self) -> Blocks:
+        return Blocks.of(self.J, self.G.matrix, self.cones)
 
     @cached_property
     def counts(self) -> Array:
@@ -121,6 +129,13 @@ class Linearization:
         top[: self.n] += own
         return np.concatenate([top, self.kappa * z + self.G.magnitudes.times(u)])
 
+    def transposed_reach(self, weights: Array) -> Array:
+        """|K|ᵀ @ weights."""
+        u, z = weights[: self.N], weights[self.N :]
+        top = self.G.magnitudes.transposed_times(z)
+        top[: self.n] += self.magnitudes.transposed_times(u[: self.n])
+        return np.concatenate([top, self.kappa * z + self.G.magnitudes.times(u)])
+
     def diagonal(self) -> Array:
         return np.concatenate([self.J.diagonal(), np.zeros(self.N - self.n), self.kappa])
 
@@ -139,7 +154,7 @@ class Linearization:
 
 @dataclass
 class System:
-    """`give`, if set, maps z to a further term of the rows' force and to that term's derivative."""
+    """`softening`, if set, maps z to a further term of the rows' force and to that term's derivative."""
 
     n: int
     F: Map
@@ -151,55 +166,74 @@ class System:
     lower: Array
     upper: Array
     cones: Sequence[Cones] = ()
-    give: Callable[[Array], tuple[Array, Array]] | None = None
+    softening: Callable[[Array], tuple[Array, Array]] | None = None
+    _recent: list[tuple[Array, Linearization]] = field(init=False, default_factory=list)
 
     def __post_init__(self) -> None:
         self.N, self.size = len(self.p), len(self.lower)
-        self.is_affine = self.F.is_affine and (self.smooth is None or self.smooth.is_affine) and not self.give
-        self._last: tuple[Array, Linearization] | None = None
+        self.is_affine = (
+            self.F.is_affine and (self.smooth is None or self.smooth.is_affine) and not self.softening
+        )
 
-    def at(self, y: Array, F: Array | None = None) -> Point:
-        """Evaluate at a point of Y. Pass F if it is known there."""
-        x, z = y[: self.n], y[self.N :]
+    def at(self, w: Array, F: Array | None = None) -> Point:
+        """Evaluate at a point of W. Pass F if it is known there."""
+        x, z = w[: self.n], w[self.N :]
         F = self.F(x) if F is None else F
         top = self.p + mx.times(self.G.T, z)
         smooth = None if self.smooth is None else self.smooth(x)
         top[: self.n] += F if smooth is None else F + smooth
-        bottom = self.h - mx.times(self.G.matrix, y[: self.N]) + self.kappa * z
-        if self.give is not None:
-            bottom += self.give(z)[0]
-        return Point(y, F, np.concatenate([top, bottom]), smooth)
+        bottom = self.h - mx.times(self.G.matrix, w[: self.N]) + self.kappa * z
+        if self.softening is not None:
+            bottom += self.softening(z)[0]
+        return Point(w, F, np.concatenate([top, bottom]), smooth)
 
-    def linearize(self, y: Array) -> Linearization:
-        if self._last is not None and (self.is_affine or np.array_equal(self._last[0], y)):
-            return self._last[1]
-        x = y[: self.n]
+    def linearize(self, w: Array) -> Linearization:
+        x = w[: self.n]
+        read = w if self.softening else x  # all that the derivative depends on
+        if self._recent and (self.is_affine or np.array_equal(self._recent[0][0], read)):
+            return self._recent[0][1]
         J = self.F.jacobian(x)
         if self.smooth is not None:
             J = _sum(J, self.smooth.jacobian(x))
-        kappa = self.kappa if self.give is None else self.kappa + self.give(y[self.N :])[1]
-        self._last = y.copy(), Linearization(J, self.G, kappa)
-        return self._last[1]
+        kappa = self.kappa if self.softening is None else self.kappa + self.softening(w[self.N :])[1]
+        self._recent[:] = [(read.copy(), Linearization(J, self.G, kappa, self.cones))]
+        return self._recent[0][1]
 
     def inherit(self, other: System) -> None:
-        """Take over the last linearisation of a system whose force differs from this one by a constant."""
-        self._last = other._last
+        """Share the last linearisation with a system whose force differs from this one by a constant."""
+        self._recent = other._recent
 
     def project(self, v: Array, sizes: Array) -> Array:
-        """The nearest point of Y when coordinates are measured in `sizes`, which must suit the cones."""
-        y = np.minimum(np.maximum(v, self.lower), self.upper)
+        """The nearest point of W when coordinates are measured in `sizes`, which must suit the cones."""
+        w = np.minimum(np.maximum(v, self.lower), self.upper)
         for cones in self.cones:
             unit = sizes[cones.index]
-            y[cones.index] = unit * cones.in_units(sizes).project_dual(v[cones.index] / unit)
-        return y
+            w[cones.index] = unit * cones.in_units(sizes).project_dual(v[cones.index] / unit)
+        return w
 
-    def anchor(self) -> Array:
+    def anchor(self, margins: Array | float = 1.0) -> Array:
         """A point inside the box that depends on nothing else: near the origin, and off every bound."""
         lower, upper = self.lower[: self.N], self.upper[: self.N]
         nearest = np.clip(0.0, lower, upper)
-        margin = np.minimum((upper - lower) / 2, np.maximum(1.0, 1e-3 * abs(nearest)))
+        margin = np.minimum((upper - lower) / 2, np.maximum(margins, _LEAST_MARGIN * abs(nearest)))
         u = np.clip(nearest, lower + margin, np.maximum(upper - margin, lower + margin))
         return np.concatenate([np.clip(u, lower, upper), np.zeros(self.size - self.N)])
+
+    def without_forces(self) -> System:
+        """The same constraints and kinks, with no F and no other term of phi."""
+        zeros = np.zeros(self.n)
+        return replace(self, F=Affine.diagonal(zeros, zeros, zeros), smooth=None, p=np.zeros(self.N))
+
+    def resisted(self, point: Point) -> Array:
+        """The coordinates that lie on a bound, with a force that presses them against it."""
+        return (point.w <= self.lower) & (point.force >= 0) | (point.w >= self.upper) & (point.force <= 0)
+
+    @cached_property
+    def in_cones(self) -> Array:
+        marks = np.zeros(self.size, dtype=bool)
+        for cones in self.cones:
+            marks[cones.index] = True
+        return marks
 
 
 def _sum(first: Jacobian, second: Jacobian) -> Jacobian:

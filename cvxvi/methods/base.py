@@ -17,6 +17,7 @@ from cvxvi.prox.distance import Distance
 Schedule = float | Callable[[int], float]
 
 LARGEST_STEP = 1e6  # in natural units, where about one is typical
+_RETRIES = 9  # of a rejected step. Each shrinks it by a further half, which comes to 1e-14 in all
 
 
 @dataclass
@@ -75,7 +76,7 @@ class Method(ABC):
 
 def with_smaller_steps(attempt: Callable[[float], Step], c: float) -> Step:
     """Take a step of c or, if that meets a pole of F or defeats the backend, a smaller one."""
-    for shrink in 0.5 ** np.arange(1, 10):
+    for shrink in 0.5 ** np.arange(1, _RETRIES + 1):
         try:
             return attempt(c)
         except Rejected:

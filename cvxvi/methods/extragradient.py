@@ -14,6 +14,12 @@ from cvxvi.methods import base
 from cvxvi.methods.base import Method, Oracle, Schedule, Step
 from cvxvi.prox.distance import Distance
 
+_MARGIN = 0.95  # Lemma 2.6 needs the ratio below a bound, and its gain vanishes at the bound itself
+_AIM = 0.75  # the next step aims at this share of the allowed ratio, so that few are rejected
+_LEAST_CHANGE, _MOST_CHANGE = 0.05, 2.0  # of the step, from one trial to the next
+_MOST_TRIALS = 60  # they take the step far below rounding
+_STRICT = 0.99  # Theorem 2.7's inequalities are strict
+
 
 @dataclass(frozen=True)
 class Extragradient(Method):
@@ -46,18 +52,19 @@ class Extragradient(Method):
         # Step 0.
         D = oracle.distance(self.mu, as_written=not self._adaptive)
         schedule = self.step if self.lipschitz is None else self._theorem_step(D, self.lipschitz)
-        c, allowed = 1.0, 0.95 * math.sqrt(max((1 - 3 * self.mu) * (1 - 5 * self.mu), 0.0))
+        c, allowed = 1.0, _MARGIN * math.sqrt(max((1 - 3 * self.mu) * (1 - 5 * self.mu), 0.0))
 
         def steps_1_and_2(x: Array, Fx: Array, trial: float) -> Step:
             nonlocal c
-            for _ in range(60):
+            for _ in range(_MOST_TRIALS):
                 y = oracle.prox(x, Fx, trial, D).x  # Step 1, (2.12)
                 Fy = oracle.F(y)
                 new = oracle.prox(x, Fy, trial, D)  # Step 2
                 # Lemma 2.6 uses the Lipschitz constant only to keep this ratio below `allowed`.
                 lengths = D.norm(x - y) * D.norm(new.x - y)
                 ratio = trial * float((Fx - Fy) @ (new.x - y)) / lengths if lengths > 0 else 0.0
-                c = min(trial * min(max(0.75 * allowed / max(ratio, 1e-9), 0.05), 2.0), base.LARGEST_STEP)
+                change = _AIM * allowed / ratio if ratio > 0 else _MOST_CHANGE
+                c = min(trial * min(max(change, _LEAST_CHANGE), _MOST_CHANGE), base.LARGEST_STEP)
                 if schedule is not None or ratio <= allowed:
                     return Step(new.x, oracle.F(new.x), trial, new.full)
                 trial = c
@@ -71,4 +78,4 @@ class Extragradient(Method):
 
     def _theorem_step(self, D: Distance, lipschitz: float) -> float:
         """Theorem 2.7 asks for c‖Ā⁻¹‖² < 1 - 3μ and c L²‖Ā⁻¹‖² < 1 - 5μ. 1/σ_min(A) stands for ‖Ā⁻¹‖."""
-        return 0.99 * D.least_stretch() ** 2 * min(1 - 3 * self.mu, (1 - 5 * self.mu) / lipschitz**2)
+        return _STRICT * D.least_stretch() ** 2 * min(1 - 3 * self.mu, (1 - 5 * self.mu) / lipschitz**2)

@@ -15,6 +15,20 @@ from cvxvi.errors import Rejected
 from cvxvi.methods import base
 from cvxvi.methods.base import Method, Minimiser, Oracle, Schedule, Step
 
+_LEAST_CHANGE, _MOST_CHANGE = 0.01, 2.0  # of an adaptive step, from one iteration to the next
+_MOST_TURN = (
+    3.0  # c times F's slope. Beyond it a rotation's cut is nearly parallel to the way to the solution
+)
+_LEAST_LAMBDA = 1e-12  # z is then x, to rounding
+_SLOW_LAMBDA = 1e-3  # below this the search at least halves, so that a beta near one still ends
+_OVERSHOOT, _SHORTFALL = (
+    0.25,
+    0.2,
+)  # an inexact cut keeps half the drop in distance, and removes most of the excess
+_GROWTH, _MOST_GROWTHS = 4, 20  # of the cut's multiplier, in the search for a bracket
+_EXACT, _ROUGH = 1e-13, 1e-2  # relative tolerances on that multiplier
+_TINY = 1e-300
+
 
 @dataclass(frozen=True)
 class LineSearch(Method):
@@ -61,9 +75,9 @@ class LineSearch(Method):
                 return Step(y.x, oracle.F(y.x), trial, y.full)
             lam, z, Fz, excess = found
             # The search passes at any c when F is a rotation, so F's local slope limits the next c too.
-            slope = math.sqrt(((Fz - Fx) ** 2 @ (1 / metric)) / max((z - x) ** 2 @ metric, 1e-300))
-            c = trial * (2.0 if lam == self.beta else max(lam / self.beta, 0.01))
-            c = min(c, max(3 / max(slope, 1e-9), trial / 2), base.LARGEST_STEP)
+            slope = math.sqrt(((Fz - Fx) ** 2 @ (1 / metric)) / max((z - x) ** 2 @ metric, _TINY))
+            c = trial * (_MOST_CHANGE if lam == self.beta else max(lam / self.beta, _LEAST_CHANGE))
+            c = min(c, max(_MOST_TURN / max(slope, _TINY), trial / 2), base.LARGEST_STEP)
             # x only creeps up on a face that y lands on, so an adaptive run may end on y.
             offer = y if self._adaptive else None
             if self.projection == "cut":  # Step 3
@@ -89,7 +103,7 @@ class LineSearch(Method):
     ) -> tuple[float, Array, Array, float] | None:
         """The first λ = βⁿ that passes (3.2), with y - z for its y - x; and z, F(z) and the excess."""
         lam, phi_y = self.beta, oracle.phi(y)
-        while margin > 0 and lam > 1e-12:
+        while margin > 0 and lam > _LEAST_LAMBDA:
             z = x + lam * (y - x)
             try:
                 Fz = oracle.F(z)
@@ -98,7 +112,7 @@ class LineSearch(Method):
                 excess = math.nan
             if excess >= margin:
                 return lam, z, Fz, excess
-            lam *= self.beta if lam > 1e-3 else min(self.beta, 0.5)
+            lam *= self.beta if lam > _SLOW_LAMBDA else min(self.beta, 0.5)
         return None
 
 
@@ -120,12 +134,16 @@ def _project_on_cut(
             return at_x
         u = nearest(t).x
         value = float(Fz @ (u - z)) + oracle.phi(u) - phi_z
-        return 0.0 if not exact and -0.25 * (metric @ (u - x) ** 2) / t <= value <= 0.2 * at_x else value
+        return (
+            0.0
+            if not exact and -_OVERSHOOT * (metric @ (u - x) ** 2) / t <= value <= _SHORTFALL * at_x
+            else value
+        )
 
     low = 0.0
-    for _ in range(20 if at_x > 0 else 0):
+    for _ in range(_MOST_GROWTHS if at_x > 0 else 0):
         if cut(t) <= 0:
-            t = brentq(cut, low, t, xtol=1e-300, rtol=1e-13 if exact else 1e-2, disp=False) or t
+            t = brentq(cut, low, t, xtol=_TINY, rtol=_EXACT if exact else _ROUGH, disp=False) or t
             break
-        low, t = t, 4 * t
+        low, t = t, _GROWTH * t
     return nearest(t), t

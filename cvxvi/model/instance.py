@@ -116,7 +116,7 @@ class Instance:
     def duals(self, point: Point) -> list[tuple[cp.Constraint, Any]]:
         """Each constraint with its multiplier, in CVXPY's signs."""
         n, N = self.system.n, self.system.N
-        return self._duals(point.y[N:], point.force[:n].copy(), self.system.lower[:n], self.system.upper[:n])
+        return self._duals(point.w[N:], point.force[:n].copy(), self.system.lower[:n], self.system.upper[:n])
 
     def culprits(self, z: Array, push: Array) -> list[str]:
         """Name what takes part in a Farkas certificate with row weights z and bound weights `push`."""

@@ -1,12 +1,14 @@
-"""Primal-dual interior-point steps with Mehrotra's corrector, for a system whose set Y is a box.
+"""Primal-dual interior-point steps with Mehrotra's corrector, for a system whose set W is a box.
 
 They need no good start, and singular Jacobians do not trouble them. With no bounds they are damped
-Newton steps.
+Newton steps. Each block of the model follows a central path of its own, with a common step length.
 """
 
 from __future__ import annotations
 
 from collections.abc import Callable
+from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -14,171 +16,217 @@ from cvxvi.calculus import matrices as mx
 from cvxvi.calculus.jacobian import Jacobian
 from cvxvi.calculus.matrices import Array
 from cvxvi.kkt import scaling
+from cvxvi.kkt.blocks import Blocks
 from cvxvi.kkt.scaling import Scale
 from cvxvi.kkt.system import Linearization, Point, System
+from cvxvi.linalg.dense import Solve
+from cvxvi.linalg.solver import LinearSolver
 from cvxvi.newton import semismooth
-from cvxvi.newton.dense import Solve
-from cvxvi.newton.linear import LinearSolver
 from cvxvi.newton.search import Search, damped
 
-_MOST_STEPS = 150
-_CORRECTORS = 3
+_MOST_STEPS = 150  # hard linear programs take about a hundred
+_TO_BOUNDARY = 0.995  # the share of the way to the boundary that a step may go
+_NEARLY_FEASIBLE = 1e-6  # below this error, the active set may be plain to see
+_FIRST_POLISH, _POLISH_GAIN = 1e-7, 100  # active-set steps are tried at this mu, and after each such gain
+_POLISH_STEPS = 8
+_EXHAUSTED = 1e-22  # a mu at which the gaps of a degenerate pair, its root, are down to the solver's shift
+_SHORT_STEP, _MOST_SHORT_STEPS = 0.02, 12  # so many steps shorter than this mean a jam
+_DIVERGED = 1e60  # times the first energy
+_ROUNDING = 1e-13  # by which any step may stray from its linearisation
+
+_BLOCKED_PREDICTOR = 0.2  # a predictor shorter than this has a second-order term that is too large to trust
+_CORRECTORS, _LEAST_BOUNDS = (
+    3,
+    200,
+)  # Gondzio's correctors pay only where a solve is cheap beside a factorisation
+_LONG_ENOUGH = 0.9  # a step that needs no corrector
+_AMBITION, _EXTRA_LENGTH = 1.2, 0.2  # a corrector aims at this multiple of the length, plus that
+_CENTRAL = 10  # products within this factor of the target need no correction
+_WORTHWHILE = 1.02  # the least gain in length for which a corrector is kept
+
+_CLOSE = 3.0  # in natural units. A spring to a bound farther off would only drag the start away
+_WEAK_SPRING = 1e-3  # holds the coordinates with no bound, as lightly as keeps the matrix regular
+_LEAST_DEPTH, _CURVED_DEPTH = 1e-3, 0.1  # of the start inside its bounds. A curved F may have a pole on them
+_MOST_RETREATS = 14  # each takes the start ten times nearer to the given point
+_MOST_STRAY = 1e3  # of F from its linearisation at the start, in natural units
+_BOOST = 10  # the dual of a bound within this many depths starts at full strength
 
 
 class _Bounds:
-    """Every finite bound, as the gap `sign * (y[index] - value)`."""
+    """Every finite bound, as the gap `sign * (w[index] - value)`."""
 
-    def __init__(self, system: System) -> None:
-        self.free, self.size = system.lower < system.upper, system.size
+    def __init__(self, system: System, blocks: Blocks) -> None:
+        self.free, self.size, self._blocks = system.lower < system.upper, system.size, blocks
         below, above = (np.flatnonzero(np.isfinite(end) & self.free) for end in (system.lower, system.upper))
         self.index = np.concatenate([below, above])
         self.sign = np.concatenate([np.ones(len(below)), -np.ones(len(above))])
         self.value = np.concatenate([system.lower[below], system.upper[above]])
+        self._counts = np.maximum(blocks.sum(np.ones(len(self.index)), self.index), 1)
+
+    def gaps(self, w: Array) -> Array:
+        return self.sign * (w[self.index] - self.value)
 
     def gather(self, values: Array) -> Array:
+        """For each coordinate, the sum over its own bounds."""
         return np.bincount(self.index, values, self.size).astype(float, copy=False)
+
+    def mean(self, values: Array) -> Array:
+        """For each coordinate, the mean over the bounds of its block."""
+        return self._blocks.sum(values, self.index) / self._counts
+
+
+@dataclass
+class _Iterate:
+    point: Point
+    gaps: Array
+    duals: Array
+
+
+class _Direction(NamedTuple):
+    w: Array
+    gaps: Array
+    duals: Array
+    longest: float  # the length at which a gap or a dual would reach zero
 
 
 def run(search: Search, point: Point, scale: Scale) -> None:
-    system = search.gauge.system
-    bounds = _Bounds(system)
-    index, sign, count = bounds.index, bounds.sign, max(len(bounds.index), 1)
-    if (start := _start(search, bounds, point, scale)) is None:
+    system, initial = search.system, scale
+    bounds = _Bounds(system, scale.blocks)
+    if (iterate := _start(search, bounds, point, scale)) is None:
         return
-    point, scale, duals = start
-    gaps = sign * (point.y[index] - bounds.value)
-    initial, polish_below, slow = scale, 1e-7, 0
+    polish_below, short_steps = _FIRST_POLISH, 0
     for _ in range(_MOST_STEPS):
-        K = system.linearize(point.y)
-        scale = scaling.from_point(system, K, point, scale)
-        miss = (point.force - bounds.gather(sign * duals)) * bounds.free
-        mean = gaps @ duals / count
-        error = max(abs(miss / scale.forces).max(), mean / scale.energy)
-        progress = mean / scale.energy if len(index) and error < 1e-6 else error
-        if progress < polish_below and error < 1e-6:
-            polish_below = progress / 100
+        point, gaps, duals = iterate.point, iterate.gaps, iterate.duals
+        K, scale = system.linearize(point.w), scaling.from_point(system, point, scale)
+        infeasibility = abs(point.force - bounds.gather(bounds.sign * duals)) * bounds.free
+        mu = bounds.mean(gaps * duals)
+
+        # A block whose solution is zero has no scale of its own, so errors count against the first one too.
+        units = scale.with_energy(np.maximum(scale.energy, initial.energy * _FIRST_POLISH))
+        relative_mu = (mu / units.energy).max()
+        error = max((infeasibility / units.forces).max(), relative_mu)
+        progress = relative_mu if len(gaps) and error < _NEARLY_FEASIBLE else error
+        if progress < polish_below and error < _NEARLY_FEASIBLE:
+            polish_below = progress / _POLISH_GAIN
             search.offer(point, scale)
-            semismooth.run(search, point, scale, most=8, patience=0.5, damping=error)
-        if abs(point.y / initial.sizes).min() < 1e-7 and scale.energy < 1e-12 * initial.energy:
-            search.offer_snapped(point, initial)
-        if search.is_over or progress < 1e-22 or slow > 12 or scale.energy > 1e60 * initial.energy:
+            semismooth.run(search, point, scale, _POLISH_STEPS, patience=0.5, damping=error)
+        is_stuck = progress < _EXHAUSTED or short_steps > _MOST_SHORT_STEPS
+        if search.is_over or is_stuck or np.any(scale.energy > _DIVERGED * initial.energy):
             break
 
-        solve = search.linear.factor(
-            K, bounds.gather(duals / gaps) + _convexifier(system, K), bounds.free, scale
+        search.report("interior", error)
+        barrier = bounds.gather(duals / gaps) + _convexifier(system, K)
+        direction = _predictor_corrector(
+            search.linear.factor(K, barrier, bounds.free, scale), bounds, iterate
         )
-        search.steps += 1
-        step, moves, changes = _direction(solve, bounds, point.force, gaps, duals)
-        length = min(0.995 * min(_room(gaps, moves), _room(duals, changes)), 1.0)
-        allowed = abs(miss) + bounds.gather(duals) + np.sqrt(mean * scale.energy) / scale.sizes
+        allowed_stray = infeasibility + bounds.gather(duals) + np.sqrt(mu * scale.stiffness)
+        limit = float(np.linalg.norm(allowed_stray / scale.forces)) + _ROUNDING
         taken = damped(
-            system, K, point, step, length, float(np.linalg.norm(allowed / scale.forces)) + 1e-13, scale
+            system, K, point, direction.w, min(_TO_BOUNDARY * direction.longest, 1.0), limit, scale
         )
         if taken is None:
             break
         point, length = taken
-        gaps, duals = gaps + length * moves, duals + length * changes
-        slow = slow + 1 if length < 0.02 else max(slow - 1, 0)
-    if not search.is_over:
+        iterate = _Iterate(point, gaps + length * direction.gaps, duals + length * direction.duals)
+        short_steps = short_steps + 1 if length < _SHORT_STEP else max(short_steps - 1, 0)
+    if search.residual > search.tol:
         search.farthest = point
         search.offer(point, scale)
-        semismooth.run(search, point, scale, most=8, patience=1)
+    if not search.is_over:
+        semismooth.run(search, point, scale, _POLISH_STEPS, patience=1)
 
 
-def _direction(
-    solve: Solve, bounds: _Bounds, force: Array, gaps: Array, duals: Array
-) -> tuple[Array, Array, Array]:
-    """The steps in y, the gaps and the duals: Mehrotra's, with Gondzio's correctors on a large system."""
+def _predictor_corrector(solve: Solve, bounds: _Bounds, iterate: _Iterate) -> _Direction:
+    """Mehrotra's direction, with Gondzio's centrality correctors on a large system."""
+    gaps, duals = iterate.gaps, iterate.duals
 
-    def toward(aim: Array) -> tuple[tuple[Array, Array, Array], float]:
-        step = solve(bounds.gather(bounds.sign * aim / gaps) - force)
-        moves = bounds.sign * step[bounds.index]
-        changes = (aim - duals * moves) / gaps - duals
-        return (step, moves, changes), min(_room(gaps, moves), _room(duals, changes), 1.0)
+    def toward(products: Array) -> _Direction:
+        """The Newton direction to the point at which each gap times its dual has the given value."""
+        step = solve(bounds.gather(bounds.sign * products / gaps) - iterate.point.force)
+        gap_step = bounds.sign * step[bounds.index]
+        dual_step = (products - duals * gap_step) / gaps - duals
+        return _Direction(step, gap_step, dual_step, min(_room(gaps, gap_step), _room(duals, dual_step)))
 
-    def products(length: float) -> Array:
-        return (gaps + length * steps[1]) * (duals + length * steps[2])
+    def products_after(direction: _Direction, length: float) -> Array:
+        return (gaps + length * direction.gaps) * (duals + length * direction.duals)
 
-    steps, length = toward(np.zeros(len(gaps)))
+    predictor = toward(np.zeros(len(gaps)))
     if not len(gaps):
-        return steps
-    mean = np.mean(gaps * duals)
-    target = mean * min((products(length).mean() / mean) ** 3, 1.0)
-    aim = target - steps[1] * steps[2] * (length if length < 0.2 else 1.0)
-    steps, length = toward(aim)
-    for _ in range(_CORRECTORS if len(gaps) > 200 else 0):
-        if length > 0.9:
+        return predictor
+    length, mu = min(predictor.longest, 1.0), bounds.mean(gaps * duals)[bounds.index]
+    centring = np.clip(bounds.mean(products_after(predictor, length))[bounds.index] / mu, 0.0, 1.0) ** 3
+    target = centring * mu
+    aim = target - predictor.gaps * predictor.duals * (length if length < _BLOCKED_PREDICTOR else 1.0)
+    direction = toward(aim)
+    for _ in range(_CORRECTORS if len(gaps) > _LEAST_BOUNDS else 0):
+        if direction.longest > _LONG_ENOUGH:
             break
-        found = products(min(1.2 * length + 0.2, 1.0))
-        aim = aim + np.maximum(np.clip(found, 0.1 * target, 10 * target) - found, -10 * target)
-        trial, longer = toward(aim)
-        if not longer > 1.02 * length:
+        products = products_after(direction, min(_AMBITION * direction.longest + _EXTRA_LENGTH, 1.0))
+        central = np.clip(products, target / _CENTRAL, target * _CENTRAL)
+        aim = aim + np.maximum(central - products, -_CENTRAL * target)
+        if not (corrected := toward(aim)).longest > _WORTHWHILE * direction.longest:
             break
-        steps, length = trial, longer
-    return steps
+        direction = corrected
+    return direction
 
 
-def _start(search: Search, bounds: _Bounds, point: Point, scale: Scale) -> tuple[Point, Scale, Array] | None:
+def _start(search: Search, bounds: _Bounds, point: Point, scale: Scale) -> _Iterate | None:
     """Mehrotra's start: meet the equations with springs for bounds, then move well inside the bounds."""
-    system = search.gauge.system
-    K, width = system.linearize(point.y), system.upper - system.lower
-    if not len(bounds.index):
-        return point, scale, np.zeros(0)
-    stiffness, sizes = scale.forces / scale.sizes, scale.sizes[bounds.index]
-    gaps = bounds.sign * (point.y[bounds.index] - bounds.value)
-    close = gaps <= 3 * sizes  # a spring to a far bound would only drag the point away
-    springs = stiffness * (np.maximum(bounds.gather(close * 1.0), bounds.gather(~close * 1.0) > 0) + 1e-3)
-    pull = stiffness * bounds.gather(close * bounds.sign * gaps) * system.is_affine
-    step = np.nan_to_num(search.linear.factor(K, springs, bounds.free, scale)(-point.force - pull))
-    search.steps += 1
-    left = (gaps + bounds.sign * step[bounds.index]) / sizes
-    depth = max(
-        -left.min(), 0.5 * np.sqrt(np.mean(np.minimum(left, 3.0) ** 2)), 1e-3 if system.is_affine else 0.1
+    system, blocks, index = search.system, scale.blocks, bounds.index
+    if not len(index):
+        return _Iterate(point, np.zeros(0), np.zeros(0))
+    K, sizes, gaps = system.linearize(point.w), scale.sizes[index], bounds.gaps(point.w)
+    close = gaps <= _CLOSE * sizes
+    springs = np.maximum(bounds.gather(close * 1.0), bounds.gather(~close * 1.0) > 0) + _WEAK_SPRING
+    pull = scale.stiffness * bounds.gather(close * bounds.sign * gaps) * system.is_affine
+    search.report("interior", float(abs(scaling.natural_residual(system, point, scale)).max()))
+    solve = search.linear.factor(K, scale.stiffness * springs, bounds.free, scale)
+    step = np.nan_to_num(solve(-point.force - pull))
+
+    room = bounds.gaps(point.w + step) / sizes
+    typical_room = np.sqrt(bounds.mean(np.minimum(room, _CLOSE) ** 2))
+    depth = np.maximum(blocks.max(-room, index), typical_room / 2)
+    depth = np.maximum(depth, _LEAST_DEPTH if system.is_affine else _CURVED_DEPTH)
+    follow, shares, is_x = (
+        _follower(system, K, scale),
+        np.ones(system.size),
+        np.arange(system.size) < system.n,
     )
-    follow = _follower(search, K, scale)
-    for share in 10.0 ** -np.arange(14):  # as far as F stays finite and near its linearisation
-        shares = np.where(np.arange(system.size) < system.n, share, 1.0)
-        margin = np.minimum(depth * shares * scale.sizes, width / 2)
-        y = np.minimum(np.maximum(point.y + shares * step, system.lower + margin), system.upper - margin)
-        trial = system.at(y := follow(np.clip(y, system.lower, system.upper)))
-        stray = (
-            0.0
-            if system.is_affine
-            else abs((trial.force - point.force - K @ (y - point.y)) / scale.forces).max()
-        )
-        if trial.is_finite and stray < 1e3 * max(depth, 1.0):
+    for _ in range(_MOST_RETREATS):  # as far as F stays finite and near its linearisation
+        margin = np.minimum(depth * shares * scale.sizes, (system.upper - system.lower) / 2)
+        w = np.minimum(np.maximum(point.w + shares * step, system.lower + margin), system.upper - margin)
+        trial = system.at(follow(np.clip(w, system.lower, system.upper)))
+        stray = 0.0 if system.is_affine else abs(trial.force - point.force - K @ (trial.w - point.w))
+        too_far = blocks.max(~(stray / scale.forces < _MOST_STRAY * np.maximum(depth, 1.0)) * 1.0) > 0
+        if not too_far.any():
             break
+        shares[too_far & is_x] /= 10
     if not trial.is_finite:
         return None
-    gaps = bounds.sign * (trial.y[bounds.index] - bounds.value)
-    force = bounds.sign * trial.force[bounds.index]
-    level = (
-        max(np.sqrt(np.mean((bounds.free * trial.force / scale.forces) ** 2)), min(depth, 0.1)) * scale.energy
-    )
-    near = np.minimum(depth * sizes / gaps, 1.0)
-    return (
-        trial,
-        scale,
-        np.maximum(force, 0) * near + level / sizes * np.maximum(near, np.minimum(10 * near, 1.0)),
-    )
+
+    gaps, pressure = bounds.gaps(trial.w), np.maximum(bounds.sign * trial.force[index], 0)
+    squares = (bounds.free * trial.force / scale.forces) ** 2
+    typical_force = np.sqrt(blocks.sum(squares) / blocks.sum(np.ones(system.size)))
+    strength = (np.maximum(typical_force, np.minimum(depth, _CURVED_DEPTH)) * scale.forces)[index]
+    nearness = np.minimum(depth[index] * sizes / gaps, 1.0)
+    return _Iterate(trial, gaps, pressure * nearness + strength * np.minimum(_BOOST * nearness, 1.0))
 
 
-def _follower(search: Search, K: Linearization, scale: Scale) -> Callable[[Array], Array]:
+def _follower(system: System, K: Linearization, scale: Scale) -> Callable[[Array], Array]:
     """Moves the unbounded variables alone to fit the equalities.
 
     F need be monotone only on C. A variable such as a total of nonnegative flows that starts on its defining
     equality stays on it, and so stays in the range where F is meant to be used.
     """
-    system, N = search.gauge.system, search.gauge.system.N
-    loose = np.isinf(system.lower) & np.isinf(system.upper)
+    N, loose = system.N, np.isinf(system.lower) & np.isinf(system.upper)
     if system.is_affine or not loose[:N].any() or not loose[N:].any():
-        return lambda y: y
+        return lambda w: w
     bare = Linearization(Jacobian(mx.scaled(K.J.matrix, np.zeros(system.n))), K.G, K.kappa)
-    solve = LinearSolver().factor(bare, 1e-3 * scale.forces / scale.sizes, loose, scale)
+    solve = LinearSolver().factor(bare, _WEAK_SPRING * scale.stiffness, loose, scale)
 
-    def follow(y: Array) -> Array:
-        step = solve(np.concatenate([np.zeros(N), mx.times(system.G.matrix, y[:N]) - system.h]))
-        return y + np.pad(step[:N], (0, len(y) - N))
+    def follow(w: Array) -> Array:
+        step = solve(np.concatenate([np.zeros(N), mx.times(system.G.matrix, w[:N]) - system.h]))
+        return w + np.pad(step[:N], (0, len(w) - N))
 
     return follow
 
@@ -190,4 +238,4 @@ def _convexifier(system: System, K: Linearization) -> Array | float:
 
 def _room(values: Array, changes: Array) -> float:
     """The longest step that keeps the values positive."""
-    return 1 / max((-changes / values).max(initial=0.0), 1e-9)
+    return float(1 / (-changes / values).max(initial=0.0))

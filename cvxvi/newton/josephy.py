@@ -18,52 +18,55 @@ from cvxvi.kkt.system import Linearization, Point
 from cvxvi.newton import semismooth
 from cvxvi.newton.search import Search, damped
 
+_MOST_STEPS = 40  # damped steps cross several decades in that many
+_LEAST_STRAY = 1e-9  # Clarabel's own error, by which any step may stray
+_CONVERGED = 1e-4  # after a step this small, the next one would have the same target
+_STEPS_AFTER_SKETCH, _FINISHING_STEPS = 30, 12  # semismooth steps: each is far cheaper than a Josephy step
+
 
 def sketch(search: Search, point: Point, scale: Scale) -> None:
     """Clarabel is slow on a dense Jacobian. A diagonal in its place often gives a good enough start."""
-    system, units = search.gauge.system, scale.conformed(search.gauge.system)
-    K, sizes = system.linearize(point.y), units.sizes[: system.n]
+    system, units = search.system, scale.conformed(search.system)
+    K, sizes = system.linearize(point.w), units.sizes[: system.n]
     typical = np.sqrt(K.J.matrix**2 @ sizes**2) / sizes
     diagonal = Jacobian(sp.diags_array(typical, format="csr"))
     target = _target(search, Linearization(diagonal, K.G, K.kappa), point, units)
     if target is not None and (point := system.at(target)).is_finite:
-        scale = scaling.from_point(system, system.linearize(point.y), point, scale)
-        semismooth.run(search, point, scale, most=30, patience=3)
+        scale = scaling.from_point(system, point, scale)
+        semismooth.run(search, point, scale, most=_STEPS_AFTER_SKETCH, patience=3)
 
 
 def run(search: Search, point: Point, scale: Scale) -> None:
-    system, stalls = search.gauge.system, 0
-    for _ in range(40):
-        K, units = system.linearize(point.y), scale.conformed(system)
+    system, stalls = search.system, 0
+    for _ in range(_MOST_STEPS):
+        K, units = system.linearize(point.w), scale.conformed(system)
         if (target := _target(search, K, point, units)) is None:
             return
-        step = target - point.y
+        step = target - point.w
         change, move = (float(np.linalg.norm(part)) for part in (K @ step / units.forces, step / units.sizes))
-        limit = max(change, min(move, 1.0), 1e-9)
+        limit = max(change, min(move, 1.0), _LEAST_STRAY)
         if (taken := damped(system, K, point, step, 1.0, limit, units)) is None:
             return
         (point, length), before = taken, search.residual
         search.farthest = point
-        scale = scaling.from_point(system, system.linearize(point.y), point, scale)
+        scale = scaling.from_point(system, point, scale)
         if length == 1.0:
             search.offer(point, scale)
-            semismooth.run(search, point, scale, most=12, patience=2)
-            if not search.is_over:
-                search.offer_snapped(point, units)
-            stalls += (system.is_affine or limit < 1e-4) and search.residual > 0.5 * before
+            semismooth.run(search, point, scale, most=_FINISHING_STEPS, patience=2)
+            stalls += (system.is_affine or limit < _CONVERGED) and search.residual > before / 2
         if search.is_over or stalls > 1:
             return
 
 
 def _target(search: Search, K: Linearization, point: Point, units: Scale) -> Array | None:
     """The solution of the linearised problem, if it has one."""
-    system = search.gauge.system
+    system = search.system
     if (linearized := Linearized.at(system, K, point, units)) is None:
         return None
-    answer = linearized.solve(search.seconds_left)
-    search.steps += 1
+    search.report("Josephy", float(abs(scaling.natural_residual(system, point, units)).max()))
+    answer = linearized.solve(search.clock.seconds_left)
     if answer.infeasible and not system.is_affine:  # F may only be flat here
-        answer = linearized.shifted(point.y / units.sizes).solve(search.seconds_left)
+        answer = linearized.shifted(point.w / units.sizes).solve(search.clock.seconds_left)
     if answer.infeasible or not np.isfinite(answer.x).all():
         return None
     return system.project(answer.x[: system.size] * units.sizes, units.sizes)

@@ -1,50 +1,57 @@
-"""What the Newton methods share during one search: the best point so far, a clock, and a damped step."""
+"""What the kinds of Newton step share during one attempt: the best point so far, a clock, and a damped step."""
 
 from __future__ import annotations
 
-import time
+from collections.abc import Callable
 from dataclasses import dataclass, field
 
 import numpy as np
 
 from cvxvi.calculus.matrices import Array
-from cvxvi.kkt.residual import Gauge, Measured
+from cvxvi.clock import Clock
 from cvxvi.kkt.scaling import Scale
 from cvxvi.kkt.system import Linearization, Point, System
-from cvxvi.newton.linear import LinearSolver
+from cvxvi.linalg.solver import LinearSolver
+from cvxvi.newton import rounding
+from cvxvi.newton.rounding import Candidate
+
+_MOST_HALVINGS = 40  # of a damped step, which is then lost in rounding
+_KEPT_GAIN = 0.1  # the share of a step's promised gain that F's curvature must leave
+_SHORT = (
+    0.3  # a shorter step may stray as much as one of this length, so that a jump in a slope can be crossed
+)
+_FAR_OFF = 1e3  # a step that strays this many times too far is cut by ten, not by two
 
 
 @dataclass
 class Search:
-    gauge: Gauge
+    """`data` is the scale of the model's data, and `report` hears of each step, with its kind and its merit."""
+
+    system: System
+    data: Scale
     tol: float
-    deadline: float = np.inf
-    steps: int = 0
-    best: Measured | None = None
-    farthest: Point | None = None  # where a run that found nothing ended up
+    clock: Clock = field(default_factory=Clock)
+    report: Callable[[str, float], None] = lambda kind, merit: None
     linear: LinearSolver = field(default_factory=LinearSolver)
+    best: Candidate | None = None
+    farthest: Point | None = None  # where steps that found nothing ended up
 
     @property
     def residual(self) -> float:
         return np.inf if self.best is None else self.best.residual
 
     @property
-    def seconds_left(self) -> float:
-        return self.deadline - time.perf_counter()
-
-    @property
     def is_over(self) -> bool:
-        return self.residual <= self.tol or self.seconds_left <= 0
+        return self.residual <= self.tol or self.clock.seconds_left <= 0
 
-    def offer(self, point: Point, guess: Scale | None = None) -> Measured:
-        measured = self.gauge.measure(point, guess)
-        if measured.residual < self.residual:
-            self.best = measured
-        return measured
+    def assess(self, point: Point, scale: Scale) -> Candidate:
+        return rounding.assess(self.system, point, scale, self.data, self.tol)
 
-    def offer_snapped(self, point: Point, scale: Scale) -> None:
-        reference = np.maximum(scale.sizes, self.gauge.data.sizes)
-        self.best = self.gauge.snapped(point, reference, self.tol) or self.best
+    def offer(self, point: Point, scale: Scale) -> Candidate:
+        candidate = self.assess(point, scale)
+        if candidate.residual < self.residual:
+            self.best = candidate
+        return candidate
 
 
 def damped(
@@ -54,13 +61,13 @@ def damped(
     if not np.isfinite(step).all():
         return None
     if system.is_affine:
-        trial = system.at(np.clip(point.y + length * step, system.lower, system.upper))
+        trial = system.at(np.clip(point.w + length * step, system.lower, system.upper))
         return (trial, length) if trial.is_finite else None
     slope, free = K @ step, system.lower < system.upper
-    for _ in range(40):
-        trial = system.at(np.clip(point.y + length * step, system.lower, system.upper))
+    for _ in range(_MOST_HALVINGS):
+        trial = system.at(np.clip(point.w + length * step, system.lower, system.upper))
         stray = np.linalg.norm(free * (trial.force - point.force - length * slope) / scale.forces) / limit
-        if stray <= 0.9 * max(length, 0.3) and trial.is_finite:
+        if stray <= (1 - _KEPT_GAIN) * max(length, _SHORT) and trial.is_finite:
             return trial, length
-        length *= 0.5 if stray < 1e3 else 0.1
+        length /= 2 if stray < _FAR_OFF else 10
     return None

@@ -18,7 +18,11 @@ from cvxvi.model.phi import Phi
 from cvxvi.prox.distance import Polyhedron, slack_after
 from cvxvi.prox.task import Task
 
-_MOST_KINKS = 20  # on one coordinate
+_MOST_KINKS = 20  # on one coordinate. Each costs a pass over all coordinates
+_MOST_STEPS, _PLAIN_STEPS = 200, 12  # after the plain steps every second one bisects, which ensures an end
+_SETTLED = 1e-10  # the relative step after which the next one, its square, is below rounding
+_ROUNDING = 1e-15
+_LEAN = 16  # a bisection toward an end at zero divides by this
 
 
 @dataclass
@@ -145,7 +149,7 @@ class _Equation:
             )
         exact = self.smooth is None and not np.any(self.sides[0][3] * self.sides[1][3])
         side, first, last = np.where(y <= low, 1.0, -1.0), low, high
-        for count in range(200):
+        for count in range(_MOST_STEPS):
             rest = self._rest(y, side)
             bend = slope if self.smooth is None else slope + self.smooth.jacobian(y).diagonal()
             (below, below_bend), (above, above_bend) = self._entropy(y, 0), self._entropy(y, 1)
@@ -159,9 +163,9 @@ class _Equation:
                 return guess
             total = rest + below + above
             low, high = np.where(total < 0, y, low), np.where(total > 0, y, high)
-            noise = 1e-15 * (abs(self.g) + self.stiffness * (abs(self.x) + abs(y)))
-            close = (abs(guess - y) <= 1e-10 * abs(y)) | (abs(total) <= noise)
-            settled = (close & np.isfinite(rest)) | (high - low <= 4e-16 * abs(y))
+            noise = _ROUNDING * (abs(self.g) + self.stiffness * (abs(self.x) + abs(y)))
+            close = (abs(guess - y) <= _SETTLED * abs(y)) | (abs(total) <= noise)
+            settled = (close & np.isfinite(rest)) | (high - low <= 2 * np.finfo(float).eps * abs(y))
             if settled.all():
                 return np.where(np.isfinite(guess), guess, y)
             tried = ((guess == low) & (low > first)) | ((guess == high) & (high < last))
@@ -169,7 +173,7 @@ class _Equation:
                 ~((guess >= low) & (guess <= high))
                 | tried
                 | ~np.isfinite(rest)
-                | (count > 12 and count % 2 == 0)
+                | (count > _PLAIN_STEPS and count % 2 == 0)
             )
             y = np.where(settled, y, np.where(poor, _between(low, high, guess), guess))
             side = np.where(y <= first, 1.0, -1.0)
@@ -186,6 +190,6 @@ class _Equation:
 
 def _between(low: Array, high: Array, guess: Array) -> Array:
     """A bisection point. It leans toward zero when an end is there, since roots near poles can be tiny."""
-    middle = np.where(low == 0, high / 16, np.where(high == 0, low / 16, (low + high) / 2))
+    middle = np.where(low == 0, high / _LEAN, np.where(high == 0, low / _LEAN, (low + high) / 2))
     outward = np.where(np.isfinite(low), low + 1 + abs(low), high - 1 - abs(high))
     return np.where(np.isfinite(middle), middle, np.where((guess > low) & (guess < high), guess, outward))

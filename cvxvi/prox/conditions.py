@@ -10,24 +10,33 @@ import numpy as np
 
 from cvxvi.calculus import matrices as mx
 from cvxvi.calculus.matrices import Array
+from cvxvi.clock import Clock
+from cvxvi.kkt import scaling
+from cvxvi.kkt.blocks import Blocks
 from cvxvi.kkt.operator import Affine
-from cvxvi.kkt.residual import Gauge, Measured, Yardstick
 from cvxvi.kkt.scaling import Scale
 from cvxvi.kkt.system import Coupling, Point, System
+from cvxvi.linalg.solver import LinearSolver
 from cvxvi.model.instance import Instance
-from cvxvi.newton import burst, semismooth
-from cvxvi.newton.linear import LinearSolver
+from cvxvi.newton import attempt, semismooth
+from cvxvi.newton.rounding import Candidate
 from cvxvi.newton.search import Search
 from cvxvi.prox.distance import Polyhedron, slack_after
 from cvxvi.prox.task import Task
 
-ACCURATE = 1e-10
+ACCURATE = 1e-10  # two digits beyond the default tolerance of a solve
+_EXACT = 1e-15  # an answer that needs no step
+_MOST_STEPS = 15  # from a near answer. More would cost as much as the backend
+_FAR = 1e3  # a slack this many times its row's value would lose that value's last digits
+_INSIDE = 0.99  # an answer on a pole of phi's gradient keeps this share of its move
+_FLOOR = 1e-2  # in a subproblem's residual, each entry counts as at least this share of its natural size
 
 
 class Conditions:
     """An answer here is the model's (u, z), followed by a multiplier for each bound among A's rows."""
 
-    def __init__(self, instance: Instance, polyhedron: Polyhedron) -> None:
+    def __init__(self, instance: Instance, polyhedron: Polyhedron, clock: Clock) -> None:
+        self._clock = clock
         self._instance, self._polyhedron, system = instance, polyhedron, instance.system
         m, p = len(system.h), polyhedron
         self._G = Coupling(mx.pile([system.G.matrix, mx.Gather(p.cols, p.coef, system.N)], system.N))
@@ -48,7 +57,7 @@ class Conditions:
     def _system(self, task: Task) -> System:
         model, p, distance = self._instance.system, self._polyhedron, task.distance
         image = p @ task.x
-        far = task.slacks > 1e3 * abs(image)  # such a row is written about x, to avoid cancellation
+        far = task.slacks > _FAR * abs(image)  # such a row is written about x, to avoid cancellation
         if distance.w.any():
             G, lower, upper = self._G, self._lower.copy(), self._upper.copy()
             h, kappa = np.concatenate([model.h, p.b[p.m :]]), np.pad(model.kappa, (0, len(p.cols)))
@@ -58,52 +67,70 @@ class Conditions:
         if not task.phi:
             lower[model.N :][self._instance.kinks] = upper[model.N :][self._instance.kinks] = 0.0
 
-        def give(z: Array) -> tuple[Array, Array]:
+        def softening(z: Array) -> tuple[Array, Array]:
             value, slope, softness = np.zeros(len(z)), np.zeros(len(z)), task.c / distance.w
             slack, change, share = slack_after(task.slacks, softness * z[self._rows], distance.mu)
             value[self._rows], slope[self._rows] = -np.where(far, change, slack), softness * share
             return value, slope
 
         smooth = model.smooth if task.phi else None
-        giving = give if distance.w.any() else None
+        softens = softening if distance.w.any() else None
         pull = Affine.diagonal(distance.e / task.c, task.x, task.g)
-        return System(p.n, pull, smooth, model.p * task.phi, G, h, kappa, lower, upper, model.cones, giving)
+        return System(p.n, pull, smooth, model.p * task.phi, G, h, kappa, lower, upper, model.cones, softens)
 
-    def extended(self, y: Array, forces: Array) -> Array:
-        return np.concatenate([y, forces[self._polyhedron.m :]])
+    def extended(self, w: Array, forces: Array) -> Array:
+        return np.concatenate([w, forces[self._polyhedron.m :]])
 
-    def refine(self, task: Task, y: Array, scale: Scale, persist: bool = False) -> tuple[Array, float]:
-        """The best answer that Newton steps reach from y, with its residual."""
+    def refine(self, task: Task, w: Array, scale: Scale, persist: bool = False) -> tuple[Array, float]:
+        """The best answer that Newton steps reach from w, with its residual."""
         system, p = self._system(task), self._polyhedron
-        sizes = np.concatenate([scale.sizes, scale.forces[p.cols] / abs(p.coef)])[: system.size]
-        # The subproblem's forces are the model's plus those of D, which grow as the step shrinks.
-        stiffness = task.distance.e + (p.matrix**2).T @ task.distance.w
-        boost = max(1.0, float(np.median(stiffness * sizes[: p.n] ** 2)) / (task.c * scale.energy))
-        sizes[system.N :] *= boost
-        scale = Scale(sizes, boost * scale.energy).conformed(system)
-        point = system.at(system.project(y[: system.size], scale.sizes))
+        w, scale = w[: system.size], self._own_scale(task, system, scale)
+        point = system.at(system.project(w, scale.sizes))
         if not point.is_finite:
-            y = y[: system.size].copy()
-            y[: p.n] = task.x + 0.99 * (np.clip(y[: p.n], system.lower[: p.n], system.upper[: p.n]) - task.x)
-            point = system.at(system.project(y, scale.sizes))
-        search = Search(_FixedGauge(system, point, scale), ACCURATE, linear=self._linear[system.give is None])
+            x = task.x + _INSIDE * (np.clip(w[: p.n], system.lower[: p.n], system.upper[: p.n]) - task.x)
+            point = system.at(system.project(np.concatenate([x, w[p.n :]]), scale.sizes))
+        linear = self._linear[system.softening is None]
+        search = _SubproblemSearch(system, scale, ACCURATE, self._clock, linear=linear)
         if point.is_finite:
-            start = search.offer(point)
-            if start.residual > 1e-15:
-                semismooth.run(search, point, scale, most=15, patience=2)
-            if persist and not search.is_over and system.give is None:
-                burst.run(search, start, warm=False)
-        found = y[: system.size] if search.best is None else search.best.point.y
+            if search.offer(point, scale).residual > _EXACT:
+                semismooth.run(search, point, scale, _MOST_STEPS, patience=2)
+            if persist and not search.is_over and system.softening is None:
+                attempt.run(search, point, scale, warm=False)
+        found = w if search.best is None else search.best.point.w
         return np.pad(found, (0, len(self._lower) - len(found))), search.residual
 
+    def _own_scale(self, task: Task, system: System, scale: Scale) -> Scale:
+        """The subproblem's forces are the model's plus those of D, which grow as the step shrinks."""
+        p, distance = self._polyhedron, task.distance
+        sizes, energy, labels = (
+            np.concatenate([of_model, of_bounds])[: system.size]
+            for of_model, of_bounds in [
+                (scale.sizes, scale.forces[p.cols] / abs(p.coef)),
+                (scale.energy, scale.energy[p.cols]),
+                (scale.blocks.labels, scale.blocks.labels[p.cols]),
+            ]
+        )
+        stiffness = (distance.e + p.squares.T @ distance.w) / task.c
+        boost = max(1.0, float(np.median(stiffness / scale.stiffness[: p.n])))
+        sizes[system.N :] *= boost
+        return Scale(sizes, boost * energy, Blocks(labels)).conformed(system)
 
-class _FixedGauge(Gauge):
-    """A subproblem is solved in the model's units, so it needs none of its own."""
 
-    def measure(self, point: Point, guess: Scale | None = None) -> Measured:
-        system, scale = self.system, self.data
-        lengths = abs(point.y) + 1e-2 * scale.sizes
-        forces = system.linearize(point.y).reach(lengths, symmetric=False) + 1e-2 * scale.forces
-        forces[: system.n] += abs(point.F)
-        forces += abs(np.concatenate([system.p, system.h]))
-        return Yardstick(system, point.y, scale, lengths, forces).measure(point)
+class _SubproblemSearch(Search):
+    """A subproblem only steers the method, so it is judged in the model's natural units and needs no verdict."""
+
+    def assess(self, point: Point, scale: Scale) -> Candidate:
+        system, units = self.system, self.data
+        if not point.is_finite:
+            return Candidate(point, np.inf, units)
+        lengths = abs(point.w) + _FLOOR * units.sizes
+        terms = system.linearize(point.w).reach(lengths, symmetric=False) + _FLOOR * units.forces
+        terms += abs(np.concatenate([system.p, system.h]))
+        terms[: system.n] += abs(point.F)
+        gaps = np.where(point.force > 0, point.w - system.lower, system.upper - point.w)
+        errors = np.minimum(abs(point.force) / terms, abs(gaps) / lengths)
+        if system.cones:
+            miss = abs(scaling.natural_residual(system, point, units))
+            relative = miss * np.maximum(units.sizes / lengths, units.forces / terms)
+            errors = np.where(system.in_cones, np.minimum(relative, 1.0), errors)
+        return Candidate(point, float(errors.max()), units)

@@ -22,7 +22,13 @@ from cvxvi.calculus.matrices import Array, Matrix
 from cvxvi.kkt.scaling import Scale
 from cvxvi.model.instance import Instance
 
-_MOST_DENSE = 4e6
+_MOST_DENSE = 4e6  # entries of a matrix whose rank or least singular value is found densely
+_NO_SLACK = 1e-150  # a slack whose square would underflow
+_SERIES = (
+    1e-4  # below this relative move, three terms of the entropy's series are exact and its formula is not
+)
+_SMALL_PUSH = 1e-3  # below this share of the slack, two Newton steps give the change to rounding
+_SHIFT, _LEAST_PIVOT = 1e-15, 1e-10  # of the Gram matrix of unit columns, in the sparse test of rank
 
 
 class Polyhedron:
@@ -46,6 +52,10 @@ class Polyhedron:
     def matrix(self) -> Matrix:
         return mx.pile([self.general, mx.Gather(self.cols, self.coef, self.n)], self.n)
 
+    @cached_property
+    def squares(self) -> Matrix:
+        return self.matrix**2
+
 
 @dataclass
 class Distance:
@@ -64,7 +74,7 @@ class Distance:
     @staticmethod
     def balanced(polyhedron: Polyhedron, mu: float, scale: Scale) -> Distance:
         """D for rows and coordinates in natural units, so that a step of about one suits any model."""
-        p, stiffness = polyhedron, natural_metric(scale, polyhedron.n)
+        p, stiffness = polyhedron, scale.stiffness[: polyhedron.n]
         general = 1 / (p.general**2 @ (1 / stiffness)) / max(1.0, p.m / p.n)
         bounds = (stiffness / np.maximum(p.bounds_on, 1))[p.cols] / p.coef**2
         return Distance(p, mu, np.concatenate([general, bounds]), stiffness * (p.bounds_on == 0))
@@ -76,9 +86,9 @@ class Distance:
 
     def __call__(self, y: Array, x: Array) -> float:
         old, move = self.polyhedron.slacks(x), -(self.polyhedron @ (y - x))
-        ratio = np.maximum(move / np.where(old > 1e-150, old, np.inf), -1.0)
+        ratio = np.maximum(move / np.where(old > _NO_SLACK, old, np.inf), -1.0)
         series = (old * ratio) ** 2 * (1 / 2 - ratio / 6 + ratio**2 / 12)
-        entropy = np.where(abs(ratio) < 1e-4, series, old**2 * (special.xlog1py(1 + ratio, ratio) - ratio))
+        entropy = np.where(abs(ratio) < _SERIES, series, old**2 * (special.xlog1py(1 + ratio, ratio) - ratio))
         return self.norm(y - x) ** 2 / 2 + self.mu * float(self.w @ entropy)
 
     def norm(self, move: Array) -> float:
@@ -96,10 +106,6 @@ class Distance:
         return float(np.sqrt(max(eigsh(sp.csc_array(gram), 1, sigma=0, return_eigenvectors=False)[0], 0.0)))
 
 
-def natural_metric(scale: Scale, n: int) -> Array:
-    return scale.energy / scale.sizes[:n] ** 2
-
-
 def slack_after(slack: Array, push: Array, mu: float | Array) -> tuple[Array, Array, Array]:
     """Section 4's closed form: the l >= 0 with l - slack + μ slack log(l / slack) = -push.
 
@@ -107,13 +113,13 @@ def slack_after(slack: Array, push: Array, mu: float | Array) -> tuple[Array, Ar
     """
     knee = mu * slack
     argument = (slack - push) / knee - np.log(mu)
-    flat = ~np.isfinite(argument) | (knee < 1e-300)
+    flat = ~np.isfinite(argument) | (knee < _NO_SLACK**2)
     omega = special.wrightomega(np.where(flat, 0.0, argument)).real
     after = np.where(flat, np.maximum(slack - push, 0.0), knee * omega)
     change = -push / (1 + mu)
     for _ in range(2):
         change = change - (change + knee * np.log1p(change / slack) + push) / (1 + knee / (slack + change))
-    change = np.where(abs(push) < 1e-3 * slack, change, after - slack)
+    change = np.where(abs(push) < _SMALL_PUSH * slack, change, after - slack)
     return after, change, np.where(flat, push < slack, omega / (1 + omega))
 
 
@@ -125,5 +131,5 @@ def _has_full_rank(matrix: Matrix) -> bool:
     matrix = mx.scaled(matrix, cols=1 / lengths)
     if height * width <= _MOST_DENSE or isinstance(matrix, np.ndarray):
         return bool(np.linalg.matrix_rank(mx.dense(matrix)) == width)
-    gram = sp.csc_array(matrix.T @ matrix + 1e-15 * sp.eye_array(width))
-    return bool(abs(splu(gram, "MMD_AT_PLUS_A", 0.0).U.diagonal()).min() > 1e-10)
+    gram = sp.csc_array(matrix.T @ matrix + _SHIFT * sp.eye_array(width))
+    return bool(abs(splu(gram, "MMD_AT_PLUS_A", 0.0).U.diagonal()).min() > _LEAST_PIVOT)

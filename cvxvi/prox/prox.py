@@ -2,13 +2,13 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from functools import cached_property
 
 import cvxpy as cp
 import numpy as np
 
 from cvxvi.calculus.matrices import Array
+from cvxvi.clock import Clock
 from cvxvi.errors import Rejected
 from cvxvi.kkt.scaling import Scale
 from cvxvi.model.instance import Instance
@@ -20,6 +20,7 @@ from cvxvi.prox.subproblem import Subproblem
 from cvxvi.prox.task import Task
 
 _USABLE = 1e-4  # the residual at which an answer that cannot be refined still steers the method
+_GOOD = 1e-7  # the residual below which the backend is not asked again with tighter options
 
 
 class SubproblemCache:
@@ -29,19 +30,18 @@ class SubproblemCache:
         self.current: Subproblem | None = None
 
     def get(self, instance: Instance, polyhedron: Polyhedron, scale: Scale) -> Subproblem:
+        scale = scale.uniform()
         if self.current is None or not self.current.fits(instance, scale):
             self.current = Subproblem(instance, polyhedron, scale.conformed(instance.system))
         return self.current
 
 
 class Prox:
-    """`scale` gives the units to work in, and `checkpoint` may raise to end a run between subproblems."""
+    """`count` is the number of subproblems solved, and `fault` the backend's last exception."""
 
-    def __init__(self, instance: Instance, backend: Backend, cache: SubproblemCache) -> None:
-        self.instance, self.backend, self._cache = instance, backend, cache
-        self.scale = Scale(np.ones(instance.system.size), 1.0)
+    def __init__(self, instance: Instance, backend: Backend, cache: SubproblemCache, clock: Clock) -> None:
+        self.instance, self.backend, self._cache, self._clock = instance, backend, cache, clock
         self.count = 0
-        self.checkpoint: Callable[[], None] = lambda: None
         self.fault: BaseException | None = None
         self._last: dict[tuple[bool, bool], Array] = {}
         self._fitted: tuple[Scale, Subproblem] | None = None
@@ -57,15 +57,15 @@ class Prox:
 
     @cached_property
     def _conditions(self) -> Conditions:
-        return Conditions(self.instance, self.polyhedron)
+        return Conditions(self.instance, self.polyhedron, self._clock)
 
-    def __call__(self, task: Task, projection: bool = False) -> Array:
+    def __call__(self, task: Task, scale: Scale, projection: bool = False) -> Array:
         """The answer (u, z), inside the bounds. A named backend solves every task but the projections.
 
         Raises:
             Rejected: If no usable answer is found. A smaller step may have one.
         """
-        self.checkpoint()
+        self._clock.check()
         if not np.isfinite(task.g).all():
             raise Rejected("F is not finite")
         self.count += not projection
@@ -77,18 +77,18 @@ class Prox:
             start = self._last.get(
                 key, np.pad(task.x, (0, system.size + len(self.polyhedron.cols) - system.n))
             )
-            y, residual = self._conditions.refine(task, start, self.scale, persist=projection)
+            w, residual = self._conditions.refine(task, start, scale, persist=projection)
         if residual > ACCURATE:
-            y = self._through_backend(task)
-        self._last[key] = y
-        return system.project(y[: system.size], self.scale.conformed(system).sizes)
+            w = self._through_backend(task, scale)
+        self._last[key] = w
+        return system.project(w[: system.size], scale.conformed(system).sizes)
 
-    def _through_backend(self, task: Task) -> Array:
-        if self._fitted is None or self._fitted[0] is not self.scale:
-            self._fitted = self.scale, self._cache.get(self.instance, self.polyhedron, self.scale)
+    def _through_backend(self, task: Task, scale: Scale) -> Array:
+        if self._fitted is None or self._fitted[0] is not scale:
+            self._fitted = scale, self._cache.get(self.instance, self.polyhedron, scale)
         subproblem = self._fitted[1]
         best, least, reason = None, np.inf, ""
-        for options in self.backend.attempts():
+        for options in self.backend.attempts(self._clock.seconds_left):
             try:
                 answer = subproblem.solve(self.instance, task, self.backend.name, options)
             except cp.SolverError as error:
@@ -96,12 +96,12 @@ class Prox:
             else:
                 reason = f"ended a subproblem as {subproblem.problem.status}, with no usable answer"
             if answer is not None:
-                y, residual = self._conditions.refine(task, self._conditions.extended(*answer), self.scale)
+                w, residual = self._conditions.refine(task, self._conditions.extended(*answer), scale)
                 if residual < least:
-                    best, least = y, residual
-            if least < 1e-7:
+                    best, least = w, residual
+            if least < _GOOD:
                 break
-            self.checkpoint()
+            self._clock.check()
         if best is None or least > _USABLE:
             raise Rejected(f"{self.backend.name} {reason}")
         return best

@@ -2,17 +2,24 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
+
 import cvxpy as cp
 import numpy as np
 
 from cvxvi.calculus.matrices import Array
+from cvxvi.clock import Clock
 from cvxvi.errors import ModelError, Rejected, SolverError
 from cvxvi.kkt import scaling
+from cvxvi.kkt.operator import Affine
 from cvxvi.model.instance import Instance
 from cvxvi.prox.backend import Backend
 from cvxvi.prox.distance import Distance, Polyhedron
 from cvxvi.prox.prox import Prox, SubproblemCache
 from cvxvi.prox.task import Task
+
+_MU = 0.01  # the methods' default
+_OUTSIDE = 1e-7  # the share of x by which a value from another solver may miss its bounds
 
 
 def subproblem(instance: Instance, cache: SubproblemCache) -> cp.Problem:
@@ -21,25 +28,26 @@ def subproblem(instance: Instance, cache: SubproblemCache) -> cp.Problem:
         return cache.current.problem
     polyhedron, scale = Polyhedron(instance), scaling.from_constraints(instance.system)
     found, x = cache.get(instance, polyhedron, scale), instance.system.anchor()[: polyhedron.n]
-    found.load(instance, Task(x, np.zeros(len(x)), 1.0, Distance.balanced(polyhedron, 0.01, scale)))
+    found.load(instance, Task(x, np.zeros(len(x)), 1.0, Distance.balanced(polyhedron, _MU, scale)))
     return found.problem
 
 
 def gap(instance: Instance, cache: SubproblemCache, x: Array, mu: float) -> float:
     """The paper's (2.6)."""
     system, n = instance.system, len(x)
-    y = np.clip(np.pad(x, (0, system.size - n)), system.lower, system.upper)
-    if (outside := abs(y[:n] - x) > 1e-7 * abs(x).max()).any():
+    w = np.clip(np.pad(x, (0, system.size - n)), system.lower, system.upper)
+    if (outside := abs(w[:n] - x) > _OUTSIDE * abs(x).max()).any():
         name = instance.layout.name(int(outside.argmax()))
         raise ModelError(f"The gap is defined on C, but {name} is outside its bounds.")
-    prox, point, x = Prox(instance, Backend.choose(None, None), cache), system.at(y), y[:n]
-    if point.is_finite:
-        prox.scale = scaling.from_data(system, system.linearize(y), point)
-    else:
-        prox.scale = scaling.from_constraints(system)
+    prox, point, x = Prox(instance, Backend.choose(None, None), cache, Clock()), system.at(w), w[:n]
     D = Distance.as_written(prox.polyhedron, mu)
+    # The units are the subproblem's own, whose stiffness is D's and not F's.
+    stiffness = D.e + prox.polyhedron.squares.T @ D.w
+    model = replace(system, F=Affine.diagonal(stiffness, x, np.nan_to_num(point.F)))
+    origin = model.at(np.concatenate([system.anchor()[: system.N], w[system.N :]]))
+    scale = scaling.from_data(model, origin) if origin.is_finite else scaling.from_constraints(system)
     try:
-        y = prox(Task(x, point.F, 1.0, D))[:n]
+        y = prox(Task(x, point.F, 1.0, D), scale)[:n]
     except Rejected as error:
         raise SolverError(f"The gap could not be computed: {error}.") from None
     return float(point.F @ (y - x)) + instance.phi(y) - instance.phi(x) + D(y, x)

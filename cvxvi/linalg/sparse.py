@@ -1,7 +1,8 @@
-"""Sparse LU of a matrix whose symmetric part is positive definite.
+"""Sparse LU.
 
-Such a matrix can be factored in any symmetric order without pivoting, so the order is chosen for fill
-alone, once for each pattern. SuperLU's default column order with partial pivoting fills far more.
+A matrix whose symmetric part is positive definite can be factored in any symmetric order without pivoting, so
+the order is chosen for fill alone, once for each pattern. SuperLU's default column order with partial
+pivoting fills far more.
 """
 
 from __future__ import annotations
@@ -17,6 +18,18 @@ from cvxvi.calculus.jacobian import Jacobian
 from cvxvi.calculus.matrices import Array, Matrix
 
 _SYMMETRIC = {"SymmetricMode": True, "Equil": False}
+_STABLE_THRESHOLD = 0.1  # a pivot's least share of its column: the usual trade of growth against fill
+_LIGHT_THRESHOLD = 1e-6  # likewise, where refinement follows and the order is worth keeping
+_SAME_PATTERN = 1.2  # an order is kept until the matrix has this many times the entries
+_HEAVY_FILL, _HEAVY_RATIO = (
+    1e6,
+    10,
+)  # factors this large, and this many times the matrix, repay a better order
+_HEAVY_PANEL, _LIGHT_PANEL = 12, 2  # SuperLU's panel widths; wide ones pay only on large supernodes
+_DENSE_ROW, _DENSE_ROOTS = (
+    100,
+    5,
+)  # a row is dense above both this degree and this many times the order's root
 
 
 class SparseLU:
@@ -30,10 +43,10 @@ class SparseLU:
         """Factor `unit * source * unit + diagonal`, leaving out the coordinates whose unit is zero."""
         matrix, size = lifted(source), len(unit)
         more = matrix.shape[0] - size
-        if len(self._order) != size + more or matrix.nnz > 1.2 * self._entries:
+        if len(self._order) != size + more or matrix.nnz > _SAME_PATTERN * self._entries:
             self._order, self._entries = _fill_reducing_order(matrix), matrix.nnz
             self._retries, self._fill = 2, np.inf
-        whole, is_heavy = self._order, max(1e6, 10 * matrix.nnz) < self._fill < np.inf
+        whole, is_heavy = self._order, max(_HEAVY_FILL, _HEAVY_RATIO * matrix.nnz) < self._fill < np.inf
         if is_retry := is_heavy and self._retries > 0:
             self._retries -= 1
             start = whole if self._retries else whole[::-1]
@@ -49,7 +62,7 @@ class SparseLU:
         at = np.flatnonzero(values)
         where = np.concatenate([place[rows[at]], own]), np.concatenate([place[cols[at]], own])
         permuted = sp.csc_array((np.concatenate([values[at], diagonal[order]]), where))
-        lu, fill = _factor(permuted, 0.0, panel=12 if is_heavy else 2)
+        lu, fill = _factor(permuted, 0.0, panel=_HEAVY_PANEL if is_heavy else _LIGHT_PANEL)
         if not is_retry or fill < self._fill:
             self._order, self._fill = whole, fill
 
@@ -61,11 +74,30 @@ class SparseLU:
         return solve
 
 
-def pivoted(source: Jacobian) -> Callable[[Array], Array]:
-    """Factor a matrix with no such structure."""
+def pivoted(source: Jacobian, unit: Array, diagonal: Array) -> Callable[[Array], Array]:
+    """Factor the same matrix as `SparseLU.factor` with row exchanges, which is stable whatever its entries."""
+    matrix, size = lifted(source), len(unit)
+    unit = np.concatenate([unit, np.ones(matrix.shape[0] - size)])
+    kept = np.flatnonzero(unit > 0)
+    matrix = mx.scaled(matrix, unit, unit) + sp.diags_array(np.pad(diagonal, (0, len(unit) - size)))
+    try:
+        lu = splu(sp.csc_array(mx.sparse(matrix)[kept][:, kept]), "COLAMD", _STABLE_THRESHOLD)
+    except RuntimeError:
+        return lambda rhs: np.full(size, np.nan)
+
+    def solve(rhs: Array) -> Array:
+        result = np.zeros(len(unit))
+        result[kept] = lu.solve(np.pad(rhs, (0, len(unit) - size))[kept])
+        return result[:size]
+
+    return solve
+
+
+def lightly_pivoted(source: Jacobian) -> Callable[[Array], Array]:
+    """Factor in a symmetric order, with a row exchange only where a pivot all but vanishes."""
     matrix, size = lifted(source), source.matrix.shape[0]
     order = _fill_reducing_order(matrix)
-    lu, back = _factor(sp.csc_array(matrix[order][:, order]), 1e-6)[0], np.argsort(order)
+    lu, back = _factor(sp.csc_array(matrix[order][:, order]), _LIGHT_THRESHOLD)[0], np.argsort(order)
     return lambda rhs: lu(np.pad(rhs, (0, len(order) - size))[order])[back[:size]]
 
 
@@ -94,7 +126,7 @@ def _fill_reducing_order(matrix: Matrix) -> Array:
     pattern = sp.csr_array((np.ones(matrix.nnz), matrix.indices, matrix.indptr), shape=matrix.shape)
     pattern = pattern + pattern.T
     degrees = np.diff(pattern.indptr)
-    dense = degrees > max(100, 5 * np.sqrt(len(degrees)))
+    dense = degrees > max(_DENSE_ROW, _DENSE_ROOTS * np.sqrt(len(degrees)))
     light = np.flatnonzero(~dense)
     if len(light):
         pattern = pattern[light][:, light] if dense.any() else pattern

@@ -16,13 +16,15 @@ Solve = Callable[[Array], Array]
 # In natural units, a shift makes a singular monotone matrix regular; refinement then takes its bias out.
 SHIFT = 1e-12
 SHIFT_WITHOUT_PIVOTING = 1e-9
-_SMALL = 150
+_SMALL = 150  # up to this order LAPACK beats the overhead of a sparse factorisation, whatever the pattern
+_LEAST_DENSITY = 1 / 16  # a matrix with this share of its entries fills in completely anyway
+_SAFE_PIVOT = 1e-6  # eliminating a multiplier on a smaller diagonal entry would lose too many digits
 
 
 def suits(K: Linearization) -> bool:
     rows = len(K.kappa)
     stored = mx.entries(K.J.matrix).size + 2 * mx.entries(K.G.matrix).size
-    return K.N + rows <= _SMALL or (K.N + min(rows, K.N)) ** 2 <= 16 * stored
+    return K.N + rows <= _SMALL or (K.N + min(rows, K.N)) ** 2 * _LEAST_DENSITY <= stored
 
 
 def factor(K: Linearization, extra: Array, free: Array, unit: Array) -> Solve:
@@ -31,7 +33,7 @@ def factor(K: Linearization, extra: Array, free: Array, unit: Array) -> Solve:
     cols, rows = np.flatnonzero(free[:N]), np.flatnonzero(free[N:])
     own, size = cols[cols < K.n], len(cols)
     diagonal = K.kappa[rows] * unit[N + rows] ** 2 + extra[N + rows] + SHIFT
-    keep = diagonal < 1e-6
+    keep = diagonal < _SAFE_PIVOT
     if keep.sum() > 2 * size + _SMALL:
         keep[:], diagonal = False, diagonal + SHIFT_WITHOUT_PIVOTING
     kept, gone, root = rows[keep], rows[~keep], np.sqrt(diagonal[~keep])

@@ -1,0 +1,68 @@
+"""The phase that looks for a certificate that C is empty, or that the problem has no solution."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+
+from cvxvi.calculus.graph import TooDense
+from cvxvi.calculus.matrices import Array
+from cvxvi.driver.state import Ending, Reason, Run, State
+from cvxvi.kkt.system import Point
+from cvxvi.newton import farkas
+from cvxvi.verdict import rays
+from cvxvi.verdict.certificates import Relaxation, proves
+
+_RUNNING = 1e-3  # a coordinate that has drifted this share of the most is taken to be running off
+_FAR = 1e9  # in natural units: where a force that levels off has reached its limit
+
+
+def certify(run: Run, state: State) -> State:
+    state, sought_before = (
+        replace(state, certificate_is_due=False, has_sought_proof=True),
+        state.has_sought_proof,
+    )
+    if (centre := run.region.centre) is None or not run.region.contains(centre):
+        if (weights := run.region.certificate) is None:
+            return state
+        return replace(state, ending=Ending(Reason.EMPTY, certificate=weights))
+    n = run.system.n
+    if np.isfinite(run.system.lower[:n]).all() and np.isfinite(run.system.upper[:n]).all():
+        return state
+    try:
+        if not sought_before:
+            run.monitor.say("Looking for a certificate that there is no solution")
+            relaxation = Relaxation.of_conditions(run.system)
+            weights = farkas.least_violation(relaxation, partial(proves, relaxation), run.clock).weights
+            if weights is not None and weights[:n].any():
+                return replace(state, ending=Ending(Reason.RAY, certificate=weights))
+        for latest in (None if state.method is None else state.method.point, state.farthest):
+            if latest is not None and (weights := _sampled_ray(run, centre[:n], latest)) is not None:
+                return replace(state, ending=Ending(Reason.RAY, _premise(run, weights), weights))
+    except TooDense:
+        pass
+    return state
+
+
+def _sampled_ray(run: Run, centre: Array, latest: Point) -> Array | None:
+    """Freeze the maps that intervals cannot bound at their values far along the run's drift."""
+    system, n, sizes = run.system, run.system.n, run.data.sizes[: run.system.n]
+    drift = (latest.x - centre) / sizes
+    drift[np.isfinite(np.where(drift > 0, system.upper[:n], system.lower[:n]))] = 0.0
+    if system.is_affine or not 1 < (most := abs(drift).max()) < np.inf:
+        return None
+    running = abs(drift) > _RUNNING * most
+    far = np.where(running, centre + drift * sizes * (_FAR / most), latest.x)
+    frozen = rays.frozen(system, running, lambda tape: np.where(running, tape(far), 0.0))
+    if frozen is None or not np.isfinite(frozen.p).all():
+        return None
+    relaxation = Relaxation.of_conditions(frozen)
+    relaxation.least[:n][~running] = relaxation.most[:n][~running] = 0.0
+    weights = farkas.least_violation(relaxation, partial(proves, relaxation), run.clock).weights
+    return weights if weights is not None and rays.supports(system, centre, weights) else None
+
+
+def _premise(run: Run, weights: Array) -> str:
+    return ", if F is monotone as it is at every sample" if run.instance.tape.calls_out else ""

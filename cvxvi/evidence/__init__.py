@@ -1,1 +1,0 @@
-"""Evidence that C is empty, that there is no solution, or that F is not monotone."""

@@ -1,0 +1,64 @@
+"""The parts of a model that have nothing to do with each other. Each has units of its own."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import numpy as np
+import scipy.sparse as sp
+from scipy.sparse.csgraph import connected_components
+
+from cvxvi.calculus import matrices as mx
+from cvxvi.calculus.jacobian import Jacobian
+from cvxvi.calculus.matrices import Array, Matrix
+from cvxvi.kkt.cones import Cones
+
+
+class Blocks:
+    """The connected components of a Jacobian's pattern.
+
+    A reduction gives each coordinate its block's value.
+    """
+
+    def __init__(self, labels: Array) -> None:
+        self.labels, self.count = labels, int(labels.max(initial=0)) + 1
+
+    @staticmethod
+    def of(J: Jacobian, G: Matrix, cones: Sequence[Cones]) -> Blocks:
+        N = G.shape[1]
+        size = nodes = N + G.shape[0]
+        if J.product is not None:  # the pattern is unknown
+            return Blocks(np.zeros(size, dtype=int))
+        edges = [_edges(J.matrix, 0, 0), _edges(G, N, 0)]
+        for left, right in J.factors:
+            edges += [_edges(left, 0, nodes), _edges(right, nodes, 0)]
+            nodes += right.shape[0]
+        edges += [(group.index[:, 1:].ravel(), group.index[:, :-1].ravel()) for group in cones]
+        tails, heads = (np.concatenate(ends).astype(np.int32) for ends in zip(*edges, strict=True))
+        graph = sp.csr_array((np.ones(len(tails)), (tails, heads)), shape=(nodes, nodes))
+        return Blocks(connected_components(graph, directed=False)[1][:size].astype(np.intp))
+
+    def sum(self, values: Array, at: Array | slice = slice(None)) -> Array:
+        """`values` belong to the coordinates `at`."""
+        if self.count == 1:
+            return np.full(len(self.labels), values.sum(dtype=float))
+        return np.bincount(self.labels[at], values, self.count).astype(float, copy=False)[self.labels]
+
+    def max(self, values: Array, at: Array | slice = slice(None)) -> Array:
+        """Never less than zero."""
+        if self.count == 1:
+            return np.full(len(self.labels), values.max(initial=0.0))
+        largest = np.zeros(self.count)
+        np.maximum.at(largest, self.labels[at], values)
+        return largest[self.labels]
+
+
+def _edges(matrix: Matrix, first_row: int, first_column: int) -> tuple[Array, Array]:
+    if isinstance(matrix, np.ndarray) and matrix.size and matrix[0].all() and matrix[:, 0].all():
+        height, width = matrix.shape  # its first row and column connect all the rest
+        rows = np.concatenate([np.arange(height), np.zeros(width, dtype=int)])
+        return rows + first_row, np.concatenate(
+            [np.zeros(height, dtype=int), np.arange(width)]
+        ) + first_column
+    rows, cols, values = mx.triplets(matrix)
+    return rows[values != 0] + first_row, cols[values != 0] + first_column

@@ -1,0 +1,110 @@
+"""Solves (K + diag d) Δ = r on a set of free coordinates, by the factorisation that suits the data."""
+
+from __future__ import annotations
+
+import numpy as np
+from scipy.sparse.linalg import LinearOperator, gmres
+
+from cvxvi.calculus.jacobian import Jacobian
+from cvxvi.calculus.matrices import Array
+from cvxvi.kkt.scaling import Scale
+from cvxvi.kkt.system import Linearization
+from cvxvi.linalg import dense, sparse
+from cvxvi.linalg.dense import SHIFT, SHIFT_WITHOUT_PIVOTING, Solve
+
+_WEAK = 1e-5  # a diagonal entry below this, in natural units, is no safe pivot and gets the larger shift
+_LARGEST_SHIFT = 1e-7  # refinement no longer takes out the bias of a larger one
+_PROBE_ERROR = 0.3  # refinement converges when a solve is wrong by less than this share
+_MOST_REFINEMENTS = 6
+_REFINED = 1e-11  # the relative miss at which refinement stops
+_REFINEMENT_GAIN = 0.7  # a refinement that leaves more of the miss than this has met a singular matrix
+_SUSPECT = 1e-6  # after a larger relative miss, the factors themselves are probed
+_KRYLOV_TOLERANCE = 1e-5  # products by differences have about seven digits
+_KRYLOV_RESTART, _KRYLOV_CYCLES = 50, 4  # each product is an evaluation of F, so the budget is small
+
+
+class LinearSolver:
+    """Keeps a fill-reducing order, and what it has learnt about pivoting, from one factorisation to the next."""
+
+    def __init__(self) -> None:
+        self._sparse, self._shift, self._must_pivot = sparse.SparseLU(), SHIFT_WITHOUT_PIVOTING, False
+        self._explicit: tuple[Linearization, Jacobian] | None = None
+
+    def factor(self, K: Linearization, diagonal: Array, free: Array, scale: Scale) -> Solve:
+        """Entries of the answer outside `free` are zero."""
+        unit, weights = free / np.sqrt(scale.stiffness), 1 / np.sqrt(scale.energy)
+        extra = diagonal / scale.stiffness
+        is_dense = dense.suits(K)
+        inverse = (dense.factor if is_dense else self._factor_sparse)(
+            K, extra, free, 1 / np.sqrt(scale.stiffness)
+        )
+
+        def product(vector: Array) -> Array:
+            return unit * (K @ (unit * vector)) + extra * vector
+
+        if K.J.product is not None:
+            return lambda rhs: unit * krylov(product, inverse, unit * rhs)
+        is_trusted = is_dense or self._must_pivot
+
+        def solve(rhs: Array) -> Array:
+            nonlocal inverse, is_trusted
+            solution, miss = refined(product, inverse, unit * rhs, weights)
+            if not (is_trusted or miss < _SUSPECT):
+                # A singular matrix leaves a miss too. Only unstable factors fail to undo a product.
+                is_trusted, image = True, product(np.cos(np.arange(len(unit))) * free / weights)
+                if not refined(product, inverse, image, weights)[1] < _SUSPECT:
+                    self._must_pivot = True
+                    inverse = sparse.pivoted(self.explicit(K), unit, extra + SHIFT)
+                    solution = refined(product, inverse, unit * rhs, weights)[0]
+            return unit * solution
+
+        return solve
+
+    def explicit(self, K: Linearization) -> Jacobian:
+        if self._explicit is None or self._explicit[0] is not K:
+            self._explicit = K, K.explicit()
+        return self._explicit[1]
+
+    def _factor_sparse(self, K: Linearization, extra: Array, free: Array, unit: Array) -> Solve:
+        weak, explicit = abs(K.diagonal()) * unit**2 + extra < _WEAK, self.explicit(K)
+        unit, probe = unit * free, np.cos(np.arange(len(unit))) * free
+        while not self._must_pivot:
+            diagonal = extra + np.where(weak, self._shift, SHIFT)
+            solve = self._sparse.factor(explicit, unit, diagonal)
+            if not (weak & free).any():
+                return solve
+            # Two tiny pivots in a row lose every digit. A larger shift trades that for a bias.
+            image = unit * (explicit @ (unit * probe)) + diagonal * probe
+            if abs(solve(image) - probe).max() < _PROBE_ERROR:
+                return solve
+            self._shift *= 10
+            self._must_pivot = self._shift > 1.5 * _LARGEST_SHIFT
+        return sparse.pivoted(explicit, unit, extra + SHIFT)
+
+
+def refined(product: Solve, inverse: Solve, rhs: Array, weights: Array | float = 1.0) -> tuple[Array, float]:
+    """Iterative refinement, for as long as it helps. Gives the solution and its relative miss."""
+    solution, size = inverse(rhs), abs(weights * rhs).max()
+    miss = rhs - product(solution)
+    error = abs(weights * miss).max()
+    for _ in range(_MOST_REFINEMENTS):
+        if not error > _REFINED * size:
+            break
+        trial = solution + inverse(miss)
+        miss = rhs - product(trial)
+        if not (smaller := abs(weights * miss).max()) < _REFINEMENT_GAIN * error:
+            break
+        solution, error = trial, smaller
+    return solution, float(error / size) if size else 0.0
+
+
+def krylov(product: Solve, inverse: Solve, rhs: Array) -> Array:
+    """GMRES, preconditioned on the right."""
+    size = np.linalg.norm(rhs)
+    if not 0 < size < np.inf:
+        return rhs
+    operator = LinearOperator((len(rhs), len(rhs)), lambda vector: product(inverse(vector)), dtype=float)
+    found, _ = gmres(
+        operator, rhs / size, rtol=_KRYLOV_TOLERANCE, restart=_KRYLOV_RESTART, maxiter=_KRYLOV_CYCLES
+    )
+    return size * inverse(found)

@@ -1,0 +1,65 @@
+"""The semismooth Newton step for a system with cones."""
+
+from __future__ import annotations
+
+import numpy as np
+import scipy.sparse as sp
+
+from cvxvi.calculus import matrices as mx
+from cvxvi.calculus.jacobian import Jacobian
+from cvxvi.calculus.matrices import Array
+from cvxvi.kkt.scaling import Scale
+from cvxvi.kkt.system import Point, System
+from cvxvi.linalg import dense, solver, sparse
+from cvxvi.newton.search import Search
+
+_CONE_SHIFT = 1e-10  # makes the Newton matrix regular
+
+
+def conic_step(search: Search, point: Point, v: Array, scale: Scale) -> Array:
+    """Solve (KD + I - D) Δ = -miss, with D the derivative of the projection."""
+    system, sizes = search.system, scale.sizes
+    K, D = system.linearize(point.w), _projection_slope(system, v, sizes)
+    explicit = search.linear.explicit(K)
+    eye = sp.eye_array(system.size, format="csr")
+    shifted = Jacobian(
+        mx.scaled(explicit.matrix, 1 / scale.forces, sizes) - (1 - _CONE_SHIFT) * eye,
+        [
+            (mx.scaled(left, 1 / scale.forces), mx.scaled(right, cols=sizes))
+            for left, right in explicit.factors
+        ],
+    )
+    factors = [(left, mx.sparse(right @ D.matrix)) for left, right in shifted.factors]
+    for left, right in D.factors:
+        factors.append((sum((a @ (b @ left) for a, b in shifted.factors), shifted.matrix @ left), right))
+    matrix = Jacobian(shifted.matrix @ D.matrix + eye, factors)
+    if mx.prefers_dense(eye.shape, 4 * matrix.matrix.nnz):
+        inverse = dense.dense_lu(matrix.dense())
+    else:
+        inverse = sparse.lightly_pivoted(matrix)
+
+    def product(vector: Array) -> Array:
+        moved = D @ vector
+        return K @ (sizes * moved) / scale.forces + vector - moved
+
+    miss = point.force / scale.forces + (v - point.w) / sizes
+    if K.J.product is not None:
+        return sizes * solver.krylov(product, inverse, -miss)
+    return sizes * solver.refined(product, inverse, -miss)[0]
+
+
+def _projection_slope(system: System, v: Array, sizes: Array) -> Jacobian:
+    size = system.size
+    inside = ((v >= system.lower) & (v <= system.upper) & (system.lower < system.upper)).astype(float)
+    parts = []
+    for cones in system.cones:
+        at = cones.index.ravel()
+        inside[at] = 0.0
+        slope, pick = (
+            cones.in_units(sizes).slope((v / sizes)[cones.index]),
+            mx.sparse(mx.Gather(at, np.ones(len(at)), size)),
+        )
+        factors = [(mx.sparse(pick.T @ left), right @ pick) for left, right in slope.factors]
+        parts.append(Jacobian(mx.sparse(pick.T @ mx.sparse(slope.matrix) @ pick), factors))
+    total = Jacobian.total([Jacobian(mx.Gather(np.arange(size), inside, size)), *parts], (size, size))
+    return Jacobian(mx.sparse(total.matrix), total.factors)

@@ -1,0 +1,77 @@
+"""From a search's point to a candidate for the verdict, which asks for exact bounds and exact zeros."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from cvxvi.calculus.matrices import Array
+from cvxvi.kkt import scaling
+from cvxvi.kkt.scaling import Scale
+from cvxvi.kkt.system import Linearization, Point, System
+from cvxvi.verdict import optimality
+
+# An entry is tried at zero, or on its bound, when its distance in natural units is below the root of the
+# point's own error, kept within this range. Entries that vanish fall like that error, and the others stay
+# put.
+_VANISHED, _NEAR = 1e-7, 1e-2
+_ROUNDS = (
+    4  # a zero can leave the next row with nothing but noise. After so many, all such entries go at once
+)
+
+
+@dataclass(frozen=True)
+class Candidate:
+    """A point, its residual by the verdict, and natural units near it."""
+
+    point: Point
+    residual: float
+    scale: Scale
+
+
+def assess(
+    system: System, point: Point, scale: Scale, data: Scale, tol: float, K: Linearization | None = None
+) -> Candidate:
+    """The best of the point and its neighbours with nearly active bounds and nearly zero entries made exact.
+
+    A residual above `tol` may be an estimate, from the derivative K at a nearby point.
+    """
+    if not point.is_finite:
+        return Candidate(point, 1.0, scale)
+    is_exact, K = K is None, K or system.linearize(point.w)
+    sizes = np.maximum(scale.sizes, data.sizes)
+    wide = Scale(sizes, np.maximum(scale.energy, data.energy), scale.blocks).conformed(system)
+    error = abs(scaling.natural_residual(system, point, wide)).max()
+    reach = np.clip(np.sqrt(error), _VANISHED, _NEAR) * sizes
+
+    best = Candidate(point, np.inf, scale)
+    trial = _moved(system, point, _onto_bounds(system, point, scale, reach))
+    for round in range(_ROUNDS + 1):
+        errors = optimality.errors(system, trial, K)
+        if errors.residual <= tol and not (system.is_affine or is_exact and trial.F is point.F):
+            errors = optimality.errors(system, trial)
+        if errors.residual < best.residual:
+            best = Candidate(trial, errors.residual, scale)
+        vanished = (trial.w != 0) & (abs(trial.w) < reach) & (system.lower <= 0) & (system.upper >= 0)
+        if round < _ROUNDS - 1:
+            failing = (errors.relative > tol) * 1.0
+            vanished &= K.transposed_reach(failing) + failing > 0
+        if best.residual <= tol or not vanished.any():
+            break
+        trial = _moved(system, trial, np.where(vanished, 0.0, trial.w))
+    return best
+
+
+def _onto_bounds(system: System, point: Point, scale: Scale, reach: Array) -> Array:
+    bound = np.where(point.force > 0, system.lower, system.upper)
+    gaps = abs(point.w - bound)
+    return np.where((gaps < reach) & (gaps * scale.stiffness < abs(point.force)), bound, point.w)
+
+
+def _moved(system: System, point: Point, w: Array) -> Point:
+    """The point at w, or the old one if F has no value there."""
+    if np.array_equal(w, point.w):
+        return point
+    moved = system.at(w, point.F if np.array_equal(w[: system.n], point.x) else None)
+    return moved if moved.is_finite else point

@@ -1,0 +1,74 @@
+"""Starts for a model that comes with none, or whose own start has failed."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from cvxvi.calculus.matrices import Array
+from cvxvi.calculus.terms import UNDERFLOW
+from cvxvi.kkt.system import Point, System
+
+_DISTANCES = 10.0 ** np.arange(-15, 15.5, 0.5)  # from the corner of the box: every half decade of usual units
+_FACTORS = (0.1, 10.0)  # of the default margins, for a plain restart
+_SCATTERED, _SCATTER = 4, 1.0  # random restarts, and the spread of the logarithms of their margins
+
+
+def default(system: System) -> Point:
+    """One unit inside the bounds, but for the coordinates whose F has died away there or slopes down.
+
+    Demand that is steep in the user's unit of money does both, and Newton steps would only follow its tail.
+    """
+    point = system.at(system.anchor())
+    if system.is_affine or not point.is_finite:
+        return point
+    n, K = system.n, system.linearize(point.w)
+    slopes = K.J.diagonal()
+    has_died = K.magnitudes.times(abs(point.x)) + abs(point.F) < UNDERFLOW
+    is_bounded = np.isfinite(system.lower[:n]) | np.isfinite(system.upper[:n])
+    if not (suspect := is_bounded & (has_died | (slopes < 0))).any():
+        return point
+    turns = first_turns(system)
+    moved = system.at(np.concatenate([np.where(suspect & np.isfinite(turns), turns, point.x), point.w[n:]]))
+    return moved if moved.is_finite else point
+
+
+def first_turns(system: System) -> Array:
+    """Move all of x out from the corner together. For each entry, the last place at which F still pushes it
+    on.
+
+    NaN where F never pushes, or never stops.
+    """
+    n, anchor = system.n, system.anchor()
+    lower, upper = system.lower[:n], system.upper[:n]
+    corner = np.clip(0.0, lower, upper)
+    heading = np.where(corner == upper, -1.0, 1.0)
+    last, turns, has_turned = np.full(n, np.nan), np.full(n, np.nan), np.zeros(n, dtype=bool)
+    for distance in _DISTANCES:
+        x = np.clip(corner + heading * distance, lower, upper)
+        push = -heading * system.at(np.concatenate([x, anchor[n:]])).force[:n]
+        turns = np.where(~has_turned & (push <= 0), last, turns)
+        has_turned |= np.isfinite(turns)
+        last = np.where(push > 0, x, last)
+    return turns
+
+
+def restarts(system: System, seed: int) -> Iterator[Point]:
+    """Points of the box at which F is finite. The same seed gives the same ones."""
+    n, anchor, rng = system.n, system.anchor(), np.random.default_rng(seed)
+    turns = first_turns(system)
+    centre = np.where(np.isfinite(turns), turns, anchor[:n])
+    corner = np.clip(0.0, system.lower[:n], system.upper[:n])
+    offsets = np.where(centre == corner, 1.0, centre - corner)
+    starts = [
+        centre,
+        *(corner + factor * (anchor[:n] - corner + (anchor[:n] == corner)) for factor in _FACTORS),
+    ]
+    for _ in range(_SCATTERED):
+        signs = np.where((system.lower[:n] < corner) & (corner < system.upper[:n]), rng.choice([-1, 1], n), 1)
+        starts.append(corner + signs * offsets * np.exp(_SCATTER * rng.normal(size=n)))
+    for x in starts:
+        point = system.at(np.clip(np.concatenate([x, anchor[n:]]), system.lower, system.upper))
+        if point.is_finite:
+            yield point

@@ -1,0 +1,176 @@
+"""The residual: how far a point is from the optimality conditions, each measured against its own terms."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from cvxvi.calculus.matrices import Array
+from cvxvi.calculus.tape import Tape
+from cvxvi.calculus.terms import UNDERFLOW, terms_of
+from cvxvi.kkt.cones import Cones
+from cvxvi.kkt.operator import Operator
+from cvxvi.kkt.system import Linearization, Point, System
+
+# A sum of floating-point terms is wrong by up to this share of them. A number below it is noise.
+ROUNDING = 1e-14
+# The share of its terms that a condition always counts for: ROUNDING over the default tolerance.
+_LEAST_SHARE = 1e-6
+# Terms may cancel down to a constant this many times smaller before the constant becomes the measure.
+_FREE_CANCELLATION = 1e4
+# Where the data are less than this share of the terms, fewer than three digits of them are left to check.
+_LOST = 1e3 * ROUNDING
+# Errors above this are far from any tolerance, so the tests that could only raise them further are spared.
+_HOPELESS = 1e-2
+_BALANCING_SWEEPS = 20  # each halves the logarithm of an imbalance
+
+
+@dataclass
+class Errors:
+    """Each condition's relative error, from 0 to 1, and the size of the terms that it is a sum of."""
+
+    relative: Array
+    terms: Array
+
+    @property
+    def residual(self) -> float:
+        return float(self.relative.max())
+
+
+@dataclass
+class _Makeup:
+    """What each condition is made of."""
+
+    varying: Array  # |K||w|
+    intercept: Array  # the constant of its linearisation, in absolute value
+    constant: Array  # the constant as the model writes it, in absolute value
+    curved: Array
+
+
+def errors(system: System, point: Point, K: Linearization | None = None) -> Errors:
+    """The errors at a point of W. Pass a nearby point's K for an estimate that takes no Jacobian."""
+    if not point.is_finite:
+        return Errors(np.ones(system.size), np.ones(system.size))
+    K = system.linearize(point.w) if K is None else K
+    resisted = system.resisted(point) & ~system.in_cones
+    miss = np.where(resisted, 0.0, abs(point.force))
+    makeup = _makeup(system, point, K)
+    terms = makeup.varying + makeup.intercept
+    measure, is_blind = _curved_measure(system, point, makeup, terms, resisted)
+
+    # An error must also be small beside the condition's own constant, or a point could pass by being huge.
+    has_constant = makeup.constant > ROUNDING * terms
+    by_constant = _FREE_CANCELLATION * makeup.constant + _LEAST_SHARE * terms
+    measure = np.where(has_constant, np.minimum(measure, by_constant), measure)
+    relative = np.where(miss > 0, miss / measure, 0.0)
+    for cones in system.cones:
+        at, units = cones.index, cones.cover(measure[cones.index])
+        relative[at] = cone_errors(cones, point.w[at], point.force[at], units)
+    relative = np.where(is_blind, 1.0, np.fmin(relative, 1.0))
+
+    # Two questions remain, and both need the size of the whole block that a condition belongs to.
+    data = np.maximum(makeup.constant, np.where(makeup.intercept > _LOST * terms, makeup.intercept, 0.0))
+    may_be_noise = (relative > _LEAST_SHARE) & ~makeup.curved
+    may_have_run_off = ~resisted & (terms > _FREE_CANCELLATION * data)
+    if not (may_be_noise.any() or may_have_run_off.any()) or np.any(relative[makeup.curved] > _HOPELESS):
+        return Errors(relative, terms)
+    energy = _energy(K, point, terms)
+    if np.any(may_be_noise & (relative > _HOPELESS) & (terms * abs(point.w) > ROUNDING * energy)):
+        return Errors(relative, terms)
+    shares = _share_per_term(K, point, terms, energy)
+    is_noise = ~makeup.curved & (terms * shares <= ROUNDING) & (energy > 0)
+    for cones in system.cones:
+        is_noise[cones.index] = is_noise[cones.index].all(axis=1, keepdims=True)
+    relative = np.where(is_noise, np.minimum(relative, terms * shares), relative)
+
+    # A bound that holds is data too.
+    on_bound = (point.w <= system.lower) | (point.w >= system.upper)
+    data = data + K.reach(abs(point.w) * on_bound, symmetric=False)
+    anchored = K.blocks.max(np.where(resisted, 0.0, data * shares))
+    anchored = np.where(anchored > 0, anchored / K.blocks.max(np.where(resisted, 0.0, terms * shares)), 1.0)
+    relative = relative / np.minimum(_FREE_CANCELLATION * anchored + _LEAST_SHARE, 1.0)
+    return Errors(np.where((anchored < _LOST) & may_have_run_off, 1.0, np.fmin(relative, 1.0)), terms)
+
+
+def cone_errors(cones: Cones, multipliers: Array, slacks: Array, units: Array) -> Array:
+    """How far slacks and multipliers are from lying in their cones at right angles, with each of size one."""
+    weighted = multipliers * units
+    largest = abs(weighted).max(axis=1, keepdims=True)
+    weighted = weighted / np.where(largest > 0, largest, 1.0)
+    sizes = np.ones(cones.index.max() + 1)
+    sizes[cones.index] = 1 / units
+    return abs(weighted - cones.in_units(sizes).project_dual(weighted - slacks / units))
+
+
+def tapes(system: System) -> list[Tape]:
+    """The tapes of F and of phi's smooth terms."""
+    maps = [system.F.tape if isinstance(system.F, Operator) else system.F, system.smooth]
+    return [tape for tape in maps if isinstance(tape, Tape)]
+
+
+def _makeup(system: System, point: Point, K: Linearization) -> _Makeup:
+    n, curved = system.n, np.zeros(system.size, dtype=bool)
+    written = np.concatenate([system.p, system.h])
+    for tape in tapes(system):
+        written[:n] += terms_of(tape).constant(tape)
+        curved[:n] |= terms_of(tape).curved
+    intercept = written.copy()
+    if curved.any():
+        value = point.F if point.smooth is None else point.F + point.smooth
+        intercept[:n] = np.where(curved[:n], system.p[:n] + value - K.J @ point.x, written[:n])
+    return _Makeup(K.reach(abs(point.w), symmetric=False), abs(intercept), abs(written), curved)
+
+
+def _curved_measure(
+    system: System, point: Point, makeup: _Makeup, terms: Array, resisted: Array
+) -> tuple[Array, Array]:
+    """What each error is measured against, and the conditions that floating point cannot check here."""
+    measure, is_blind, n = terms.copy(), np.zeros(system.size, dtype=bool), system.n
+    if not makeup.curved.any():
+        return measure, is_blind
+    plain = abs(system.p[:n]) + system.G.magnitudes.transposed_times(abs(point.w[system.N :]))[:n]
+    running, is_open = plain.copy(), makeup.curved[:n].copy()
+    for tape in tapes(system):
+        is_open &= ~terms_of(tape).opaque
+        if is_open.any():
+            sizes = terms_of(tape).sizes(tape, point.x)
+            plain, running = plain + sizes[0], running + sizes[1]
+    # Beside a pole the linearisation has terms that the function itself does not have.
+    measure[:n] = np.where(is_open, np.minimum(terms[:n], running) + _LEAST_SHARE / 10 * plain, terms[:n])
+    # Far out, tanh(x) - 1 rounds to zero and exp(-x) underflows to it. Neither has a root there.
+    varying, is_held = makeup.varying[:n], (resisted & (abs(point.force) > ROUNDING * measure))[:n]
+    is_blind[:n] = is_open & (varying > 0) & (varying + abs(point.force[:n]) < 10 * ROUNDING * running)
+    if (is_tiny := makeup.curved[:n] & (terms[:n] < UNDERFLOW)).any():
+        for tape in tapes(system):
+            is_blind[:n] |= is_tiny & terms_of(tape).underflowed(tape, point.x)
+    is_blind[:n] &= (system.lower < system.upper)[:n] & (~is_held | is_tiny)
+    return measure, is_blind
+
+
+def _energy(K: Linearization, point: Point, terms: Array) -> Array:
+    """The largest product of a coordinate and its terms, in each block.
+
+    Where x is zero, a force counts with the move that it would cause, up to one. Only there do the user's
+    units enter, and only to tell a right-hand side of 1e-17 from a model in which everything is that small.
+    """
+    lengths = abs(point.w)
+    moves = np.fmin(terms / abs(K.diagonal()), 1.0)[: K.n]
+    lengths[: K.n] = np.where(lengths[: K.n] > 0, lengths[: K.n], moves)
+    return K.blocks.max(lengths * terms)
+
+
+def _share_per_term(K: Linearization, point: Point, terms: Array, energy: Array) -> Array:
+    """One over each condition's natural size: the size at which its coordinate would carry the block's
+    energy.
+    """
+    energy = np.where(energy > 0, energy, 1.0)
+    least = np.maximum(abs(point.w), np.sqrt(UNDERFLOW))
+    sizes = np.maximum(least, np.sqrt(energy))
+    for _ in range(_BALANCING_SWEEPS):
+        carried = sizes * (K.reach(sizes) / K.counts + terms)
+        wanted = np.maximum(np.where(carried > 0, sizes * np.sqrt(energy / carried), sizes), least)
+        change, sizes = wanted / sizes, wanted
+        if change.max() < 2 and change.min() > 1 / 2:
+            break
+    return sizes / energy
