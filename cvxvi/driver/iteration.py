@@ -96,7 +96,7 @@ def _restarted(run: Run, point: Point, units: Scale, iterations: int) -> Method:
 
 
 def _advanced(run: Run, method: Method, point: Point, iterations: int) -> Method:
-    """A Jacobian can cost many iterations, so it is renewed only after a move, and no more often than that."""
+    """A Jacobian can cost many iterations, so it is renewed after a move, and no more often than that."""
     unmoved = method.unmoved + 1 if np.array_equal(point.x, method.point.x) else 0
     method = replace(method, point=point, unmoved=unmoved)
     has_moved = np.any(abs(point.x - method.linearized_at) > _MOVED * abs(point.x))
@@ -135,7 +135,7 @@ def _failure(run: Run, state: State, method: Method) -> str:
 
 
 def _review(run: Run, state: State, method: Method) -> State:
-    """Call for Newton steps and a certificate, and take up new units if the iterates have outgrown the old."""
+    """Call for Newton steps and a certificate, and take up new units if the iterates outgrew the old."""
     if run.options.method._adaptive and state.iterations < _LAST_NEW_UNITS:
         shift = np.log(method.scale.stiffness / method.units.stiffness)[: run.system.n]
         if np.ptp(shift) > _UNEVEN_SHIFT or abs(shift).max() > _EVEN_SHIFT:

@@ -71,8 +71,8 @@ def _own_slope(run: Run, at: Candidate, J: Jacobian) -> str | None:
     if (pair := _pair_in_box(run, at, at.scale.sizes[:n] * (np.arange(n) == worst))) is None:
         return None
     return (
-        f"The entry of F for {run.instance.layout.name(worst)} falls as that variable rises: {pair}. Check its "
-        "sign: a price pairs with supply minus demand, and a quantity with cost minus revenue."
+        f"The entry of F for {run.instance.layout.name(worst)} falls as that variable rises: {pair}. "
+        "Check its sign: a price pairs with supply minus demand, and a quantity with cost minus revenue."
     )
 
 

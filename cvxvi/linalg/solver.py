@@ -24,7 +24,7 @@ _KRYLOV_RESTART, _KRYLOV_CYCLES = 50, 4  # each product is an evaluation of F, s
 
 
 class LinearSolver:
-    """Keeps a fill-reducing order, and what it has learnt about pivoting, from one factorisation to the next."""
+    """Keeps a fill-reducing order, and what it has learnt about pivoting, between factorisations."""
 
     def __init__(self) -> None:
         self._sparse, self._shift, self._must_pivot = sparse.SparseLU(), SHIFT_WITHOUT_PIVOTING, False

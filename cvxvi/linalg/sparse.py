@@ -75,7 +75,7 @@ class SparseLU:
 
 
 def pivoted(source: Jacobian, unit: Array, diagonal: Array) -> Callable[[Array], Array]:
-    """Factor the same matrix as `SparseLU.factor` with row exchanges, which is stable whatever its entries."""
+    """Factor the same matrix as `SparseLU.factor` with row exchanges, which is stable for any entries."""
     matrix, size = lifted(source), len(unit)
     unit = np.concatenate([unit, np.ones(matrix.shape[0] - size)])
     kept = np.flatnonzero(unit > 0)

@@ -1,4 +1,4 @@
-"""What the kinds of Newton step share during one attempt: the best point so far, a clock, and a damped step."""
+"""What the kinds of Newton step share during one attempt: the best point, a clock and a damped step."""
 
 from __future__ import annotations
 
@@ -25,7 +25,7 @@ _FAR_OFF = 1e3  # a step that strays this many times too far is cut by ten, not 
 
 @dataclass
 class Search:
-    """`data` is the scale of the model's data, and `report` hears of each step, with its kind and its merit."""
+    """`data` is the scale of the model's data, and `report` hears of each step, with its kind and merit."""
 
     system: System
     data: Scale

@@ -117,7 +117,7 @@ class Conditions:
 
 
 class _SubproblemSearch(Search):
-    """A subproblem only steers the method, so it is judged in the model's natural units and needs no verdict."""
+    """A subproblem only steers the method, so it is judged in natural units and needs no verdict."""
 
     def assess(self, point: Point, scale: Scale) -> Candidate:
         system, units = self.system, self.data

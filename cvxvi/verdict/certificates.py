@@ -108,7 +108,7 @@ def _recession(system: System) -> tuple[Array, Array]:
 
 
 def _without_noise(matrix: Matrix, offset: Array) -> Matrix:
-    """Drop the coefficients that are rounding noise in any units, and at any size that the constants suggest."""
+    """Drop the coefficients that are rounding noise in any units, at any size that the constants suggest."""
     rows, cols, values = mx.triplets(matrix)
     (height, width), balanced, constants = matrix.shape, abs(values), abs(offset)
 
