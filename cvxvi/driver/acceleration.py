@@ -64,6 +64,9 @@ def _tries(run: Run, state: State, search: Search) -> Iterator[str]:
     if state.attempts == 0:
         yield "the default start"
         attempt.run(search, start.origin, run.data, warm=False)
+    if state.attempts == 1:
+        yield "the default start, by other kinds of step"
+        attempt.second_opinion(search, start.origin, run.data)
     if state.attempts == 1 and start.is_given and not system.cones:
         yield "the given start, regularised"
         descent.run(search, start.rough or start.feasible, run.data, regularised=True)

@@ -20,7 +20,8 @@ from cvxvi.prox.distance import Distance
 from cvxvi.prox.prox import Prox, SubproblemCache
 from cvxvi.prox.task import Task
 from cvxvi.verdict.certificates import Relaxation, proves
-from cvxvi.verdict.optimality import ROUNDING, cone_errors
+from cvxvi.verdict.cones import cone_errors
+from cvxvi.verdict.optimality import ROUNDING
 
 _INSIDE = 1e-9  # the share of its terms by which a point of C may break a constraint
 _FLOOR = (

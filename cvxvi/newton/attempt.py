@@ -30,7 +30,7 @@ def run(search: Search, point: Point, scale: Scale, warm: bool) -> None:
     elif warm and is_bent(system, point, scale):  # interior steps would give up the start
         kinds = [descent.run, interior.run]
     else:
-        kinds = [interior.run, _second_opinion]
+        kinds = [interior.run]
     for kind in kinds:
         if not search.is_over:
             kind(search, point, scale)
@@ -49,8 +49,11 @@ def _is_nearly_separable(system: System, point: Point) -> bool:
     return bool(np.all(system.linearize(point.w).diagonal()[: system.N] > 0))
 
 
-def _second_opinion(search: Search, point: Point, scale: Scale) -> None:
+def second_opinion(search: Search, point: Point, scale: Scale) -> None:
+    """What is left to try from a point at which interior steps have failed."""
     system = search.system
+    if system.cones or search.is_over:
+        return
     if is_bent(system, point, scale):
         descent.run(search, point, scale)
     elif system.linearize(point.w).counts.sum() <= _MOST_FOR_SECOND_OPINION:

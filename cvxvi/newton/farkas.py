@@ -86,5 +86,7 @@ def _solve(relaxation: Relaxation, check: Callable[[Array], bool], clock: Clock,
     if not len(rows):
         return Found(None, np.clip(0.0, r.lower, r.upper))
     search = ForCertificate(system, scale, ROUNDING, clock)
-    attempt.run(search, system.at(np.clip(0.0, system.lower, system.upper)), scale, warm=False)
+    origin = system.at(np.clip(0.0, system.lower, system.upper))
+    attempt.run(search, origin, scale, warm=False)
+    attempt.second_opinion(search, origin, scale)
     return Found(found[0] if found else None, None if search.best is None else search.best.point.w[:width])

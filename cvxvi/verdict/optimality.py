@@ -9,9 +9,9 @@ import numpy as np
 from cvxvi.calculus.matrices import Array
 from cvxvi.calculus.tape import Tape
 from cvxvi.calculus.terms import UNDERFLOW, terms_of
-from cvxvi.kkt.cones import Cones
 from cvxvi.kkt.operator import Operator
 from cvxvi.kkt.system import Linearization, Point, System
+from cvxvi.verdict.cones import cone_errors, radius_share
 
 # A sum of floating-point terms is wrong by up to this share of them. A number below it is noise.
 ROUNDING = 1e-14
@@ -60,17 +60,20 @@ def errors(system: System, point: Point, K: Linearization | None = None) -> Erro
     measure, is_blind = _curved_measure(system, point, makeup, terms, resisted)
 
     # An error must also be small beside the condition's own constant, or a point could pass by being huge.
-    has_constant = makeup.constant > ROUNDING * terms
+    has_constant = makeup.constant > ROUNDING * np.minimum(terms, 1.0)
     by_constant = _FREE_CANCELLATION * makeup.constant + _LEAST_SHARE * terms
     measure = np.where(has_constant, np.minimum(measure, by_constant), measure)
     relative = np.where(miss > 0, miss / measure, 0.0)
     for cones in system.cones:
         at, units = cones.index, cones.cover(measure[cones.index])
-        relative[at] = cone_errors(cones, point.w[at], point.force[at], units)
+        own = cone_errors(cones, point.w[at], point.force[at], units)
+        relative[at] = _held_to(own, radius_share(cones, terms[at]))
     relative = np.where(is_blind, 1.0, np.fmin(relative, 1.0))
 
     # Two questions remain, and both need the size of the whole block that a condition belongs to.
-    data = np.maximum(makeup.constant, np.where(makeup.intercept > _LOST * terms, makeup.intercept, 0.0))
+    data = np.maximum(
+        makeup.constant, np.where(_FREE_CANCELLATION * makeup.intercept > terms, makeup.intercept, 0.0)
+    )
     may_be_noise = (relative > _LEAST_SHARE) & ~makeup.curved
     may_have_run_off = ~resisted & (terms > _FREE_CANCELLATION * data)
     if not (may_be_noise.any() or may_have_run_off.any()) or np.any(relative[makeup.curved] > _HOPELESS):
@@ -89,18 +92,13 @@ def errors(system: System, point: Point, K: Linearization | None = None) -> Erro
     data = data + K.reach(abs(point.w) * on_bound, symmetric=False)
     anchored = K.blocks.max(np.where(resisted, 0.0, data * shares))
     anchored = np.where(anchored > 0, anchored / K.blocks.max(np.where(resisted, 0.0, terms * shares)), 1.0)
-    relative = relative / np.minimum(_FREE_CANCELLATION * anchored + _LEAST_SHARE, 1.0)
-    return Errors(np.where((anchored < _LOST) & may_have_run_off, 1.0, np.fmin(relative, 1.0)), terms)
+    return Errors(np.where(may_have_run_off, _held_to(relative, anchored), relative), terms)
 
 
-def cone_errors(cones: Cones, multipliers: Array, slacks: Array, units: Array) -> Array:
-    """How far slacks and multipliers are from lying in their cones at right angles, with each of size one."""
-    weighted = multipliers * units
-    largest = abs(weighted).max(axis=1, keepdims=True)
-    weighted = weighted / np.where(largest > 0, largest, 1.0)
-    sizes = np.ones(cones.index.max() + 1)
-    sizes[cones.index] = 1 / units
-    return abs(weighted - cones.in_units(sizes).project_dual(weighted - slacks / units))
+def _held_to(relative: Array, share: Array) -> Array:
+    """The errors measured against data that are this share of the terms."""
+    tightened = relative / np.minimum(_FREE_CANCELLATION * share + _LEAST_SHARE, 1.0)
+    return np.where(share < _LOST, 1.0, np.fmin(tightened, 1.0))
 
 
 def tapes(system: System) -> list[Tape]:
