@@ -64,6 +64,9 @@ def _tries(run: Run, state: State, search: Search) -> Iterator[str]:
     if state.attempts == 0:
         yield "the default start"
         attempt.run(search, start.origin, run.data, warm=False)
+        if search.has_run_off and system.is_affine:  # the start, one unit from the bounds, may be to blame
+            yield "the corner of the bounds"
+            attempt.from_corner(search)
     if state.attempts == 1:
         yield "the default start, by other kinds of step"
         attempt.second_opinion(search, start.origin, run.data)

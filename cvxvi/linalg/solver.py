@@ -30,6 +30,16 @@ class LinearSolver:
         self._sparse, self._shift, self._must_pivot = sparse.SparseLU(), SHIFT_WITHOUT_PIVOTING, False
         self._explicit: tuple[Linearization, Jacobian] | None = None
 
+    def fresh(self) -> LinearSolver:
+        """A solver with the same order, for matrices of another kind, which may need less care."""
+        other = LinearSolver()
+        other._sparse = self._sparse
+        return other
+
+    def pivot(self) -> None:
+        """From now on, pay for row exchanges, which need next to no shift."""
+        self._must_pivot = True
+
     def factor(self, K: Linearization, diagonal: Array, free: Array, scale: Scale) -> Solve:
         """Entries of the answer outside `free` are zero."""
         unit, weights = free / np.sqrt(scale.stiffness), 1 / np.sqrt(scale.energy)

@@ -3,10 +3,11 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from dataclasses import replace
 
 import numpy as np
 
-from cvxvi.kkt import curvature
+from cvxvi.kkt import curvature, scaling
 from cvxvi.kkt.scaling import Scale
 from cvxvi.kkt.system import Point, System
 from cvxvi.newton import conic, descent, interior, josephy, semismooth
@@ -34,6 +35,15 @@ def run(search: Search, point: Point, scale: Scale, warm: bool) -> None:
     for kind in kinds:
         if not search.is_over:
             kind(search, point, scale)
+
+
+def from_corner(search: Search) -> None:
+    """Start from the point of the box nearest to zero, so that the data alone set the units."""
+    system = search.system
+    corner = system.at(np.clip(0.0, system.lower, system.upper))
+    inner = replace(search, data=scaling.from_data(system, corner))
+    run(inner, corner, inner.data, warm=False)
+    search.best = inner.best
 
 
 def is_bent(system: System, point: Point, scale: Scale) -> bool:

@@ -19,7 +19,7 @@ from cvxvi.kkt import scaling
 from cvxvi.kkt.blocks import Blocks
 from cvxvi.kkt.scaling import Scale
 from cvxvi.kkt.system import Linearization, Point, System
-from cvxvi.linalg.dense import Solve
+from cvxvi.linalg.dense import SHIFT_WITHOUT_PIVOTING, Solve
 from cvxvi.linalg.solver import LinearSolver
 from cvxvi.newton import semismooth
 from cvxvi.newton.search import Search, damped
@@ -29,9 +29,13 @@ _TO_BOUNDARY = 0.995  # the share of the way to the boundary that a step may go
 _NEARLY_FEASIBLE = 1e-6  # below this error, the active set may be plain to see
 _FIRST_POLISH, _POLISH_GAIN = 1e-7, 100  # active-set steps are tried at this mu, and after each such gain
 _POLISH_STEPS = 8
-_EXHAUSTED = 1e-22  # a mu at which the gaps of a degenerate pair, its root, are down to the solver's shift
+_EXHAUSTED = 1e-30  # a mu at which the gaps of a degenerate pair, its root, are down to rounding
 _SHORT_STEP, _MOST_SHORT_STEPS = 0.02, 12  # so many steps shorter than this mean a jam
 _DIVERGED = 1e60  # times the first energy
+# Steps crawl from a start that is too small. While the error is this large, an energy that has grown so many
+# times calls for a new start.
+_FAR, _OUTGROWN = 0.1, 30
+_BIASED = 0.7  # a direction that leaves this share of the infeasibility is held back by the solver's shift
 _ROUNDING = 1e-13  # by which any step may stray from its linearisation
 
 _BLOCKED_PREDICTOR = 0.2  # a predictor shorter than this has a second-order term that is too large to trust
@@ -70,6 +74,13 @@ class _Bounds:
         """For each coordinate, the sum over its own bounds."""
         return np.bincount(self.index, values, self.size).astype(float, copy=False)
 
+    def force(self, duals: Array) -> Array:
+        """The force that the duals resist."""
+        return self.gather(self.sign * duals)
+
+    def infeasibility(self, iterate: _Iterate) -> Array:
+        return self.free * (iterate.point.force - self.force(iterate.duals))
+
     def mean(self, values: Array) -> Array:
         """For each coordinate, the mean over the bounds of its block."""
         return self._blocks.sum(values, self.index) / self._counts
@@ -86,45 +97,51 @@ class _Direction(NamedTuple):
     w: Array
     gaps: Array
     duals: Array
+    removed: Array  # the infeasibility that a full step should remove
     longest: float  # the length at which a gap or a dual would reach zero
 
 
 def run(search: Search, point: Point, scale: Scale) -> None:
-    system, initial = search.system, scale
-    bounds = _Bounds(system, scale.blocks)
+    system, initial, started = search.system, scale, scale
+    bounds, linear = _Bounds(system, scale.blocks), search.linear.fresh()
     if (iterate := _start(search, bounds, point, scale)) is None:
         return
     polish_below, short_steps = _FIRST_POLISH, 0
     for _ in range(_MOST_STEPS):
         point, gaps, duals = iterate.point, iterate.gaps, iterate.duals
         K, scale = system.linearize(point.w), scaling.from_point(system, point, scale)
-        infeasibility = abs(point.force - bounds.gather(bounds.sign * duals)) * bounds.free
-        mu = bounds.mean(gaps * duals)
+        infeasibility, mu = abs(bounds.infeasibility(iterate)), bounds.mean(gaps * duals)
 
         # A block whose solution is zero has no scale of its own, so errors count against the first one too.
         units = scale.with_energy(np.maximum(scale.energy, initial.energy * _FIRST_POLISH))
-        relative_mu = (mu / units.energy).max()
-        error = max((infeasibility / units.forces).max(), relative_mu)
+        relative_mu, relative_infeasibility = (mu / units.energy).max(), (infeasibility / units.forces).max()
+        error = max(relative_infeasibility, relative_mu)
         progress = relative_mu if len(gaps) and error < _NEARLY_FEASIBLE else error
         if progress < polish_below and error < _NEARLY_FEASIBLE:
             polish_below = progress / _POLISH_GAIN
             search.offer(point, scale)
             semismooth.run(search, point, scale, _POLISH_STEPS, patience=0.5, damping=error)
+            if search.has_run_off and system.is_affine:
+                search.farthest = point
+                return
         is_stuck = progress < _EXHAUSTED or short_steps > _MOST_SHORT_STEPS
         if search.is_over or is_stuck or np.any(scale.energy > _DIVERGED * initial.energy):
             break
+        if system.is_affine and error > _FAR and np.any(scale.energy > _OUTGROWN * started.energy):
+            started, iterate = scale, _start(search, bounds, point, scale) or iterate
+            continue
 
         search.report("interior", error)
         barrier = bounds.gather(duals / gaps) + _convexifier(system, K)
-        direction = _predictor_corrector(
-            search.linear.factor(K, barrier, bounds.free, scale), bounds, iterate
-        )
+        direction = _predictor_corrector(linear.factor(K, barrier, bounds.free, scale), bounds, iterate)
+        if _ROUNDING < relative_infeasibility and error < SHIFT_WITHOUT_PIVOTING:
+            bias = bounds.free * (K @ direction.w - bounds.force(direction.duals)) + direction.removed
+            if abs(bias / units.forces).max() > _BIASED * relative_infeasibility:
+                linear.pivot()
         allowed_stray = infeasibility + bounds.gather(duals) + np.sqrt(mu * scale.stiffness)
         limit = float(np.linalg.norm(allowed_stray / scale.forces)) + _ROUNDING
-        taken = damped(
-            system, K, point, direction.w, min(_TO_BOUNDARY * direction.longest, 1.0), limit, scale
-        )
-        if taken is None:
+        longest = min(_TO_BOUNDARY * direction.longest, 1.0)
+        if (taken := damped(system, K, point, direction.w, longest, limit, scale)) is None:
             break
         point, length = taken
         iterate = _Iterate(point, gaps + length * direction.gaps, duals + length * direction.duals)
@@ -137,15 +154,20 @@ def run(search: Search, point: Point, scale: Scale) -> None:
 
 
 def _predictor_corrector(solve: Solve, bounds: _Bounds, iterate: _Iterate) -> _Direction:
-    """Mehrotra's direction, with Gondzio's centrality correctors on a large system."""
-    gaps, duals = iterate.gaps, iterate.duals
+    """Mehrotra's direction, with Gondzio's centrality correctors on a large system.
 
-    def toward(products: Array) -> _Direction:
-        """The Newton direction to the point at which each gap times its dual has the given value."""
-        step = solve(bounds.gather(bounds.sign * products / gaps) - iterate.point.force)
+    The infeasibility falls no faster than mu. Otherwise, where C has no interior, the multipliers would grow
+    without bound (Haeser, Hinder and Ye, 2021).
+    """
+    gaps, duals, infeasibility = iterate.gaps, iterate.duals, bounds.infeasibility(iterate)
+
+    def toward(products: Array, kept: Array | float = 0.0) -> _Direction:
+        """The Newton direction to these products of gaps and duals, and that share of the infeasibility."""
+        step = solve(bounds.force(products / gaps) + kept * infeasibility - iterate.point.force)
         gap_step = bounds.sign * step[bounds.index]
         dual_step = (products - duals * gap_step) / gaps - duals
-        return _Direction(step, gap_step, dual_step, min(_room(gaps, gap_step), _room(duals, dual_step)))
+        longest = min(_room(gaps, gap_step), _room(duals, dual_step))
+        return _Direction(step, gap_step, dual_step, (1 - kept) * infeasibility, longest)
 
     def products_after(direction: _Direction, length: float) -> Array:
         return (gaps + length * direction.gaps) * (duals + length * direction.duals)
@@ -153,18 +175,18 @@ def _predictor_corrector(solve: Solve, bounds: _Bounds, iterate: _Iterate) -> _D
     predictor = toward(np.zeros(len(gaps)))
     if not len(gaps):
         return predictor
-    length, mu = min(predictor.longest, 1.0), bounds.mean(gaps * duals)[bounds.index]
-    centring = np.clip(bounds.mean(products_after(predictor, length))[bounds.index] / mu, 0.0, 1.0) ** 3
-    target = centring * mu
+    length, mu = min(predictor.longest, 1.0), bounds.mean(gaps * duals)
+    centring = np.where(mu > 0, np.clip(bounds.mean(products_after(predictor, length)) / mu, 0, 1) ** 3, 0.0)
+    target = (centring * mu)[bounds.index]
     aim = target - predictor.gaps * predictor.duals * (length if length < _BLOCKED_PREDICTOR else 1.0)
-    direction = toward(aim)
+    direction = toward(aim, centring)
     for _ in range(_CORRECTORS if len(gaps) > _LEAST_BOUNDS else 0):
         if direction.longest > _LONG_ENOUGH:
             break
         products = products_after(direction, min(_AMBITION * direction.longest + _EXTRA_LENGTH, 1.0))
         central = np.clip(products, target / _CENTRAL, target * _CENTRAL)
         aim = aim + np.maximum(central - products, -_CENTRAL * target)
-        if not (corrected := toward(aim)).longest > _WORTHWHILE * direction.longest:
+        if not (corrected := toward(aim, centring)).longest > _WORTHWHILE * direction.longest:
             break
         direction = corrected
     return direction

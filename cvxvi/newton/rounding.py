@@ -28,6 +28,7 @@ class Candidate:
     point: Point
     residual: float
     scale: Scale
+    has_run_off: bool = False
 
 
 def assess(
@@ -51,8 +52,8 @@ def assess(
         errors = optimality.errors(system, trial, K)
         if errors.residual <= tol and not (system.is_affine or is_exact and trial.F is point.F):
             errors = optimality.errors(system, trial)
-        if errors.residual < best.residual:
-            best = Candidate(trial, errors.residual, scale)
+        if errors.residual < best.residual or errors.has_run_off and best.residual == 1:
+            best = Candidate(trial, errors.residual, scale, errors.has_run_off)
         vanished = (trial.w != 0) & (abs(trial.w) < reach) & (system.lower <= 0) & (system.upper >= 0)
         if round < _ROUNDS - 1:
             failing = (errors.relative > tol) * 1.0

@@ -35,6 +35,7 @@ class Search:
     linear: LinearSolver = field(default_factory=LinearSolver)
     best: Candidate | None = None
     farthest: Point | None = None  # where steps that found nothing ended up
+    has_run_off: bool = False  # the last point offered was too large for its data to be checked
 
     @property
     def residual(self) -> float:
@@ -49,6 +50,7 @@ class Search:
 
     def offer(self, point: Point, scale: Scale) -> Candidate:
         candidate = self.assess(point, scale)
+        self.has_run_off = candidate.has_run_off
         if candidate.residual < self.residual:
             self.best = candidate
         return candidate

@@ -32,6 +32,7 @@ class Errors:
 
     relative: Array
     terms: Array
+    has_run_off: bool = False  # some block is so large that its data are lost in rounding
 
     @property
     def residual(self) -> float:
@@ -92,7 +93,8 @@ def errors(system: System, point: Point, K: Linearization | None = None) -> Erro
     data = data + K.reach(abs(point.w) * on_bound, symmetric=False)
     anchored = K.blocks.max(np.where(resisted, 0.0, data * shares))
     anchored = np.where(anchored > 0, anchored / K.blocks.max(np.where(resisted, 0.0, terms * shares)), 1.0)
-    return Errors(np.where(may_have_run_off, _held_to(relative, anchored), relative), terms)
+    relative = np.where(may_have_run_off, _held_to(relative, anchored), relative)
+    return Errors(relative, terms, bool(np.any(may_have_run_off & (anchored < _LOST))))
 
 
 def _held_to(relative: Array, share: Array) -> Array:
