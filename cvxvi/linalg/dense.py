@@ -43,7 +43,8 @@ def factor(K: Linearization, extra: Array, free: Array, unit: Array) -> Solve:
         J if len(own) == K.n else J[own].take(own, axis=1), unit[own], out=matrix[: len(own), : len(own)]
     )
     matrix[: len(own), : len(own)] *= unit[own, None]
-    G = K.G.matrix if size == N else K.G.matrix[:, cols]
+    G = mx.dense(K.G.matrix) if N * len(K.kappa) <= 2 * _SMALL**2 else K.G.matrix
+    G = G if size == N else G[:, cols]
     B = mx.scaled(G if len(gone) == G.shape[0] else G[gone], unit[N + gone] / root, unit[cols])
     if len(gone) and size:
         matrix[:size, :size] += mx.gram(B)

@@ -6,7 +6,7 @@ import numbers
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from typing import Any, Protocol
+from typing import Any, Protocol, TypeVar
 
 import numpy as np
 
@@ -15,8 +15,10 @@ from cvxvi.errors import ModelError, Rejected
 from cvxvi.prox.distance import Distance
 
 Schedule = float | Callable[[int], float]
+_Outcome = TypeVar("_Outcome")
 
-LARGEST_STEP = 1e6  # in natural units, where about one is typical
+FIRST_STEP = 1.0  # of an adaptive method, which works in natural units
+LARGEST_STEP = 1e6  # beyond it, D is lost in a subproblem's tolerance
 _RETRIES = 9  # of a rejected step. Each shrinks it by a further half, which comes to 1e-14 in all
 
 
@@ -70,11 +72,11 @@ class Method(ABC):
     def _adaptive(self) -> bool: ...
 
     @abstractmethod
-    def _iterates(self, oracle: Oracle, x: Array, Fx: Array, k: int) -> Iterator[Step]:
-        """Iterates k + 1, k + 2, ... from x."""
+    def _iterates(self, oracle: Oracle, x: Array, Fx: Array, first: int) -> Iterator[Step]:
+        """The iterates that follow x, whose own index is `first`."""
 
 
-def with_smaller_steps(attempt: Callable[[float], Step], c: float) -> Step:
+def with_smaller_steps(attempt: Callable[[float], _Outcome], c: float) -> _Outcome:
     """Take a step of c or, if that meets a pole of F or defeats the backend, a smaller one."""
     for shrink in 0.5 ** np.arange(1, _RETRIES + 1):
         try:

@@ -5,7 +5,7 @@ from __future__ import annotations
 import functools
 import itertools
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 
 from cvxvi.calculus.matrices import Array
@@ -16,9 +16,34 @@ from cvxvi.prox.distance import Distance
 
 _MARGIN = 0.95  # Lemma 2.6 needs the ratio below a bound, and its gain vanishes at the bound itself
 _AIM = 0.75  # the next step aims at this share of the allowed ratio, so that few are rejected
-_LEAST_CHANGE, _MOST_CHANGE = 0.05, 2.0  # of the step, from one trial to the next
+_LEAST_CHANGE = 0.05  # of the step in one trial: a ratio from far away says little about F near x
+_MOST_CHANGE = 2.0  # likewise: a small ratio may only mean that F is flat along the last move
 _MOST_TRIALS = 60  # they take the step far below rounding
 _STRICT = 0.99  # Theorem 2.7's inequalities are strict
+
+
+def _steps_1_and_2(oracle: Oracle, D: Distance, x: Array, Fx: Array, c: float) -> _Move:
+    y = oracle.prox(x, Fx, c, D).x  # Step 1, (2.12)
+    Fy = oracle.F(y)
+    new = oracle.prox(x, Fy, c, D)  # Step 2
+    return _Move(x, Fx, y, Fy, Step(new.x, oracle.F(new.x), c, new.full))
+
+
+@dataclass
+class _Move:
+    """One iteration: from x, by way of the trial point y, to the next iterate."""
+
+    x: Array
+    Fx: Array
+    y: Array
+    Fy: Array
+    step: Step
+
+    def lipschitz_ratio(self, D: Distance) -> float:
+        """Lemma 2.6 uses the Lipschitz constant only to bound this."""
+        correction = self.step.x - self.y
+        lengths = D.norm(self.x - self.y) * D.norm(correction)
+        return self.step.c * float((self.Fx - self.Fy) @ correction) / lengths if lengths > 0 else 0.0
 
 
 @dataclass(frozen=True)
@@ -48,33 +73,32 @@ class Extragradient(Method):
     def _adaptive(self) -> bool:
         return self.step is None and self.lipschitz is None
 
-    def _iterates(self, oracle: Oracle, x: Array, Fx: Array, k: int) -> Iterator[Step]:
+    def _iterates(self, oracle: Oracle, x: Array, Fx: Array, first: int) -> Iterator[Step]:
         # Step 0.
         D = oracle.distance(self.mu, as_written=not self._adaptive)
         schedule = self.step if self.lipschitz is None else self._theorem_step(D, self.lipschitz)
-        c, allowed = 1.0, _MARGIN * math.sqrt(max((1 - 3 * self.mu) * (1 - 5 * self.mu), 0.0))
+        next_c = base.FIRST_STEP
+        for k in itertools.count(first):
+            iteration = functools.partial(_steps_1_and_2, oracle, D, x, Fx)
+            if schedule is None:
+                move, next_c = self._backtrack(iteration, D, next_c)
+            else:
+                move = base.with_smaller_steps(iteration, base.scheduled("step", schedule, k))
+            yield move.step
+            # Step 3. The driver has tested for the end, on a residual that does not depend on c.
+            x, Fx = move.step.x, move.step.F
 
-        def steps_1_and_2(x: Array, Fx: Array, trial: float) -> Step:
-            nonlocal c
-            for _ in range(_MOST_TRIALS):
-                y = oracle.prox(x, Fx, trial, D).x  # Step 1, (2.12)
-                Fy = oracle.F(y)
-                new = oracle.prox(x, Fy, trial, D)  # Step 2
-                # Lemma 2.6 uses the Lipschitz constant only to keep this ratio below `allowed`.
-                lengths = D.norm(x - y) * D.norm(new.x - y)
-                ratio = trial * float((Fx - Fy) @ (new.x - y)) / lengths if lengths > 0 else 0.0
-                change = _AIM * allowed / ratio if ratio > 0 else _MOST_CHANGE
-                c = min(trial * min(max(change, _LEAST_CHANGE), _MOST_CHANGE), base.LARGEST_STEP)
-                if schedule is not None or ratio <= allowed:
-                    return Step(new.x, oracle.F(new.x), trial, new.full)
-                trial = c
-            raise Rejected("no step is small enough, so F may be discontinuous")
-
-        for index in itertools.count(k):  # Step 3
-            first = c if schedule is None else base.scheduled("step", schedule, index)
-            step = base.with_smaller_steps(functools.partial(steps_1_and_2, x, Fx), first)
-            x, Fx = step.x, step.F
-            yield step
+    def _backtrack(self, iteration: Callable[[float], _Move], D: Distance, c: float) -> tuple[_Move, float]:
+        """The first move that Lemma 2.6 covers, and the step to try next."""
+        allowed = _MARGIN * math.sqrt((1 - 3 * self.mu) * (1 - 5 * self.mu))
+        for _ in range(_MOST_TRIALS):
+            move = base.with_smaller_steps(iteration, c)
+            ratio = move.lipschitz_ratio(D)
+            change = _AIM * allowed / ratio if ratio > 0 else _MOST_CHANGE
+            c = min(move.step.c * min(max(change, _LEAST_CHANGE), _MOST_CHANGE), base.LARGEST_STEP)
+            if ratio <= allowed:
+                return move, c
+        raise Rejected("no step is small enough, so F may be discontinuous")
 
     def _theorem_step(self, D: Distance, lipschitz: float) -> float:
         """Theorem 2.7 asks for c‖Ā⁻¹‖² < 1 - 3μ and c L²‖Ā⁻¹‖² < 1 - 5μ. 1/σ_min(A) stands for ‖Ā⁻¹‖."""

@@ -7,6 +7,7 @@ import itertools
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass
+from typing import NamedTuple
 
 from scipy.optimize import brentq
 
@@ -15,19 +16,26 @@ from cvxvi.errors import Rejected
 from cvxvi.methods import base
 from cvxvi.methods.base import Method, Minimiser, Oracle, Schedule, Step
 
-_LEAST_CHANGE, _MOST_CHANGE = 0.01, 2.0  # of an adaptive step, from one iteration to the next
-_MOST_TURN = (
-    3.0  # c times F's slope. Beyond it a rotation's cut is nearly parallel to the way to the solution
-)
+_LEAST_CHANGE = 0.01  # of an adaptive step in one iteration, so that one poor search does not stall the run
+_MOST_CHANGE = 2.0  # likewise, after a search that passed at once
+_MOST_TURN = 3.0  # c times F's slope. Beyond it a rotation's cut nearly points at the solution
 _LEAST_LAMBDA = 1e-12  # z is then x, to rounding
 _SLOW_LAMBDA = 1e-3  # below this the search at least halves, so that a beta near one still ends
-_OVERSHOOT, _SHORTFALL = (
-    0.25,
-    0.2,
-)  # an inexact cut keeps half the drop in distance, and removes most of the excess
-_GROWTH, _MOST_GROWTHS = 4, 20  # of the cut's multiplier, in the search for a bracket
-_EXACT, _ROUGH = 1e-13, 1e-2  # relative tolerances on that multiplier
-_TINY = 1e-300
+_OVERSHOOT = 0.25  # an inexact cut that goes no farther keeps half the drop in distance
+_SHORTFALL = 0.2  # and one that leaves no more than this share of the excess has removed most of it
+_GROWTH, _MOST_GROWTHS = 4, 20  # of the cut's multiplier: twelve decades in which to find a bracket
+_EXACT = 1e-13  # the relative tolerance on that multiplier when the iterates are to be the paper's
+_ROUGH = 1e-2  # and when they are not, since the two shares above then end the search
+_TINY = 1e-300  # stands for zero in a denominator
+
+
+class _Separation(NamedTuple):
+    """Step 2's point z = x + λ(y - x), F there, and by how much y is the better of the two."""
+
+    lam: float
+    z: Array
+    Fz: Array
+    excess: float
 
 
 @dataclass(frozen=True)
@@ -62,46 +70,50 @@ class LineSearch(Method):
     def _adaptive(self) -> bool:
         return self.step is None
 
-    def _iterates(self, oracle: Oracle, x: Array, Fx: Array, k: int) -> Iterator[Step]:
+    def _iterates(self, oracle: Oracle, x: Array, Fx: Array, first: int) -> Iterator[Step]:
         # Step 0.
         D, metric = oracle.distance(self.mu, not self._adaptive), oracle.metric(not self._adaptive)
-        c, t = 1.0, 0.0
+        next_c, multiplier = base.FIRST_STEP, 0.0  # the last cut's multiplier is a guess at the next
 
-        def steps_1_to_3(x: Array, Fx: Array, k: int, trial: float) -> Step:
-            nonlocal c, t
-            y = oracle.prox(x, Fx, trial, D)  # Step 1, (3.1)
-            found = self._search(oracle, x, y.x, D(y.x, x) / (2 * trial))  # Step 2
+        def steps_1_to_3(x: Array, Fx: Array, k: int, c: float) -> Step:
+            nonlocal next_c, multiplier
+            y = oracle.prox(x, Fx, c, D)  # Step 1, (3.1)
+            found = self._search(oracle, x, y.x, D(y.x, x) / (2 * c))  # Step 2
             if found is None:  # y is x, to rounding
-                return Step(y.x, oracle.F(y.x), trial, y.full)
-            lam, z, Fz, excess = found
-            # The search passes at any c when F is a rotation, so F's local slope limits the next c too.
-            slope = math.sqrt(((Fz - Fx) ** 2 @ (1 / metric)) / max((z - x) ** 2 @ metric, _TINY))
-            c = trial * (_MOST_CHANGE if lam == self.beta else max(lam / self.beta, _LEAST_CHANGE))
-            c = min(c, max(_MOST_TURN / max(slope, _TINY), trial / 2), base.LARGEST_STEP)
+                return Step(y.x, oracle.F(y.x), c, y.full)
+            next_c = self._next_step(c, x, Fx, found, metric)
             # x only creeps up on a face that y lands on, so an adaptive run may end on y.
-            offer = y if self._adaptive else None
-            if self.projection == "cut":  # Step 3
-                new, t = _project_on_cut(oracle, x, z, Fz, metric, t or lam * trial, exact=not self._adaptive)
-                return Step(new.x, oracle.F(new.x), trial, new.full, offer)
-            g = Fz + oracle.subgradient(z)
+            trial = y if self._adaptive else None
+            if self.projection == "cut":  # Step 3, on to a smaller set than the paper's
+                guess = multiplier or found.lam * c
+                new, multiplier = _project_on_cut(oracle, x, found, metric, guess, exact=not self._adaptive)
+                return Step(new.x, oracle.F(new.x), c, new.full, trial)
+            g = found.Fz + oracle.subgradient(found.z)  # Step 3 as printed
             if not g.any():
-                return Step(z, Fz, trial, y.full)
-            delta = (
-                base.scheduled("gamma", self.gamma, k, 2.0) * lam * excess / ((1 - lam) * (g @ (g / metric)))
-            )
+                return Step(found.z, found.Fz, c, y.full)
+            gamma = base.scheduled("gamma", self.gamma, k, 2.0)
+            delta = gamma * found.lam * found.excess / ((1 - found.lam) * (g @ (g / metric)))
             new = oracle.project(x, g, delta, metric, phi=False)
-            return Step(new.x, oracle.F(new.x), trial, y.full, offer)
+            return Step(new.x, oracle.F(new.x), c, y.full, trial)
 
-        for index in itertools.count(k):
-            first = c if self.step is None else base.scheduled("step", self.step, index)
-            step = base.with_smaller_steps(functools.partial(steps_1_to_3, x, Fx, index), first)
-            x, Fx = step.x, step.F
+        for k in itertools.count(first):
+            c = next_c if self.step is None else base.scheduled("step", self.step, k)
+            step = base.with_smaller_steps(functools.partial(steps_1_to_3, x, Fx, k), c)
             yield step
+            x, Fx = step.x, step.F
 
-    def _search(
-        self, oracle: Oracle, x: Array, y: Array, margin: float
-    ) -> tuple[float, Array, Array, float] | None:
-        """The first λ = βⁿ that passes (3.2), with y - z for its y - x; and z, F(z) and the excess."""
+    def _next_step(self, c: float, x: Array, Fx: Array, found: _Separation, metric: Array) -> float:
+        """Longer after a search that passed at once, and shorter after a long one."""
+        by_search = c * (
+            _MOST_CHANGE if found.lam == self.beta else max(found.lam / self.beta, _LEAST_CHANGE)
+        )
+        # The search passes at any c when F is a rotation, so F's local slope limits the step too.
+        slope = math.sqrt(((found.Fz - Fx) ** 2 @ (1 / metric)) / max((found.z - x) ** 2 @ metric, _TINY))
+        by_slope = max(_MOST_TURN / max(slope, _TINY), c / _MOST_CHANGE)
+        return min(by_search, by_slope, base.LARGEST_STEP)
+
+    def _search(self, oracle: Oracle, x: Array, y: Array, margin: float) -> _Separation | None:
+        """The first λ = βⁿ that passes (3.2), with y - z for its y - x."""
         lam, phi_y = self.beta, oracle.phi(y)
         while margin > 0 and lam > _LEAST_LAMBDA:
             z = x + lam * (y - x)
@@ -111,21 +123,21 @@ class LineSearch(Method):
             except Rejected:
                 excess = math.nan
             if excess >= margin:
-                return lam, z, Fz, excess
+                return _Separation(lam, z, Fz, excess)
             lam *= self.beta if lam > _SLOW_LAMBDA else min(self.beta, 0.5)
         return None
 
 
 def _project_on_cut(
-    oracle: Oracle, x: Array, z: Array, Fz: Array, metric: Array, t: float, exact: bool
+    oracle: Oracle, x: Array, found: _Separation, metric: Array, t: float, exact: bool
 ) -> tuple[Minimiser, float]:
-    """Project x onto {u in C: ⟨F(z), u - z⟩ + phi(u) - phi(z) <= 0}, and give the cut's multiplier too.
+    """Project x onto {u in C: ⟨F(z), u - z⟩ + phi(u) - phi(z) <= 0}, and return the cut's multiplier too.
 
     The set is too thin near a solution for a conic solver. So this searches for the multiplier t: for each t
     the nearest point u is a plain prox, and the cut's value there falls as t grows. The squared distance to
     any solution drops by ‖u - x‖² + 2t·value, so a value near zero is enough unless `exact` is asked for.
     """
-    phi_z = oracle.phi(z)
+    z, Fz, phi_z = found.z, found.Fz, oracle.phi(found.z)
     nearest = functools.cache(lambda t: oracle.project(x, Fz, t, metric, phi=True))
     at_x = float(Fz @ (x - z)) + oracle.phi(x) - phi_z
 
@@ -134,11 +146,8 @@ def _project_on_cut(
             return at_x
         u = nearest(t).x
         value = float(Fz @ (u - z)) + oracle.phi(u) - phi_z
-        return (
-            0.0
-            if not exact and -_OVERSHOOT * (metric @ (u - x) ** 2) / t <= value <= _SHORTFALL * at_x
-            else value
-        )
+        is_near_enough = -_OVERSHOOT * (metric @ (u - x) ** 2) / t <= value <= _SHORTFALL * at_x
+        return 0.0 if is_near_enough and not exact else value
 
     low = 0.0
     for _ in range(_MOST_GROWTHS if at_x > 0 else 0):

@@ -18,9 +18,10 @@ from cvxvi.kkt import cones
 from cvxvi.model.instance import Instance
 
 # An answer is refined afterwards, so these only need to bring it within reach of Newton steps. Each set
-# is tried when the one before fails. Clarabel's last digits can take ten times as long as the first eight.
+# is tried when the one before fails. Clarabel's last digits can take ten times as long as the first four.
 _OPTIONS: dict[str, tuple[dict[str, Any], ...]] = {
     cp.CLARABEL: (
+        {"tol_gap_abs": 1e-5, "tol_gap_rel": 1e-5, "tol_feas": 1e-5, "iterative_refinement_enable": False},
         {},
         {"tol_gap_abs": 1e-11, "tol_gap_rel": 1e-11, "tol_feas": 1e-11},
         {"max_step_fraction": 0.8, "equilibrate_enable": False},

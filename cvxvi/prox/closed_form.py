@@ -21,8 +21,8 @@ from cvxvi.prox.task import Task
 _MOST_KINKS = 20  # on one coordinate. Each costs a pass over all coordinates
 _MOST_STEPS, _PLAIN_STEPS = 200, 12  # after the plain steps every second one bisects, which ensures an end
 _SETTLED = 1e-10  # the relative step after which the next one, its square, is below rounding
-_ROUNDING = 1e-15
-_LEAN = 16  # a bisection toward an end at zero divides by this
+_ROUNDING = 1e-15  # the share of its terms below which the equation's value is noise
+_LEAN = 16  # a bisection toward an end at zero divides by this, since a root beside a pole may be tiny
 
 
 @dataclass

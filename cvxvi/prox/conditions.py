@@ -21,11 +21,12 @@ from cvxvi.model.instance import Instance
 from cvxvi.newton import attempt, semismooth
 from cvxvi.newton.rounding import Candidate
 from cvxvi.newton.search import Search
+from cvxvi.prox import kinks
 from cvxvi.prox.distance import Polyhedron, slack_after
 from cvxvi.prox.task import Task
 
 ACCURATE = 1e-10  # two digits beyond the default tolerance of a solve
-_EXACT = 1e-15  # an answer that needs no step
+_EXACT = 1e-12  # a smaller residual counts as zero, and so ends the steps
 _MOST_STEPS = 15  # from a near answer. More would cost as much as the backend
 _FAR = 1e3  # a slack this many times its row's value would lose that value's last digits
 _INSIDE = 0.99  # an answer on a pole of phi's gradient keeps this share of its move
@@ -53,33 +54,28 @@ class Conditions:
         self._lower[: p.n] = np.where(twice | (lower > low), lower, -np.inf)
         self._upper[: p.n] = np.where(twice | (upper < high), upper, np.inf)
         self._lower[system.N + self._rows] = -np.inf
+        self._kappa = np.concatenate([system.kappa, np.zeros(len(p.cols))])
+        self._slopes = kinks.multiplier_range(instance)
 
     def _system(self, task: Task) -> System:
         model, p, distance = self._instance.system, self._polyhedron, task.distance
-        image = p @ task.x
-        far = task.slacks > _FAR * abs(image)  # such a row is written about x, to avoid cancellation
         if distance.w.any():
-            G, lower, upper = self._G, self._lower.copy(), self._upper.copy()
-            h, kappa = np.concatenate([model.h, p.b[p.m :]]), np.pad(model.kappa, (0, len(p.cols)))
-            h[self._rows] = np.where(far, image, p.b)
+            softening = _Softening(task, self._rows)
+            G, lower, upper, kappa = self._G, self._lower.copy(), self._upper.copy(), self._kappa
+            h = np.concatenate([model.h, p.b[p.m :]])
+            h[self._rows] = softening.rhs
         else:
-            G, lower, upper, h, kappa = model.G, model.lower.copy(), model.upper.copy(), model.h, model.kappa
-        if not task.phi:
-            lower[model.N :][self._instance.kinks] = upper[model.N :][self._instance.kinks] = 0.0
-
-        def softening(z: Array) -> tuple[Array, Array]:
-            value, slope, softness = np.zeros(len(z)), np.zeros(len(z)), task.c / distance.w
-            slack, change, share = slack_after(task.slacks, softness * z[self._rows], distance.mu)
-            value[self._rows], slope[self._rows] = -np.where(far, change, slack), softness * share
-            return value, slope
-
-        smooth = model.smooth if task.phi else None
-        softens = softening if distance.w.any() else None
-        pull = Affine.diagonal(distance.e / task.c, task.x, task.g)
-        return System(p.n, pull, smooth, model.p * task.phi, G, h, kappa, lower, upper, model.cones, softens)
-
-    def extended(self, w: Array, forces: Array) -> Array:
-        return np.concatenate([w, forces[self._polyhedron.m :]])
+            softening, h, kappa = None, model.h, model.kappa
+            G, lower, upper = model.G, model.lower.copy(), model.upper.copy()
+        at = self._instance.kinks
+        lower[model.N :][at], upper[model.N :][at] = self._slopes if task.phi else (0.0, 0.0)
+        smooth, pull = (
+            model.smooth if task.phi else None,
+            Affine.diagonal(distance.e / task.c, task.x, task.g),
+        )
+        return System(
+            p.n, pull, smooth, model.p * task.phi, G, h, kappa, lower, upper, model.cones, softening
+        )
 
     def refine(self, task: Task, w: Array, scale: Scale, persist: bool = False) -> tuple[Array, float]:
         """The best answer that Newton steps reach from w, with its residual."""
@@ -92,12 +88,13 @@ class Conditions:
         linear = self._linear[system.softening is None]
         search = _SubproblemSearch(system, scale, ACCURATE, self._clock, linear=linear)
         if point.is_finite:
-            if search.offer(point, scale).residual > _EXACT:
-                semismooth.run(search, point, scale, _MOST_STEPS, patience=2)
+            semismooth.run(search, point, scale, _MOST_STEPS, patience=2)
+            if not search.is_over:
+                search.offer(point, scale)
             if persist and not search.is_over and system.softening is None:
                 attempt.run(search, point, scale, warm=False)
         found = w if search.best is None else search.best.point.w
-        return np.pad(found, (0, len(self._lower) - len(found))), search.residual
+        return np.concatenate([found, np.zeros(len(self._lower) - len(found))]), search.residual
 
     def _own_scale(self, task: Task, system: System, scale: Scale) -> Scale:
         """The subproblem's forces are the model's plus those of D, which grow as the step shrinks."""
@@ -114,6 +111,29 @@ class Conditions:
         boost = max(1.0, float(np.median(stiffness / scale.stiffness[: p.n])))
         sizes[system.N :] *= boost
         return Scale(sizes, boost * energy, Blocks(labels)).conformed(system)
+
+
+class _Softening:
+    """What the multipliers of A's rows add to those rows' forces, and its derivative: minus the slacks."""
+
+    def __init__(self, task: Task, rows: Array) -> None:
+        self._task, self._rows, self._softness = task, rows, task.c / task.distance.w
+        image = task.distance.polyhedron @ task.x
+        self._is_far = task.slacks > _FAR * abs(image)  # such a row is written about x, to avoid cancellation
+        self.rhs = np.where(self._is_far, image, task.distance.polyhedron.b)
+        self._last: tuple[bytes, tuple[Array, Array]] | None = None  # a force and its Jacobian ask in turn
+
+    def __call__(self, z: Array) -> tuple[Array, Array]:
+        forces, task = z[self._rows], self._task
+        if self._last is None or self._last[0] != forces.tobytes():
+            slack, change, share = slack_after(task.slacks, self._softness * forces, task.distance.mu)
+            value, slope = np.zeros((2, len(z)))
+            value[self._rows], slope[self._rows] = (
+                -np.where(self._is_far, change, slack),
+                self._softness * share,
+            )
+            self._last = forces.tobytes(), (value, slope)
+        return self._last[1]
 
 
 class _SubproblemSearch(Search):
@@ -133,4 +153,5 @@ class _SubproblemSearch(Search):
             miss = abs(scaling.natural_residual(system, point, units))
             relative = miss * np.maximum(units.sizes / lengths, units.forces / terms)
             errors = np.where(system.in_cones, np.minimum(relative, 1.0), errors)
-        return Candidate(point, float(errors.max()), units)
+        residual = float(errors.max())
+        return Candidate(point, 0.0 if residual < _EXACT else residual, units)

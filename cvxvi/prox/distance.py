@@ -24,9 +24,8 @@ from cvxvi.model.instance import Instance
 
 _MOST_DENSE = 4e6  # entries of a matrix whose rank or least singular value is found densely
 _NO_SLACK = 1e-150  # a slack whose square would underflow
-_SERIES = (
-    1e-4  # below this relative move, three terms of the entropy's series are exact and its formula is not
-)
+# Below this relative move, three terms of the entropy's series are exact and its formula is not.
+_SERIES = 1e-4
 _SMALL_PUSH = 1e-3  # below this share of the slack, two Newton steps give the change to rounding
 _SHIFT, _LEAST_PIVOT = 1e-15, 1e-10  # of the Gram matrix of unit columns, in the sparse test of rank
 
@@ -113,14 +112,16 @@ def slack_after(slack: Array, push: Array, mu: float | Array) -> tuple[Array, Ar
     """
     knee = mu * slack
     argument = (slack - push) / knee - np.log(mu)
-    flat = ~np.isfinite(argument) | (knee < _NO_SLACK**2)
-    omega = special.wrightomega(np.where(flat, 0.0, argument)).real
-    after = np.where(flat, np.maximum(slack - push, 0.0), knee * omega)
-    change = -push / (1 + mu)
-    for _ in range(2):
-        change = change - (change + knee * np.log1p(change / slack) + push) / (1 + knee / (slack + change))
-    change = np.where(abs(push) < _SMALL_PUSH * slack, change, after - slack)
-    return after, change, np.where(flat, push < slack, omega / (1 + omega))
+    has_entropy = np.isfinite(argument) & (knee >= _NO_SLACK**2)
+    omega = special.wrightomega(np.where(has_entropy, argument, 0.0))
+    after = np.where(has_entropy, knee * omega, np.maximum(slack - push, 0.0))
+    change = after - slack
+    if (is_small := abs(push) < _SMALL_PUSH * slack).any():
+        fine = -push / (1 + mu)
+        for _ in range(2):  # Newton steps
+            fine = fine - (fine + knee * np.log1p(fine / slack) + push) / (1 + knee / (slack + fine))
+        change = np.where(is_small, fine, change)
+    return after, change, np.where(has_entropy, omega / (1 + omega), push < slack)
 
 
 def _has_full_rank(matrix: Matrix) -> bool:

@@ -96,7 +96,7 @@ class Prox:
             else:
                 reason = f"ended a subproblem as {subproblem.problem.status}, with no usable answer"
             if answer is not None:
-                w, residual = self._conditions.refine(task, self._conditions.extended(*answer), scale)
+                w, residual = self._conditions.refine(task, answer, scale)
                 if residual < least:
                     best, least = w, residual
             if least < _GOOD:
