@@ -27,7 +27,7 @@ class LinearSolver:
     """Keeps a fill-reducing order, and what it has learnt about pivoting, between factorisations."""
 
     def __init__(self) -> None:
-        self._sparse, self._shift, self._must_pivot = sparse.SparseLU(), SHIFT_WITHOUT_PIVOTING, False
+        self._sparse, self._shift, self._must_pivot = sparse.SparseSolver(), SHIFT_WITHOUT_PIVOTING, False
         self._explicit: tuple[Linearization, Jacobian] | None = None
 
     def fresh(self) -> LinearSolver:
@@ -80,7 +80,7 @@ class LinearSolver:
         unit, probe = unit * free, np.cos(np.arange(len(unit))) * free
         while not self._must_pivot:
             diagonal = extra + np.where(weak, self._shift, SHIFT)
-            solve = self._sparse.factor(explicit, unit, diagonal)
+            solve = self._sparse.factor(explicit, K.N, unit, diagonal)
             if not (weak & free).any():
                 return solve
             # Two tiny pivots in a row lose every digit. A larger shift trades that for a bias.

@@ -1,4 +1,4 @@
-"""Sparse LU.
+"""Picks the sparse factorisation that suits a matrix's structure.
 
 A matrix whose symmetric part is positive definite can be factored in any symmetric order without pivoting, so
 the order is chosen for fill alone, once for each pattern. SuperLU's default column order with partial
@@ -7,131 +7,151 @@ pivoting fills far more.
 
 from __future__ import annotations
 
-from collections.abc import Callable
-
 import numpy as np
 import scipy.sparse as sp
-from scipy.sparse.linalg import spilu, splu
+from scipy.sparse.linalg import splu
 
 from cvxvi.calculus import matrices as mx
 from cvxvi.calculus.jacobian import Jacobian
 from cvxvi.calculus.matrices import Array, Matrix
+from cvxvi.linalg import ordering
+from cvxvi.linalg.factorisations import LDL, LU, Band, Pattern, Solve, superlu
 
-_SYMMETRIC = {"SymmetricMode": True, "Equil": False}
 _STABLE_THRESHOLD = 0.1  # a pivot's least share of its column: the usual trade of growth against fill
 _LIGHT_THRESHOLD = 1e-6  # likewise, where refinement follows and the order is worth keeping
+_HUB_HANDICAP = 1e-6  # scales a hub's row, since as an early pivot it would fill in every row that follows
 _SAME_PATTERN = 1.2  # an order is kept until the matrix has this many times the entries
-_HEAVY_FILL, _HEAVY_RATIO = (
-    1e6,
-    10,
-)  # factors this large, and this many times the matrix, repay a better order
-_HEAVY_PANEL, _LIGHT_PANEL = 12, 2  # SuperLU's panel widths; wide ones pay only on large supernodes
-_DENSE_ROW, _DENSE_ROOTS = (
-    100,
-    5,
-)  # a row is dense above both this degree and this many times the order's root
+_HEAVY = 8  # factors with this many times the matrix's entries repay a better order
+_LONGEST_FOR_LDL = 200  # on longer columns, SuperLU's supernodes outweigh its double work
 
 
-class SparseLU:
-    """Minimum degree is sensitive to ties, so where the fill is heavy a few orders are tried in turn."""
+class SparseSolver:
+    """A narrow band goes to LAPACK, a symmetric matrix to QDLDL, and the rest to SuperLU."""
 
     def __init__(self) -> None:
-        self._order = np.zeros(0, dtype=int)
-        self._entries, self._retries, self._fill = 0, 0, np.inf
+        self._source: Jacobian | None = None
+        self._pattern: Pattern | None = None
+        self._values = np.zeros(0)
+        self._special: Band | LDL | None = None
+        self._general: _OrderedLU | None = None
 
-    def factor(self, source: Jacobian, unit: Array, diagonal: Array) -> Callable[[Array], Array]:
-        """Factor `unit * source * unit + diagonal`, leaving out the coordinates whose unit is zero."""
-        matrix, size = lifted(source), len(unit)
-        more = matrix.shape[0] - size
-        if len(self._order) != size + more or matrix.nnz > _SAME_PATTERN * self._entries:
-            self._order, self._entries = _fill_reducing_order(matrix), matrix.nnz
-            self._retries, self._fill = 2, np.inf
-        whole, is_heavy = self._order, max(_HEAVY_FILL, _HEAVY_RATIO * matrix.nnz) < self._fill < np.inf
-        if is_retry := is_heavy and self._retries > 0:
-            self._retries -= 1
-            start = whole if self._retries else whole[::-1]
-            whole = start[_fill_reducing_order(matrix[start][:, start])]
-        unit, diagonal = np.concatenate([unit, np.ones(more)]), np.concatenate([diagonal, np.zeros(more)])
-        order = whole[unit[whole] > 0]
-        if not len(order):
+    def factor(self, source: Jacobian, primal: int, unit: Array, diagonal: Array) -> Solve:
+        """Factor `unit * source * unit + diagonal`, leaving out the coordinates whose unit is zero.
+
+        The multipliers follow the first `primal` coordinates.
+        """
+        if not unit.any():
             return np.zeros_like
-        place, own = np.zeros(size + more, dtype=np.int32), np.arange(len(order), dtype=np.int32)
-        place[order] = own
-        rows, cols, values = mx.triplets(matrix)
-        values = values * unit[rows] * unit[cols]
-        at = np.flatnonzero(values)
-        where = np.concatenate([place[rows[at]], own]), np.concatenate([place[cols[at]], own])
-        permuted = sp.csc_array((np.concatenate([values[at], diagonal[order]]), where))
-        lu, fill = _factor(permuted, 0.0, panel=_HEAVY_PANEL if is_heavy else _LIGHT_PANEL)
-        if not is_retry or fill < self._fill:
-            self._order, self._fill = whole, fill
+        pattern, size = self._load(source, primal), len(unit)
+        more = pattern.size - size
+        unit, diagonal = np.concatenate([unit, np.ones(more)]), np.concatenate([diagonal, np.zeros(more)])
+        kept, values = unit > 0, self._values * unit[pattern.rows] * unit[pattern.cols]
+        values[pattern.diagonal] += np.where(kept, diagonal, 1.0)
+        found = None if self._special is None else self._special.factor(values)
+        if found is None or (
+            isinstance(self._special, LDL) and self._special.column_length > _LONGEST_FOR_LDL
+        ):
+            self._special = None
+        if found is None:
+            values[pattern.diagonal[~kept]] = 0.0
+            self._general = self._general or _OrderedLU(pattern)
+            found = self._general.factor(pattern, values, kept)
+        inverse = found
+        return lambda rhs: inverse(np.concatenate([rhs, np.zeros(more)]) * kept)[:size]
 
-        def solve(rhs: Array) -> Array:
-            result = np.zeros(size + more)
-            result[order] = lu((np.concatenate([rhs, np.zeros(more)]) if more else rhs)[order])
-            return result[:size]
+    def _load(self, source: Jacobian, primal: int) -> Pattern:
+        if source is self._source and self._pattern is not None:
+            return self._pattern
+        self._source, matrix = source, lifted(source)
+        if self._pattern is None or not self._pattern.matches(matrix):
+            self._pattern = pattern = Pattern(matrix)
+            if self._general is None or not self._general.suits(pattern):
+                self._general, band = None, Band(pattern)
+                self._special = band if band.is_narrow else None if source.factors else LDL(pattern, primal)
+        self._values = np.concatenate([matrix.data, np.zeros(len(self._pattern.rows) - matrix.nnz)])
+        return self._pattern
 
-        return solve
+
+class _OrderedLU:
+    """Starts with minimum degree. While the fill is heavy, each factorisation tries another order."""
+
+    def __init__(self, pattern: Pattern) -> None:
+        self._first_entries = len(pattern.rows)
+        self._lu, self._fill_ratio = LU(pattern, ordering.minimum_degree(pattern.graph)), 0.0
+        self._has_dissected = False
+        self._tie_breaks = [
+            1,
+            -1,
+        ]  # minimum degree is sensitive to ties: try the present order, and its reverse
+
+    def suits(self, pattern: Pattern) -> bool:
+        return (
+            pattern.size == len(self._lu.order) and len(pattern.rows) <= _SAME_PATTERN * self._first_entries
+        )
+
+    def factor(self, pattern: Pattern, values: Array, kept: Array) -> Solve:
+        if pattern is not self._lu.pattern:
+            self._lu = LU(pattern, self._lu.order)
+        is_heavy = self._fill_ratio > _HEAVY
+        order = self._other_order(pattern) if is_heavy else None
+        lu = self._lu if order is None else LU(pattern, order)
+        inverse, fill_ratio = lu.factor(values, kept, is_heavy)
+        if lu is self._lu or fill_ratio < self._fill_ratio:
+            self._lu, self._fill_ratio = lu, fill_ratio
+        return inverse
+
+    def _other_order(self, pattern: Pattern) -> Array | None:
+        if not self._has_dissected:
+            self._has_dissected, one_factor = True, self._fill_ratio * len(pattern.rows) / 2
+            if (order := ordering.nested_dissection(pattern.graph, most_fill=one_factor)) is not None:
+                self._tie_breaks.clear()
+                return order
+        if not self._tie_breaks:
+            return None
+        start = self._lu.order[:: self._tie_breaks.pop(0)]
+        return start[ordering.minimum_degree(pattern.graph[start][:, start])]
 
 
-def pivoted(source: Jacobian, unit: Array, diagonal: Array) -> Callable[[Array], Array]:
-    """Factor the same matrix as `SparseLU.factor` with row exchanges, which is stable for any entries."""
+def pivoted(source: Jacobian, unit: Array, diagonal: Array) -> Solve:
+    """Factor the same matrix as `SparseSolver.factor` with row exchanges, which is stable for any entries."""
     matrix, size = lifted(source), len(unit)
     unit = np.concatenate([unit, np.ones(matrix.shape[0] - size)])
     kept = np.flatnonzero(unit > 0)
     matrix = mx.scaled(matrix, unit, unit) + sp.diags_array(np.pad(diagonal, (0, len(unit) - size)))
+    matrix = mx.sparse(matrix)[kept][:, kept]
+    graph, columns, weights = ordering.graph_of(matrix), "COLAMD", np.ones(len(kept))
+    if (is_hub := ordering.hubs(graph)).any():
+        order, columns = ordering.minimum_degree(graph, for_pivoting=True), "NATURAL"
+        kept, weights = kept[order], np.where(is_hub[order], _HUB_HANDICAP, 1.0)
+        matrix = mx.scaled(matrix[order][:, order], weights)
     try:
-        lu = splu(sp.csc_array(mx.sparse(matrix)[kept][:, kept]), "COLAMD", _STABLE_THRESHOLD)
+        lu = splu(sp.csc_array(matrix), columns, _STABLE_THRESHOLD, options={"Equil": not is_hub.any()})
     except RuntimeError:
         return lambda rhs: np.full(size, np.nan)
 
     def solve(rhs: Array) -> Array:
         result = np.zeros(len(unit))
-        result[kept] = lu.solve(np.pad(rhs, (0, len(unit) - size))[kept])
+        result[kept] = lu.solve(weights * np.pad(rhs, (0, len(unit) - size))[kept])
         return result[:size]
 
     return solve
 
 
-def lightly_pivoted(source: Jacobian) -> Callable[[Array], Array]:
+def lightly_pivoted(source: Jacobian) -> Solve:
     """Factor in a symmetric order, with a row exchange only where a pivot all but vanishes."""
     matrix, size = lifted(source), source.matrix.shape[0]
-    order = _fill_reducing_order(matrix)
-    lu, back = _factor(sp.csc_array(matrix[order][:, order]), _LIGHT_THRESHOLD)[0], np.argsort(order)
+    order = ordering.minimum_degree(ordering.graph_of(matrix))
+    lu, back = superlu(sp.csc_array(matrix[order][:, order]), _LIGHT_THRESHOLD)[0], np.argsort(order)
     return lambda rhs: lu(np.pad(rhs, (0, len(order) - size))[order])[back[:size]]
 
 
 def lifted(source: Jacobian) -> Matrix:
-    """M + UV as the sparse matrix [[M, U], [V, -I]]."""
-    if not source.factors:
-        return mx.sparse(source.matrix)
-    left, right = sp.hstack([u for u, _ in source.factors]), sp.vstack([v for _, v in source.factors])
-    return sp.block_array([[source.matrix, left], [right, -sp.eye_array(left.shape[1])]], format="csr")
-
-
-def _factor(matrix: Matrix, threshold: float, panel: int = 4) -> tuple[Callable[[Array], Array], int]:
-    """A solver and its number of entries: in the order given or, after a zero pivot, in SuperLU's."""
-    given = {"permc_spec": "NATURAL", "diag_pivot_thresh": threshold, "relax": 1, "panel_size": panel}
-    for options in ({**given, "options": _SYMMETRIC}, {}):
-        try:
-            lu = splu(matrix, **options)
-        except RuntimeError:
-            continue
-        return lu.solve, lu.nnz
-    return lambda rhs: np.full(len(rhs), np.nan), 0
-
-
-def _fill_reducing_order(matrix: Matrix) -> Array:
-    """Minimum degree, with the dense rows left to the end because they would make it quadratic."""
-    pattern = sp.csr_array((np.ones(matrix.nnz), matrix.indices, matrix.indptr), shape=matrix.shape)
-    pattern = pattern + pattern.T
-    degrees = np.diff(pattern.indptr)
-    dense = degrees > max(_DENSE_ROW, _DENSE_ROOTS * np.sqrt(len(degrees)))
-    light = np.flatnonzero(~dense)
-    if len(light):
-        pattern = pattern[light][:, light] if dense.any() else pattern
-        dominant = sp.csc_array(pattern + sp.diags_array(2.0 * degrees[light] + 1))
-        # SciPy gives the order only with a factorisation, so ask for one that drops everything.
-        lu = spilu(dominant, 1.0, 1.0, permc_spec="MMD_AT_PLUS_A", diag_pivot_thresh=0.0, options=_SYMMETRIC)
-        light = light[np.argsort(lu.perm_c)]
-    return np.concatenate([light, np.flatnonzero(dense)])
+    """M + UV as the sparse matrix [[M, U], [V, -I]], with no entry stored twice."""
+    matrix = mx.sparse(source.matrix)
+    if source.factors:
+        left, right = sp.hstack([u for u, _ in source.factors]), sp.vstack([v for _, v in source.factors])
+        matrix = sp.block_array([[matrix, left], [right, -sp.eye_array(left.shape[1])]], format="csr")
+    if not matrix.has_canonical_format:
+        matrix = matrix.copy()
+        matrix.sum_duplicates()
+    return matrix

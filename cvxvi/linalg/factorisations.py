@@ -1,0 +1,169 @@
+"""Three libraries' factorisations, each set up once for a pattern and then given its values many times."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from functools import cached_property
+
+import numpy as np
+import qdldl
+import scipy.sparse as sp
+from scipy.linalg import lapack
+from scipy.sparse.csgraph import reverse_cuthill_mckee
+from scipy.sparse.linalg import splu
+
+from cvxvi.calculus import matrices as mx
+from cvxvi.calculus.matrices import Array, Matrix
+from cvxvi.linalg import ordering
+
+Solve = Callable[[Array], Array]
+
+_BAND_FILL = 6  # a band that stores no more than this many times the entries beats a general factorisation
+_ASYMMETRY = 1e-13  # the share by which rounding may set two mirrored entries apart
+_WIDE_PANEL, _NARROW_PANEL = 20, 2  # SuperLU's panel widths; wide ones pay only on large supernodes
+
+
+class Pattern:
+    """The entries of a square CSR matrix, and after them those of the diagonal that it lacks."""
+
+    def __init__(self, matrix: Matrix) -> None:
+        self._matrix, self.size = matrix, matrix.shape[0]
+        rows, cols, _ = mx.triplets(matrix)
+        self.diagonal = np.full(self.size, -1)  # where each diagonal entry stands in the list
+        present = np.flatnonzero(rows == cols)
+        self.diagonal[rows[present]] = present
+        absent = np.flatnonzero(self.diagonal < 0)
+        self.diagonal[absent] = len(rows) + np.arange(len(absent))
+        self.rows, self.cols = np.concatenate([rows, absent]), np.concatenate([cols, absent])
+
+    def matches(self, matrix: Matrix) -> bool:
+        old = self._matrix
+        return np.array_equal(old.indptr, matrix.indptr) and np.array_equal(old.indices, matrix.indices)
+
+    @cached_property
+    def graph(self) -> Matrix:
+        return ordering.graph_of(self._matrix)
+
+    def numbered(self, rows: Array, cols: Array) -> Matrix:
+        """A CSC matrix that holds, at each entry's new row and column, its place in the list."""
+        return sp.csc_array((np.arange(len(rows)), (rows, cols)), shape=(self.size, self.size))
+
+
+class Band:
+    """LAPACK's LU with row exchanges, in the reverse Cuthill-McKee order. It suits chains."""
+
+    def __init__(self, pattern: Pattern) -> None:
+        self._order = reverse_cuthill_mckee(pattern.graph, symmetric_mode=True).astype(np.intp)
+        self._place = _inverse(self._order)
+        rows, cols = self._place[pattern.rows], self._place[pattern.cols]
+        self._width = int(abs(rows - cols).max())
+        self._height = 3 * self._width + 1  # row exchanges double the upper band
+        self._slots = cols * self._height + 2 * self._width + rows - cols
+        self.is_narrow = pattern.size * self._height <= _BAND_FILL * len(rows)
+
+    def factor(self, values: Array) -> Solve:
+        band, width = np.zeros(len(self._order) * self._height), self._width
+        band[self._slots] = values
+        factors, pivots, _ = lapack.dgbtrf(band.reshape(-1, self._height).T, width, width, overwrite_ab=True)
+        return lambda rhs: lapack.dgbtrs(factors, width, width, rhs[self._order], pivots)[0][self._place]
+
+
+class LDL:
+    """QDLDL, for a matrix that is symmetric once the multipliers' rows change sign.
+
+    It has no supernodes. That makes it several times faster than SuperLU on short columns, and slower on
+    long ones. `column_length` is their mean, weighted by the work.
+    """
+
+    def __init__(self, pattern: Pattern, primal: int) -> None:
+        self._signs = np.where(np.arange(pattern.size) < primal, 1.0, -1.0)
+        self._entry_signs = self._signs[pattern.rows]
+        own, mirror = (
+            pattern.numbered(pattern.rows, pattern.cols),
+            pattern.numbered(pattern.cols, pattern.rows),
+        )
+        self._is_symmetric = np.array_equal(own.indptr, mirror.indptr) and np.array_equal(
+            own.indices, mirror.indices
+        )
+        is_upper = (pattern.rows <= pattern.cols)[own.data]
+        self._upper, self._lower = own.data[is_upper], mirror.data[is_upper]
+        self._layout = own.indices[is_upper], np.concatenate([[0], np.cumsum(is_upper)])[own.indptr]
+        self._solver: qdldl.Solver | None = None
+        self._loaded: Matrix | None = None
+        self.column_length = 0.0
+
+    def factor(self, values: Array) -> Solve | None:
+        """None if the values are not symmetric, or a pivot is zero."""
+        if not self._is_symmetric:
+            return None
+        values = values * self._entry_signs
+        upper, lower = values[self._upper], values[self._lower]
+        if not np.all(abs(upper - lower) <= _ASYMMETRY * abs(upper)):
+            return None
+        matrix = sp.csc_array((upper, *self._layout), shape=(len(self._signs),) * 2)
+        try:
+            solver = self._load(matrix)
+        except (RuntimeError, ValueError):
+            return None
+        if not solver.factors()[1].all():  # an update stops at a zero pivot, and does not say so
+            return None
+        return lambda rhs: self._load(matrix).solve(self._signs * rhs)
+
+    def _load(self, matrix: Matrix) -> qdldl.Solver:
+        """The solver holds one matrix at a time."""
+        if self._solver is None:
+            self._solver = qdldl.Solver(matrix, upper=True)
+            lengths = np.diff(self._solver.factors()[0].indptr).astype(float)
+            self.column_length = lengths @ lengths / max(lengths.sum(), 1.0)
+        elif self._loaded is not matrix:
+            self._solver.update(matrix, upper=True)
+        self._loaded = matrix
+        return self._solver
+
+
+class LU:
+    """SuperLU in a given symmetric order, with no row exchanges."""
+
+    def __init__(self, pattern: Pattern, order: Array) -> None:
+        self.pattern, self.order = pattern, order
+        place = _inverse(order)
+        self._numbered = pattern.numbered(place[pattern.rows], place[pattern.cols])
+
+    def factor(self, values: Array, kept: Array, is_heavy: bool) -> tuple[Solve, float]:
+        """A solver, and the factors' entries over the matrix's. All values outside `kept` must be zero."""
+        values, rows, starts = values[self._numbered.data], self._numbered.indices, self._numbered.indptr
+        order, kept = self.order, kept[self.order]
+        if not kept.all():
+            is_stored, order = values != 0, order[kept]
+            values, rows = values[is_stored], (np.cumsum(kept) - 1)[rows[is_stored]]
+            starts = np.concatenate([[0], np.cumsum(is_stored)])[starts[np.append(kept, True)]]
+        matrix = sp.csc_array((values, rows, starts), shape=(len(order),) * 2)
+        inverse, fill = superlu(matrix, 0.0, _WIDE_PANEL if is_heavy else _NARROW_PANEL)
+
+        def solve(rhs: Array) -> Array:
+            result = np.zeros(len(rhs))
+            result[order] = inverse(rhs[order])
+            return result
+
+        return solve, fill / max(len(values), 1)
+
+
+def superlu(matrix: Matrix, threshold: float, panel: int = 4) -> tuple[Solve, int]:
+    """A solver and its number of entries: in the order given or, after a zero pivot, in SuperLU's.
+
+    A diagonal entry is the pivot unless it is below `threshold` times the largest in its column.
+    """
+    given = {"permc_spec": "NATURAL", "diag_pivot_thresh": threshold, "relax": 1, "panel_size": panel}
+    for options in ({**given, "options": {"SymmetricMode": True, "Equil": False}}, {}):
+        try:
+            lu = splu(matrix, **options)
+        except RuntimeError:
+            continue
+        return lu.solve, lu.nnz
+    return lambda rhs: np.full(len(rhs), np.nan), 0
+
+
+def _inverse(order: Array) -> Array:
+    place = np.empty(len(order), dtype=np.intp)
+    place[order] = np.arange(len(order))
+    return place
