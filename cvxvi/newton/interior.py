@@ -254,8 +254,12 @@ def _follower(system: System, K: Linearization, scale: Scale) -> Callable[[Array
 
 
 def _convexifier(system: System, K: Linearization) -> Array | float:
-    """Outside C, or where F is not monotone, a negative slope would send the steps the wrong way."""
-    return 0.0 if system.is_affine else np.maximum(-K.diagonal(), 0.0)
+    """Outside C, or where F is not monotone, a negative slope would send the steps the wrong way.
+
+    A free variable is left alone. Its equation may be any other's, with either sign.
+    """
+    is_bounded = np.isfinite(system.lower) | np.isfinite(system.upper)
+    return 0.0 if system.is_affine else is_bounded * np.maximum(-K.diagonal(), 0.0)
 
 
 def _room(values: Array, changes: Array) -> float:
