@@ -2,9 +2,11 @@
 
 from cvxvi.atoms.arctan import arctan
 from cvxvi.atoms.function import function
+from cvxvi.atoms.given import given
 from cvxvi.atoms.power import power
 from cvxvi.errors import ModelError, NonMonotoneWarning, SolverError
-from cvxvi.games import nash, saddle
+from cvxvi.games.game import nash, saddle
+from cvxvi.games.several import equilibria
 from cvxvi.methods.extragradient import Extragradient
 from cvxvi.methods.linesearch import LineSearch
 from cvxvi.model.gradient import grad
@@ -23,7 +25,9 @@ __all__ = [
     "Result",
     "SolverError",
     "arctan",
+    "equilibria",
     "function",
+    "given",
     "grad",
     "nash",
     "power",

@@ -5,14 +5,16 @@ from __future__ import annotations
 import time
 import warnings
 from collections.abc import Callable, Mapping
+from dataclasses import replace
 from typing import Any
 
 import cvxpy as cp
 import numpy as np
 
 from cvxvi.adapter.copying import pickling_order, reserve_ids
+from cvxvi.adapter.entries import entries_of
 from cvxvi.adapter.text import show
-from cvxvi.adapter.values import leaf_value
+from cvxvi.adapter.values import leaf_value, store
 from cvxvi.calculus.matrices import Array
 from cvxvi.driver.memory import Memory
 from cvxvi.driver.options import Options
@@ -21,8 +23,11 @@ from cvxvi.driver.start import Guess
 from cvxvi.errors import ModelError, SolverError, stacklevel
 from cvxvi.methods.base import Method, check_range
 from cvxvi.model import printing
+from cvxvi.model.hidden import Hidden
 from cvxvi.model.instance import Instance
+from cvxvi.model.layout import checked
 from cvxvi.model.model import Model
+from cvxvi.model.plain import Plain
 from cvxvi.model.spec import Spec
 from cvxvi.prox import standalone
 from cvxvi.result import Iterate, Result
@@ -35,7 +40,8 @@ class Problem:
     """Find x in C with ⟨F(x), y - x⟩ + phi(y) - phi(x) >= 0 for all y in C.
 
     Args:
-        F: Maps each variable to an expression of its shape. With one variable, the expression is enough.
+        F: Maps each variable, or each slice of one, to an expression of its shape. With one variable, the
+            expression is enough.
         phi: A scalar expression that is convex by the DCP rules.
         constraints: CVXPY constraints. With the variables' attributes, they define C.
 
@@ -44,7 +50,10 @@ class Problem:
     """
 
     def __init__(self, F: Any, phi: Any = 0, constraints: Any = ()) -> None:
-        self._spec = Spec(F, phi, constraints)
+        self._declare(Spec(F, phi, constraints))
+
+    def _declare(self, spec: Spec) -> None:
+        self._spec, self._plain = spec, Plain.of(spec)
         self._status: str | None = None
         self._last: Array | None = None  # the last solution, with its multipliers
         self._forget_compilation()
@@ -53,11 +62,17 @@ class Problem:
         self._model, self._memory = self._compile(), Memory()
 
     def _compile(self) -> Model:
-        return Model(self._spec)
+        return Model(self._plain.spec)
+
+    def _instance(self) -> Instance:
+        return self._model.instance()
 
     def _expressions(self) -> list[Any]:
-        spec = self._spec
-        return [*spec.variables, *spec.F.values(), spec.phi, *spec.constraints, *spec.attributes]
+        return [
+            part
+            for spec in (self._spec, self._plain.spec)
+            for part in (*spec.variables, *spec.F.values(), spec.phi, *spec.constraints, *spec.attributes)
+        ]
 
     def __getstate__(self) -> tuple[list[Any], dict[str, Any]]:
         state = {name: value for name, value in vars(self).items() if name not in ("_model", "_memory")}
@@ -71,7 +86,9 @@ class Problem:
 
     @property
     def F(self) -> dict[cp.Variable, cp.Expression]:
-        return dict(self._spec.F)
+        return {
+            variable: entry for variable, entry in self._spec.F.items() if not isinstance(variable, Hidden)
+        }
 
     @property
     def phi(self) -> cp.Expression:
@@ -88,7 +105,7 @@ class Problem:
 
     def variables(self) -> list[cp.Variable]:
         """The keys of F, and then the variables found only in phi or the constraints."""
-        return list(self._spec.variables)
+        return list(self._spec.visible)
 
     def parameters(self) -> list[cp.Parameter]:
         return list(self._spec.parameters)
@@ -130,23 +147,51 @@ class Problem:
         began = time.perf_counter()
         options = Options.of(
             method, solver, solver_opts, accelerate=accelerate, tol=tol, max_iters=max_iters,
-            time_limit=time_limit, verbose=verbose, callback=callback,
+            time_limit=time_limit, verbose=verbose, callback=self._in_visible_terms(callback),
         )  # fmt: skip
         with np.errstate(all="ignore"):
-            instance, guess = self._model.instance(), self._guess(x0, warm_start)
+            instance = self._instance()
+            guess = x0 if isinstance(x0, Guess) else self._guess(x0, warm_start)
             try:
                 options.backend.require_cones(instance)
                 result, y = solve(instance, options, guess, self._memory, began)
                 if y is not None and result.status in (cp.OPTIMAL, cp.OPTIMAL_INACCURATE):
                     self._audit(instance, result, y)
-            except SolverError:
-                self._status = cp.SOLVER_ERROR
+            except BaseException as error:
+                if isinstance(error, SolverError):
+                    self._status = cp.SOLVER_ERROR
+                if isinstance(partial := getattr(error, "result", None), Result):
+                    self._hide(partial)
                 raise
         self._status, self._last = result.status, y
         self._model.write(result._values)
+        self._plain.write_duals()
+        self._hide(result)
         if result.status in (cp.OPTIMAL_INACCURATE, cp.USER_LIMIT):
             warnings.warn(f"{result.status}: {result.message}", stacklevel=stacklevel())
         return result
+
+    def _snapshot(self) -> tuple[Any, ...]:
+        """All that a solve writes."""
+        constraints = [*self._spec.constraints, *self._plain.spec.constraints]
+        leaves = [*self._plain.spec.variables, *(dual for c in constraints for dual in c.dual_variables)]
+        return self._status, self._last, [(leaf, leaf_value(leaf)) for leaf in leaves]
+
+    def _restore(self, snapshot: tuple[Any, ...]) -> None:
+        self._status, self._last, values = snapshot
+        for leaf, value in values:
+            store(leaf, value)
+
+    def _hide(self, result: Result) -> None:
+        """Turn a result of the plain problem into one of the declared problem."""
+        if all(variable.id in result._values for variable in self._plain.spec.variables):  # not another's
+            result._values = self._plain.declared_values(result._values, self._spec)
+
+    def _in_visible_terms(self, callback: Any) -> Any:
+        if not callable(callback) or len(self._spec.visible) == len(self._plain.spec.variables):
+            return callback
+        visible = self._model.layout.indices(self._spec.visible)
+        return lambda iterate: callback(replace(iterate, x=iterate.x[visible]))
 
     def _audit(self, instance: Instance, result: Result, y: Array) -> None:
         """Raise a SolverError if the answer solves the compiled model but not the one that was declared."""
@@ -164,7 +209,7 @@ class Problem:
     def subproblem(self) -> cp.Problem:
         """The proximal subproblem that a backend solves, with its `cp.rel_entr` term, in scaled variables."""
         with np.errstate(all="ignore"):
-            return standalone.subproblem(self._model.instance(), self._memory.subproblems)
+            return standalone.subproblem(self._instance(), self._memory.subproblems)
 
     def gap(self, mu: float = 0.01) -> float:
         """The gap function (2.6) at the variables' values: at most 0 on C, and 0 just at a solution.
@@ -172,11 +217,17 @@ class Problem:
         It is the minimum over y in C of ⟨F(x), y - x⟩ + phi(y) - phi(x) + D(y, x).
         """
         check_range("mu", mu, 1.0)
-        if unset := [variable for variable in self._spec.variables if leaf_value(variable) is None]:
+        if unset := [variable for variable in self._spec.visible if leaf_value(variable) is None]:
             raise ModelError(f"The variable {unset[0].name()} has no value. Solve first, or give it one.")
+        if len(self._spec.visible) < len(self._plain.spec.variables) and self._last is None:
+            raise ModelError("The gap of this model depends on its multipliers too. Solve first.")
         with np.errstate(all="ignore"):
             x = self._guess(None, warm_start=True).x
-            return standalone.gap(self._model.instance(), self._memory.subproblems, x, mu)
+            return standalone.gap(self._instance(), self._memory.subproblems, x, mu)
+
+    def _keys(self) -> list[cp.Variable]:
+        """The variables that the user paired with F."""
+        return list(self.F)
 
     def _guess(self, x0: Any, warm_start: bool) -> Guess:
         layout = self._model.layout
@@ -188,13 +239,18 @@ class Problem:
             if value is not None and np.isfinite(packed := block.pack(value)).all():
                 x[block.span] = packed
         if x0 is not None and not isinstance(x0, Mapping):
-            if len(self._spec.F) > 1:
+            if len(self._keys()) > 1:
                 raise ModelError("x0 must be {variable: value}, since F has several keys.")
             x0 = {layout.blocks[0].variable: x0}
-        for variable, value in (x0 or {}).items():
-            if variable not in layout:
-                raise ModelError(f"x0 names {show(variable)}, which is not a variable of this problem.")
-            x[layout[variable].span] = layout[variable].pack(layout[variable].checked(value, "x0"))
+        for key, value in (x0 or {}).items():
+            if (piece := entries_of(key)) is None or piece[0] not in layout:
+                raise ModelError(f"x0 names {show(key)}, which is not a variable of this problem.")
+            block, value = layout[piece[0]], checked(key, value, "x0")
+            if key is block.variable:
+                x[block.span] = block.pack(value)
+            else:
+                indices, shares = (part[piece[1]] for part in block.holders())
+                x[indices[shares > 0]] = value.ravel(order="F")[shares > 0]
         resumes = last is not None and bool(np.all(abs(x - last[: layout.n]) <= _UNMOVED * abs(x)))
         return Guess(x, last[layout.n :] if last is not None and resumes else None)
 
@@ -202,5 +258,5 @@ class Problem:
         return printing.describe(self._spec)
 
     def __repr__(self) -> str:
-        names = ", ".join(variable.name() for variable in self._spec.variables[:_NAMES_IN_REPR])
+        names = ", ".join(variable.name() for variable in self._spec.visible[:_NAMES_IN_REPR])
         return f"{type(self).__name__}({names}; status={self._status!r})"

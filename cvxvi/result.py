@@ -8,6 +8,8 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 
+_SLICES = ("index", "special_index", "transpose", "reshape")
+
 
 @dataclass(frozen=True)
 class Iterate:
@@ -59,7 +61,10 @@ class Result:
     error: BaseException | None = None
     _values: dict[int, Any] = field(default_factory=dict)
 
-    def __getitem__(self, key: cp.Variable | cp.Constraint) -> Any:
+    def __getitem__(self, key: cp.Expression | cp.Constraint) -> Any:
+        if isinstance(key, cp.Expression) and type(key).__name__ in _SLICES:
+            whole = self[key.args[0]]
+            return None if whole is None else np.reshape(key.numeric([whole]), key.shape, order="F")
         if not isinstance(key, cp.Variable | cp.Constraint) or key.id not in self._values:
             raise KeyError(f"{key!r} is not a Variable or Constraint object of the problem that was solved.")
         value = self._values[key.id]

@@ -77,3 +77,23 @@ def test_paper_experiment(run, capsys):
     np.testing.assert_allclose(
         np.array(lines[-1].split()[1:], dtype=float), problems.section4().answer, atol=1e-4
     )
+
+
+def test_exchange(run):
+    found = run("exchange")
+    p, x, owned = found["p"].value, found["x"].value, found["owned"]
+    np.testing.assert_allclose(x, found["tastes"] * (owned @ p)[:, None] / p)
+    np.testing.assert_allclose(x.sum(axis=0), owned.sum(axis=0))
+
+
+def test_control(run):
+    """At rest, u = 2(1 - s) and w = -(s + 1) hold the state at s = u + w."""
+    found = run("control")
+    assert found["state"].value[50] == pytest.approx(0.25, abs=0.03)
+    assert max(found["game"].deviation_gains().values()) < 1e-8
+    assert Path("control.png").stat().st_size > 1000
+
+
+def test_coordination(run):
+    found = run("coordination")
+    np.testing.assert_allclose(sorted(r[found["x"]][0] for r in found["results"]), [0, 2 / 3, 1], atol=1e-8)

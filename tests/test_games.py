@@ -75,8 +75,8 @@ x, y, z = (cp.Variable(name=name) for name in "xyz")
 @pytest.mark.parametrize(
     ("build", "reason"),
     [
-        (lambda: cvxvi.nash({x: cp.abs(x - y), y: y**2}), "abs.*couples players.*reads y"),
-        (lambda: cvxvi.nash({x: y * cp.abs(x), y: y**2}), "couples players"),
+        (lambda: cvxvi.nash({x: -cp.abs(x - y), y: y**2}), "not convex in the player's own"),
+        (lambda: cvxvi.nash({x: y * cp.abs(x), y: y**2}), "declare it nonneg"),
         (lambda: cvxvi.nash({x: -cp.abs(x), y: y**2}), "not convex"),
         (lambda: cvxvi.nash({x: x * z, y: y**2}), "z, which no player controls"),
         (lambda: cvxvi.nash({x: cp.hstack([x, y]), y: y**2}), "must be scalar"),
@@ -100,8 +100,8 @@ def test_a_profit_passed_as_a_cost_shows_a_gain():
 @pytest.mark.parametrize(
     ("mistake", "advice"),
     [
-        (lambda x: cvxvi.nash({x: cp.Maximize(cp.sum(x))}), "minus the expression"),
-        (lambda x: cvxvi.nash({x[0]: x[0] ** 2}), "whole Variable"),
+        (lambda x: cvxvi.Problem(x, cp.Maximize(cp.sum(x))), "minus the expression"),
+        (lambda x: cvxvi.nash({x[0]: x[0] ** 2}), r"x\[1\] belongs to none"),
         (lambda x: cvxvi.nash({"x": cp.sum(x)}), "the string 'x'"),
         (lambda x: cvxvi.Problem(x, [x >= 0]), "constraints="),
         (lambda x: cvxvi.Problem(x).solve(cp.SCS), "solver="),

@@ -70,12 +70,12 @@ def _by_columns(node: Any, parts: list[Any]) -> cp.Expression:
     return cp.reshape(copy_node(pattern, [matrix, *parts[1:]]), node.shape, order="F")
 
 
-def with_attributes_of(variable: cp.Variable, expression: cp.Expression) -> cp.Expression:
-    """The expression, marked for the DCP rules with the variable's symmetry and sign."""
-    if variable.ndim == 2 and variable.shape[0] > 1 and variable.is_symmetric():
+def with_attributes_of(original: cp.Expression, expression: cp.Expression) -> cp.Expression:
+    """The expression, marked for the DCP rules with the original's symmetry and sign."""
+    if original.ndim == 2 and original.shape[0] == original.shape[1] > 1 and original.is_symmetric():
         expression = wraps.symmetric_wrap(expression)
-    if variable.is_nonneg() or variable.is_nonpos():
-        expression = (wraps.nonneg_wrap if variable.is_nonneg() else wraps.nonpos_wrap)(expression)
+    if original.is_nonneg() or original.is_nonpos():
+        expression = (wraps.nonneg_wrap if original.is_nonneg() else wraps.nonpos_wrap)(expression)
     return expression
 
 

@@ -14,7 +14,7 @@ from cvxpy.lin_ops import lin_utils
 from cvxpy.utilities.canonical import Canonical
 
 from cvxvi.adapter.text import show
-from cvxvi.adapter.tree import Huber, atom_name, children, is_foreign, walk
+from cvxvi.adapter.tree import Derivative, Huber, atom_name, children, is_foreign, walk
 from cvxvi.errors import ModelError
 
 T = TypeVar("T")
@@ -53,12 +53,17 @@ def with_shape_of(node: Any, copy: T) -> T:
 
 def substitute(root: Any, swaps: dict[int, cp.Expression]) -> Any:
     """The expression with some nodes, given by id, replaced. Untouched subtrees are shared."""
+    return substitute_each([root], swaps)[0]
+
+
+def substitute_each(roots: list[Any], swaps: dict[int, cp.Expression]) -> list[Any]:
+    """Likewise for several expressions. What they shared before, they share after."""
     done = dict(swaps)
-    for node in walk([root], lambda node: id(node) in swaps, _copied_parts):
+    for node in walk(roots, lambda node: id(node) in swaps, _copied_parts):
         parts = _copied_parts(node)
         if any(id(part) in done for part in parts):
             done[id(node)] = copy_node(node, [done.get(id(part), part) for part in parts])
-    return done.get(id(root), root)
+    return [done.get(id(root), root) for root in roots]
 
 
 def _copied_parts(node: Any) -> list[Any]:
@@ -66,7 +71,7 @@ def _copied_parts(node: Any) -> list[Any]:
         return node.args
     if is_foreign(node):
         return []
-    return node.args if atom_name(node) == "Gradient" else children(node)
+    return node.args if isinstance(node, Derivative) else children(node)
 
 
 def copy_variable(variable: cp.Variable) -> cp.Variable:

@@ -2,11 +2,12 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from typing import Any
 
 import cvxpy as cp
 
-from cvxvi.adapter.tree import Leaf, atom_name, children, exponent, is_affine_atom, is_product, walk
+from cvxvi.adapter.tree import Leaf, atom_name, children, exponent, is_a, is_affine_atom, is_product, walk
 
 CONSTANT, PARAMETRIC, AFFINE, NONLINEAR = range(4)
 _LONG_CUMSUM = 100  # n running sums have n²/2 coefficients; past this a recursion is leaner
@@ -34,27 +35,35 @@ class Kinds:
         return id(root) in self._long
 
     def _classify(self, node: Any) -> int:
-        if isinstance(node, Leaf):
-            if isinstance(node, cp.Variable):
+        if is_a(node, Leaf):
+            if is_a(node, cp.Variable):
                 return AFFINE
-            return PARAMETRIC if isinstance(node, cp.Parameter) else CONSTANT
+            return PARAMETRIC if is_a(node, cp.Parameter) else CONSTANT
         kind = max((self._known[id(child)][0] for child in children(node)), default=CONSTANT)
         if kind >= AFFINE and (
-            (isinstance(node, cp.cumsum) and _length(node) > _LONG_CUMSUM)
+            (is_a(node, cp.cumsum) and _length(node) > _LONG_CUMSUM)
             or (self._long and any(id(child) in self._long for child in children(node)))
         ):
             self._long.add(id(node))
-        if kind != AFFINE or isinstance(node, cp.Constraint):
+        if kind != AFFINE or is_a(node, cp.Constraint):
             return kind
         return AFFINE if self.is_linear(node) else NONLINEAR
 
     def is_linear(self, node: Any) -> bool:
         """Whether the node itself is linear in those of its arguments that vary."""
-        if atom_name(node) == "DivExpression":
-            return self(node.args[1]) < AFFINE
-        if is_product(node):
-            return min(self(arg) for arg in node.args) < AFFINE
-        return isinstance(node, Leaf) or is_affine_atom(node) or exponent(node) == 1
+        return is_linear(node, self._is_fixed)
+
+    def _is_fixed(self, node: Any) -> bool:
+        return self(node) < AFFINE
+
+
+def is_linear(node: Any, is_fixed: Callable[[Any], bool]) -> bool:
+    """Whether the node itself is linear in those of its arguments that are not fixed."""
+    if atom_name(node) == "DivExpression":
+        return is_fixed(node.args[1])
+    if is_product(node):
+        return any(map(is_fixed, node.args))
+    return is_a(node, Leaf) or is_affine_atom(node) or exponent(node) == 1
 
 
 def _length(atom: cp.cumsum) -> int:

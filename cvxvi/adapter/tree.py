@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 from collections.abc import Callable, Iterable
 from typing import Any
 
@@ -25,10 +26,11 @@ Huber: Any = type(
 
 
 class Derivative:
-    """Marks the atom that stands for the gradient of `cost` in `variable`."""
+    """Marks an atom that stands for slopes of `costs` in `targets`. Its `args` are only their leaves."""
 
-    cost: cp.Expression
-    variable: cp.Variable
+    args: list[Any]
+    costs: list[cp.Expression]
+    targets: list[cp.Variable]
 
 
 def is_foreign(node: Any) -> bool:
@@ -39,19 +41,35 @@ def is_foreign(node: Any) -> bool:
 
 
 def is_product(node: Any) -> bool:
-    return isinstance(node, MulExpression | DivExpression | cp.kron | cp.convolve | cp.conv)
+    return is_a(node, (MulExpression, DivExpression, cp.kron, cp.convolve, cp.conv))
 
 
 def is_affine_atom(node: Any) -> bool:
-    return isinstance(node, AffAtom) and not isinstance(node, cp.cumprod)
+    return is_a(node, AffAtom) and not is_a(node, cp.cumprod)
+
+
+@functools.cache  # CVXPY's classes are abstract, which makes `isinstance` slow
+def _has_only_args(kind: Any) -> bool:
+    special = Derivative, Power, Huber, cp.PowCone3D, cp.PowConeND, cp.perspective, SuppFuncAtom
+    return issubclass(kind, Leaf | Atom | cp.Constraint) and not issubclass(kind, special)
+
+
+@functools.cache
+def _is_subclass(kind: Any, parent: Any) -> bool:
+    return issubclass(kind, parent)
+
+
+def is_a(node: Any, kind: Any) -> bool:
+    """`isinstance`, for passes over every node."""
+    return _is_subclass(type(node), kind)  # type: ignore[arg-type]
 
 
 def children(node: Any) -> list[Any]:
     """All that the node's value depends on. CVXPY keeps some of it outside `args`."""
-    if isinstance(node, Leaf):
-        return []
+    if _has_only_args(type(node)):  # type: ignore[arg-type]
+        return node.args
     if isinstance(node, Derivative):
-        return [node.cost, node.variable]
+        return [*node.costs, *node.targets]
     if isinstance(node, Power):
         return [node.args[0], node.p]
     if isinstance(node, Huber):
@@ -80,21 +98,40 @@ def walk(
         elif id(node) not in seen:
             seen.add(id(node))
             if skip is None or not skip(node):
-                stack.append((node, True))
-                stack.extend((child, False) for child in reversed(below(node)))
+                if parts := below(node):
+                    stack.append((node, True))
+                    stack += [(child, False) for child in reversed(parts)]
+                else:
+                    order.append(node)
     return order
 
 
+def above(
+    roots: Iterable[Any], is_source: Callable[[Any], bool], skip: Callable[[Any], bool] | None = None
+) -> set[int]:
+    """The ids of the nodes that are a source or hold one, other than within what `skip` accepts."""
+    nodes, found = walk(roots, skip), set()
+    for node in nodes if any(map(is_source, nodes)) else ():
+        if is_source(node) or any(id(child) in found for child in children(node)):
+            found.add(id(node))
+    return found
+
+
 def variables(roots: Iterable[Any]) -> list[cp.Variable]:
-    return [node for node in walk(roots) if isinstance(node, cp.Variable)]
+    return [node for node in walk(roots) if is_a(node, cp.Variable)]
 
 
 def parameters(roots: Iterable[Any]) -> list[cp.Parameter]:
-    return [node for node in walk(roots) if isinstance(node, cp.Parameter)]
+    return [node for node in walk(roots) if is_a(node, cp.Parameter)]
 
 
 def atom_name(atom: Any) -> str:
-    return "huber" if isinstance(atom, Huber) else type(atom).__name__.removesuffix("Approx")
+    return _class_name(type(atom))  # type: ignore[arg-type]
+
+
+@functools.cache
+def _class_name(kind: type) -> str:
+    return "huber" if issubclass(kind, Huber) else kind.__name__.removesuffix("Approx")
 
 
 def exponent(node: Any) -> float | None:

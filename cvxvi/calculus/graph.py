@@ -36,6 +36,23 @@ class Term(NamedTuple):
         size = len(self.cols)
         return mx.Gather(np.arange(size), self.coef, size) if self.coef.ndim == 1 else self.coef
 
+    def take(self, rows: Array) -> Term:
+        """A few rows of a sparse matrix keep only their own columns, so that they cost no more than those."""
+        if self.coef.ndim == 1:
+            return Term(self.coef[rows], self.cols[rows])
+        if isinstance(self.coef, np.ndarray):
+            return Term(self.coef[rows], self.cols)
+        starts = self.coef.indptr[rows]
+        counts = self.coef.indptr[rows + 1] - starts
+        if counts.sum() >= len(self.cols):
+            return Term(self.coef[rows], self.cols)
+        at = mx.ranges(starts, counts)
+        kept, columns = np.unique(self.coef.indices[at], return_inverse=True)
+        places = np.repeat(np.arange(len(rows)), counts)
+        return Term(
+            mx.from_triplets(places, columns, self.coef.data[at], (len(rows), len(kept))), self.cols[kept]
+        )
+
 
 @dataclass
 class Node:
@@ -47,6 +64,7 @@ class Node:
     args: Sequence[Value] = ()
     function: Callable[..., Array] | None = None
     jacobian: Callable[..., Matrix] | None = None
+    is_given: bool = False  # symbolic gradients stop here, and Jacobians do not
 
 
 class Graph:
@@ -58,13 +76,16 @@ class Graph:
         self.nodes = [Node("x", 0, n)]
 
     def sources(self, start: int, size: int) -> Value:
-        return Value(self, [Term(np.ones(size), np.arange(start, start + size))], np.zeros(size))
+        return self.at(np.arange(start, start + size))
+
+    def at(self, sources: Array) -> Value:
+        return Value(self, [Term(np.ones(len(sources)), sources)], np.zeros(len(sources)))
 
     def constant(self, values: Any) -> Value:
         return Value(self, [], np.asarray(values, dtype=float).ravel(order="F"))
 
-    def add(self, op: str, size: int, args: Sequence[Value] = (), **functions: Any) -> Value:
-        self.nodes.append(Node(op, self.size, size, args, **functions))
+    def add(self, op: str, size: int, args: Sequence[Value] = (), **fields: Any) -> Value:
+        self.nodes.append(Node(op, self.size, size, args, **fields))
         self.size += size
         return self.sources(self.size - size, size)
 
@@ -137,11 +158,11 @@ class Value:
         """The value, behind an identity node if copying row i `uses()[i]` times would fill in."""
         wide = [term.coef for term in self.terms if term.coef.ndim == 2]
         width = sum(matrix.shape[1] for matrix in wide)
-        if height * width <= mx.LARGE:
+        if height * width <= mx.SMALL:
             return self
         counts, times = sum(mx.row_counts(matrix) for matrix in wide), uses()
         filled = min(float(times @ counts), height * width)
-        if filled <= max(mx.LARGE, mx.FILL * (times.sum() + np.sum(counts))):
+        if filled <= max(mx.SMALL, mx.FILL * (times.sum() + np.sum(counts))):
             return self
         if self.graph.factored:
             return self.graph.apply("identity", self)
@@ -149,12 +170,18 @@ class Value:
             raise TooDense(f"{filled:.2g} coefficients")
         return self
 
+    def for_readers(self, count: int) -> Value:
+        """The value, behind an identity node if a copy for each of so many readers would fill in."""
+        stored = sum(mx.entries(term.coef).size for term in self.terms)
+        fills_in = count * stored > mx.FILL * (stored + count * len(self))
+        return self.graph.apply("identity", self) if fills_in and self.graph.factored else self
+
     def take(self, rows: Array) -> Value:
         value = self
         if len(rows) > len(self):
             value = self.for_reuse(lambda: np.bincount(rows, minlength=len(self)), len(rows))
-        terms = [Term(t.coef[rows], t.cols[rows] if t.coef.ndim == 1 else t.cols) for t in value.terms]
-        return Value(self.graph, terms, value.offset[rows])
+        terms = [term.take(rows) for term in value.terms]
+        return Value(self.graph, [term for term in terms if len(term.cols)], value.offset[rows])
 
     def spread(self, size: int) -> Value:
         """Repeat a scalar to the given length."""

@@ -36,9 +36,9 @@ class Jacobian:
         right = self.matrix
         factors = [(mx.product(left, mx.sparse(u)), v) for u, v in self.factors]
         area = left.shape[0] * right.shape[1]
-        if area > mx.LARGE and not isinstance(right, mx.Gather):
+        if area > mx.SMALL and not isinstance(right, mx.Gather):
             down, across = mx.column_counts(left), mx.row_counts(right)
-            if min(area, down @ across) > max(mx.LARGE, mx.FILL * (down.sum() + across.sum())):
+            if min(area, down @ across) > max(mx.SMALL, mx.FILL * (down.sum() + across.sum())):
                 heavy = down * across > _HEAVY * (down + across)
                 left, right = mx.sparse(left), mx.sparse(right)
                 factors.append((left[:, heavy], right[heavy]))

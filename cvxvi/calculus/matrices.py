@@ -13,7 +13,7 @@ Array = np.ndarray
 Matrix = Any  # a 2-D ndarray, a csr_array or a Gather
 
 SMALL = 2500  # up to this many entries, dense arithmetic beats SciPy's sparse overhead
-LARGE = 250_000  # from this many entries, a product that fills in is kept in factors
+LARGE = 250_000  # from this many entries, a mostly empty product is worth keeping sparse
 FILL = 8  # a product fills in when it has this many times the entries of its factors
 _DENSE = 5  # with one entry in so many filled, dense arithmetic is the faster
 _THREADED = 100_000  # from about this many multiplications, a BLAS starts its threads
@@ -111,6 +111,12 @@ def triplets(matrix: Matrix) -> tuple[Array, Array, Array]:
         return rows, cols, matrix[rows, cols]
     matrix = sparse(matrix)
     return np.repeat(np.arange(matrix.shape[0]), np.diff(matrix.indptr)), matrix.indices, matrix.data
+
+
+def ranges(starts: Array, counts: Array) -> Array:
+    """The integers from each start, as many as its count, one run after another."""
+    ends = np.cumsum(counts)
+    return np.repeat(starts - (ends - counts), counts) + np.arange(ends[-1] if len(ends) else 0)
 
 
 def row_counts(matrix: Matrix) -> Array:

@@ -24,7 +24,7 @@ def gradient(cost: Value, start: int, size: int) -> Value:
     while adjoints.waiting:
         index = -heapq.heappop(adjoints.waiting)
         node = graph.nodes[index]
-        if node.op not in PRIMITIVES:
+        if node.op not in PRIMITIVES or node.is_given:
             continue
         adjoint, output = adjoints.total(index, node.size), graph.sources(node.start, node.size)
         for arg, partial in zip(node.args, PRIMITIVES[node.op].partials, strict=True):

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections import defaultdict
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -43,20 +44,20 @@ class Tape:
     def __init__(self, value: Value) -> None:
         graph = value.graph
         self.n, self.size = graph.n, len(value)
-        batches = _batches(value)
+        groups = batches(value)
         self._batch = np.zeros(graph.size, dtype=int)
         self._position = np.zeros(graph.size, dtype=int)
         self._widths = []
-        for index, nodes in enumerate(batches):
+        for index, nodes in enumerate(groups):
             width = 0
             for node in nodes:
                 self._batch[node.start : node.start + node.size] = index
                 self._position[node.start : node.start + node.size] = np.arange(width, width + node.size)
                 width += node.size
             self._widths.append(width)
-        self.inputs = {node.start: np.zeros(node.size) for node in batches[_INPUTS]}
+        self.inputs = {node.start: np.zeros(node.size) for node in groups[_INPUTS]}
         self._steps: list[tuple[Node, list[_Map]]] = []
-        for nodes in batches[_INPUTS + 1 :]:
+        for nodes in groups[_INPUTS + 1 :]:
             columns = zip(*(node.args for node in nodes), strict=True)
             args = [self._freeze(parts[0] if len(parts) == 1 else graph.stack(parts)) for parts in columns]
             first = nodes[0]
@@ -112,13 +113,13 @@ class Tape:
 
     def hidden_columns(self) -> Array:
         """The unknowns that may reach an outside function with no Jacobian."""
-        batches = {
+        behind = {
             index for index, (node, _) in enumerate(self._steps, 2) if node.function and not node.jacobian
         }
         hidden = np.zeros(self.n, dtype=bool)
         for index in range(len(self._steps) + 1, _INPUTS, -1):
-            for arg in self._steps[index - 2][1] if index in batches else ():
-                batches.update(arg.blocks)
+            for arg in self._steps[index - 2][1] if index in behind else ():
+                behind.update(arg.blocks)
                 if _X in arg.blocks:
                     hidden |= mx.column_counts(arg.blocks[_X]) > 0
         return np.flatnonzero(hidden)
@@ -162,15 +163,18 @@ def _run(node: Node, args: list[Array]) -> Array:
     return node.function(*args) if node.function else evaluate(node.op, *args)
 
 
-def _batches(value: Value) -> list[list[Node]]:
-    """The nodes that the value needs: x, the inputs, and then groups that can run together, in order."""
+def batches(value: Value, follows: Callable[[Node], bool] = lambda node: True) -> list[list[Node]]:
+    """The nodes that the value needs: x, the inputs, and then groups that can run together, in order.
+
+    A node that `follows` rejects is left out, with all that only it needs.
+    """
     graph = value.graph
     needed = np.zeros(graph.size, dtype=bool)
     for term in value.terms:
         needed[term.cols] = True
     live = []
     for node in reversed(graph.nodes[1:]):
-        if needed[node.start : node.start + node.size].any():
+        if needed[node.start : node.start + node.size].any() and follows(node):
             live.append(node)
             for arg in node.args:
                 for term in arg.terms:

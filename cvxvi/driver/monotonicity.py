@@ -39,18 +39,20 @@ def near(run: Run, at: Candidate) -> Evidence | None:
     if run.memory.seemed_monotone(run.instance, at):
         return None
     J = run.system.F.jacobian(at.point.x)
-    if (mistake := _own_cost(run, at, J) if run.instance.players else _own_slope(run, at, J)) is not None:
+    if (mistake := (_own_slope if run.instance.players is None else _own_cost)(run, at, J)) is not None:
         return Evidence(mistake, is_mistake=True)
     if (direction := curvature.negative_direction(run.system, J, at.scale)) is None:
         run.memory.note_monotone(run.instance, at)
         return None
+    if run.instance.is_rewritten:  # a pair would be one of hidden variables
+        return Evidence("The conditions of this model need not be monotone.", is_mistake=False)
     pair = _pair_in_C(run, at, direction)
     return None if pair is None else Evidence(f"F is not monotone: {pair}.", is_mistake=False)
 
 
 def on_the_way(run: Run, at: Candidate, last: Array) -> Evidence | None:
     """Look between neighbours on the segment from the method's first iterate to its last."""
-    if (first := run.start.in_C) is None or run.F.jacobian_cost > 1:
+    if (first := run.start.in_C) is None or run.F.jacobian_cost > 1 or run.instance.is_rewritten:
         return None
     points = (first[: len(last)] + share * (last - first[: len(last)]) for share in _SHARES)
     for a, b in itertools.pairwise(points):
@@ -81,9 +83,10 @@ def _own_cost(run: Run, at: Candidate, J: Jacobian) -> str | None:
     owners = np.full(run.system.n, -1)
     for player, own in enumerate(run.instance.players):
         owners[own] = player
-    if J.product is not None:
+    if J.product is not None or not run.instance.players:
         return None
-    if (direction := curvature.negative_direction(run.system, _own_blocks(J, owners), at.scale)) is None:
+    hessians = _own_blocks(J.with_rows_scaled(1.0 * (owners >= 0)), owners)
+    if (direction := curvature.negative_direction(run.system, hessians, at.scale)) is None:
         return None
     leader = int(np.argmax(abs(direction / at.scale.sizes[: len(owners)])))
     if (pair := _pair_in_box(run, at, direction * (owners == owners[leader]))) is None:

@@ -27,7 +27,8 @@ class Instance:
     """The rows of G are, in order: equalities, `inequalities`, phi's `kinks`, and the cone form's rows.
 
     `conflict` names constraints that contradict each other on their face, if there are any. In a game,
-    `players` holds the indices in x of each player's own variables.
+    `players` holds the indices in x of each player's own variables, for the players whose Hessians are
+    blocks of F's Jacobian. `is_rewritten` says that x has hidden variables, so F is not the user's own.
     """
 
     def __init__(
@@ -43,6 +44,7 @@ class Instance:
         self.layout, self.rows, self.phi, self.cone, self._source = layout, rows, phi, cone, source
         self.tape = F
         self.players: list[Array] | None = None
+        self.is_rewritten = False
         n, N = layout.n, layout.n if cone is None else len(cone.p)
         self.inequalities = slice(rows.equalities, len(rows.h))
         self.kinks = slice(len(rows.h), len(rows.h) + len(phi.h))

@@ -33,18 +33,19 @@ class Block:
         entries = x[self.span].copy() if self.basis is None else self.basis @ x[self.span]
         return entries.reshape(self.variable.shape, order="F")
 
-    def checked(self, value: Any, what: str) -> Array:
-        """A user's value for the variable, in its shape."""
-        name, shape = self.variable.name(), self.variable.shape
-        try:
-            array = as_array(value)
-        except (TypeError, ValueError):
-            raise ModelError(f"{what} for {name} must be numbers, but is {show(value)}.") from None
-        if array.shape != shape and array.size > 1:
-            raise ModelError(f"{what} for {name} has shape {array.shape}, but {name} has shape {shape}.")
-        if not array.size or not np.isfinite(array).all():
-            raise ModelError(f"{what} for {name} must be finite, but is {show(array)}.")
-        return array if array.shape == shape else np.full(shape, array.item())
+    def holders(self) -> tuple[Array, Array]:
+        """For each entry of the variable, its index in x, and its share among the entries with that index."""
+        if self.basis is None:
+            return np.arange(self.start, self.start + self.size), np.ones(self.size)
+        indices = np.rint(self.basis @ np.arange(self.size)).astype(int)
+        return self.start + indices, self.basis @ (1 / self.basis.sum(axis=0))
+
+    def indices(self, entries: Array) -> Array:
+        """Where some of the variable's entries are in x."""
+        if self.basis is None:
+            return self.start + entries
+        indices, shares = self.holders()
+        return np.unique(indices[entries][shares[entries] > 0])
 
     def pack(self, value: Any) -> Array:
         entries = as_array(value).ravel(order="F")
@@ -87,6 +88,20 @@ class Layout:
     def write(self, values: Sequence[Array | None]) -> None:
         for block, value in zip(self.blocks, values, strict=True):
             store(block.variable, None if value is None else value.copy())
+
+
+def checked(key: cp.Expression, value: Any, what: str) -> Array:
+    """A user's value for a variable or a slice of one, in its shape."""
+    name, shape = key.name(), key.shape
+    try:
+        array = as_array(value)
+    except (TypeError, ValueError):
+        raise ModelError(f"{what} for {name} must be numbers, but is {show(value)}.") from None
+    if array.shape != shape and array.size > 1:
+        raise ModelError(f"{what} for {name} has shape {array.shape}, but {name} has shape {shape}.")
+    if not array.size or not np.isfinite(array).all():
+        raise ModelError(f"{what} for {name} must be finite, but is {show(array)}.")
+    return array if array.shape == shape else np.full(shape, array.item())
 
 
 def entry_name(entry: int, shape: tuple[int, ...]) -> str:

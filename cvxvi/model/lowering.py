@@ -11,6 +11,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from cvxvi.adapter import tree
+from cvxvi.adapter.entries import labels
 from cvxvi.adapter.kinds import AFFINE, PARAMETRIC, Kinds
 from cvxvi.adapter.text import show
 from cvxvi.adapter.values import as_array, foreign_value, node_value
@@ -18,13 +19,12 @@ from cvxvi.atoms.function import Function
 from cvxvi.calculus import matrices as mx
 from cvxvi.calculus.graph import Graph, TooDense, Value
 from cvxvi.calculus.matrices import Array
+from cvxvi.calculus.pseudogradient import slopes
 from cvxvi.calculus.reverse import gradient
 from cvxvi.calculus.tape import Tape
 from cvxvi.errors import ModelError
 from cvxvi.model import rules
 from cvxvi.model.layout import Layout
-
-_MANY_USES = 32  # a scalar that fewer nodes read is cheaper to write out in each than to keep apart
 
 
 class Lowering:
@@ -33,7 +33,8 @@ class Lowering:
     A parametric term of a sum becomes an input of the graph, so a new value costs nothing. Any other
     Parameter is folded into coefficients and listed in `folded`: when it changes, lower again.
 
-    With `shallow`, each outermost nonlinear atom becomes an input too, and is listed in `atoms`.
+    With `shallow`, each outermost nonlinear atom becomes an input too, and is listed in `atoms`. `numbers`
+    replaces the values of Parameters, by id.
     """
 
     def __init__(
@@ -44,14 +45,14 @@ class Lowering:
         factored: bool = True,
         inputs: bool = True,
         shallow: bool = False,
-        given: dict[int, Any] | None = None,
+        numbers: dict[int, Any] | None = None,
     ) -> None:
         self.layout, self.kinds = layout, kinds
         self.graph = Graph(layout.n, factored)
         self.folded: set[int] = set()
         self.inputs: dict[int, cp.Expression] = {}
         self.atoms: dict[int, cp.Expression] = {}
-        self._use_inputs, self._shallow, self._given = inputs, shallow, given or {}
+        self._use_inputs, self._shallow, self._preset = inputs, shallow, numbers or {}
         self._values: dict[int, Value] = {}
         self._numbers: dict[int, Any] = {}
 
@@ -61,8 +62,12 @@ class Lowering:
     def each(self, expressions: list[cp.Expression]) -> list[Value]:
         """Lower them together, so that a part which many share is seen to be shared."""
         nodes = tree.walk(expressions, self._needs_no_visit)
-        uses_of = Counter(id(child) for node in nodes for child in tree.children(node))
+        first = _repeated_sums(nodes)
+        readers = Counter(id(first.get(id(child), child)) for node in nodes for child in tree.children(node))
         for node in nodes:
+            if id(node) in first:
+                self._values[id(node)] = self._values[id(first[id(node)])]
+                continue
             try:
                 value = self._lower(node)
             except TooDense as error:
@@ -71,9 +76,9 @@ class Lowering:
                     f"{show(node)} has {error}, too many to store. Name {part} with a variable and an "
                     "equality."
                 ) from None
-            if (uses := uses_of[id(node)]) > _MANY_USES and node.size == 1 and self.graph.factored:
-                value = value.for_reuse(lambda: np.array([float(uses)]), uses)  # noqa: B023
-            self._values[id(node)] = value
+            count = readers[id(node)]
+            is_shared = count > mx.FILL and not isinstance(node, tree.Derivative)  # each takes its own rows
+            self._values[id(node)] = value.for_readers(count) if is_shared else value
         return [self._operand(expression, added=True) for expression in expressions]
 
     def number(self, expression: cp.Expression) -> Any:
@@ -81,8 +86,8 @@ class Lowering:
         for node in tree.walk([expression], lambda node: id(node) in self._numbers):
             if isinstance(node, cp.Parameter):
                 self.folded.add(id(node))
-            given = id(node) in self._given
-            self._numbers[id(node)] = self._given[id(node)] if given else node_value(node, self._numbers)
+            is_preset = id(node) in self._preset
+            self._numbers[id(node)] = self._preset[id(node)] if is_preset else node_value(node, self._numbers)
         return self._numbers[id(expression)]
 
     def gradient(self, cost: Value, variable: cp.Variable) -> Value:
@@ -91,6 +96,14 @@ class Lowering:
         if block.basis is not None:  # share a free entry's slope among the entries that hold it
             result = result.transform(mx.scaled(block.basis, cols=1 / block.basis.sum(axis=0)))
         return result
+
+    def _slopes(self, node: Any) -> Value:
+        """A `PseudoGradient`. A free entry's slope is shared as in `gradient`."""
+        blocks = [self.layout[variable] for variable in node.targets]
+        unknowns, shares = map(np.concatenate, zip(*(block.holders() for block in blocks), strict=True))
+        costs = self.graph.stack([self._operand(cost) for cost in node.costs])
+        result = slopes(costs, node.players, unknowns[node.entries])
+        return result if np.all(shares == 1) else result.scale(shares[node.entries])
 
     def _needs_no_visit(self, node: Any) -> bool:
         if id(node) in self._values or self.kinds(node) < AFFINE:
@@ -121,13 +134,24 @@ class Lowering:
                 return value
             present = np.diff(block.basis.indptr).astype(float)
             return value.take(np.rint(block.basis @ np.arange(block.size)).astype(int)).scale(present)
-        if isinstance(node, tree.Derivative):
-            return self.gradient(self._operand(node.cost), node.variable)
+        if name == "Gradient":
+            return self.gradient(self._operand(node.costs[0]), node.targets[0])
+        if name == "PseudoGradient":
+            return self._slopes(node)
+        if name == "Slope":
+            return self._operand(node.args[0]).take(np.arange(node.start, node.start + node.size))
+        if name == "Given":
+            return self.graph.add("identity", node.size, [self._operand(node.args[0])], is_given=True)
         if name == "MulExpression":
             return self._matmul(node)
         if name == "QuadForm":
             x = self._operand(node.args[0])
-            return (x * x.transform(_matrix(self.number(node.args[1])))).sum_into(np.zeros(len(x), int), 1)
+            if self.kinds(node.args[1]) < AFFINE:
+                image = x.transform(_matrix(self.number(node.args[1])))
+            else:
+                columns, rows = np.divmod(np.arange(len(x) ** 2), len(x))
+                image = (self._operand(node.args[1]) * x.take(columns)).sum_into(rows, len(x))
+            return (x * image).sum_into(np.zeros(len(x), int), 1)
         if (
             name == "Power"
             and tree.atom_name(norm := node.args[0]) == "Pnorm"
@@ -150,12 +174,10 @@ class Lowering:
         if name == "Hstack" and node.ndim <= 2:
             return self.graph.stack(args)
         if len(args) == 1 and name != "diag_vec":
-            moved = node.numeric([rules.labels(node.args[0].shape)])
+            moved = node.numeric([labels(node.args[0].shape)])
             return args[0].take(np.ravel(moved, order="F").astype(int))
         starts = np.cumsum([1] + [len(arg) for arg in args])  # the label 0 marks a new zero entry
-        moved = node.numeric(
-            [rules.labels(arg.shape) + at for arg, at in zip(node.args, starts, strict=False)]
-        )
+        moved = node.numeric([labels(arg.shape) + at for arg, at in zip(node.args, starts, strict=False)])
         moved = np.ravel(moved, order="F").astype(int)
         result = self.graph.stack(args).take(np.maximum(moved - 1, 0))
         return result if moved.all() else result.scale((moved > 0).astype(float))
@@ -165,6 +187,8 @@ class Lowering:
         fixed_left, fixed_right = (self.kinds(arg) < AFFINE for arg in node.args)
         if not left.shape or not right.shape:
             return self._operand(left) * self._operand(right)
+        if left.ndim == right.ndim == 1 and not (fixed_left or fixed_right):
+            return (self._operand(left) * self._operand(right)).transform(np.ones((1, left.size)))
         if max(left.ndim, right.ndim) > 2 or not (fixed_left or fixed_right):
             return rules.matrix_product(node, self._operand(left), self._operand(right))
         if fixed_left:
@@ -223,8 +247,20 @@ def value_of(expression: cp.Expression, values: dict[int, Any]) -> Array:
     layout = Layout(tree.variables([expression]), structured=False)
     x = np.concatenate([np.zeros(0)] + [block.pack(values[id(block.variable)]) for block in layout.blocks])
     with np.errstate(all="ignore"):
-        tape = Tape(Lowering(layout, Kinds(), inputs=False, given=values)(expression))
+        tape = Tape(Lowering(layout, Kinds(), inputs=False, numbers=values)(expression))
         return tape(x).reshape(expression.shape, order="F")
+
+
+def _repeated_sums(nodes: list[Any]) -> dict[int, Any]:
+    """For the id of each sum that repeats an earlier one, as `cp.sum(q)` does in a loop, that earlier one."""
+    earliest: dict[Any, Any] = {}
+    repeats = {}
+    for node in nodes:
+        if tree.atom_name(node) == "Sum":
+            key = id(node.args[0]), str(node.axis)
+            if earliest.setdefault(key, node) is not node:
+                repeats[id(node)] = earliest[key]
+    return repeats
 
 
 def _matrix(number: Any) -> mx.Matrix:

@@ -19,6 +19,7 @@ from cvxvi.errors import ModelError
 from cvxvi.model.audit import Audit
 from cvxvi.model.conic import ConeForm
 from cvxvi.model.instance import Instance
+from cvxvi.model.keys import Piece
 from cvxvi.model.layout import Layout
 from cvxvi.model.lowering import Compiled, Lowering
 from cvxvi.model.phi import Phi
@@ -27,9 +28,9 @@ from cvxvi.model.spec import Spec, bad_number
 
 
 class Model:
-    def __init__(self, spec: Spec, players: Sequence[Sequence[cp.Variable]] | None = None) -> None:
+    def __init__(self, spec: Spec, players: Sequence[Sequence[Piece]] | None = None) -> None:
         self.spec, self.layout, self._kinds = spec, Layout(spec.variables), Kinds()
-        self._players = None if players is None else [self.layout.indices(owned) for owned in players]
+        self._players = None if players is None else [self._indices(pieces) for pieces in players]
         constraints = [*spec.constraints, *spec.attributes]
         self._conic = [c for c in constraints if not is_affine(c, self._kinds)]
         self._rows = Rows([c for c in constraints if is_affine(c, self._kinds)], self.layout, self._kinds)
@@ -59,6 +60,7 @@ class Model:
                 cone = ConeForm(self.layout, phi.conic, self._conic) if phi.conic or self._conic else None
             instance = Instance(self.layout, self._F.tape(changed), self._rows, rows, phi, cone, last)
             instance.players = self._players
+            instance.is_rewritten = len(self.spec.visible) < len(self.spec.variables)
             if (
                 phi.domain is None
                 or phi.gradient is None
@@ -89,6 +91,10 @@ class Model:
             else:
                 store_cone_dual(constraint, dual)
                 values[constraint.id] = copy.deepcopy(constraint.dual_value)
+
+    def _indices(self, pieces: Sequence[Piece]) -> np.ndarray:
+        found = [self.layout[variable].indices(entries) for variable, entries in pieces]
+        return found[0] if len(found) == 1 else np.concatenate(found)
 
     def _phi(self, poles: bool) -> Phi:
         return Phi(self.spec.phi, self.layout, self._kinds, poles)

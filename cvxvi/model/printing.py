@@ -26,26 +26,47 @@ _OPERATORS = {  # the symbol, its rank, and the ranks that its operands need to 
     "Inequality": (" <= ", _SUM, _SUM, _SUM),
     "Equality": (" == ", _SUM, _SUM, _SUM),
 }
-_NAMES = {"Arctan": "arctan", "Gradient": "grad", "Pnorm": "norm", "QuadForm": "quad_form", "Sum": "sum"}
+_NAMES = {
+    "Arctan": "arctan",
+    "Given": "given",
+    "Gradient": "grad",
+    "Pnorm": "norm",
+    "QuadForm": "quad_form",
+    "Sum": "sum",
+}
 
 
 def describe(spec: Spec) -> str:
     has_phi = bool(tree.variables([spec.phi]))
-    names = [
-        variable.name() + (f" in R^{'x'.join(map(str, variable.shape))}" if variable.shape else "")
-        for variable in spec.variables
-    ]
     lines = [
-        f"find      u = ({', '.join(_few(names))}) in C",
+        f"find      u = ({_unknowns(spec)}) in C",
         f"such that <F(u), v - u>{' + phi(v) - phi(u)' * has_phi} >= 0 for all v in C",
         "where",
     ]
     lines += _few([f"  F[{variable.name()}] = {_text(value)}" for variable, value in spec.F.items()])
     lines += [f"  phi = {_text(spec.phi)}"] * has_phi
+    return "\n".join([*lines, _feasible_set(spec)])
+
+
+def describe_game(players: list[tuple[str, str, cp.Expression]], spec: Spec) -> str:
+    """Each player is a name, a verb and an objective."""
+    lines = [f"find      u = ({_unknowns(spec)}) in C", "such that no player gains by moving alone", "where"]
+    lines += [f"  {name} {verb} {_text(objective)}" for name, verb, objective in players[:_MOST_LINES]]
+    lines += [f"  ... and {len(players) - _MOST_LINES} more"] * (len(players) > _MOST_LINES)
+    return "\n".join([*lines, _feasible_set(spec)])
+
+
+def _unknowns(spec: Spec) -> str:
+    shapes = ["x".join(map(str, variable.shape)) for variable in spec.visible]
+    names = [v.name() + (shape and f" in R^{shape}") for v, shape in zip(spec.visible, shapes, strict=True)]
+    return ", ".join(_few(names))
+
+
+def _feasible_set(spec: Spec) -> str:
     constraints = [*spec.constraints, *spec.attributes]
     texts = [_text(constraint) for constraint in constraints[:_MOST_LINES]] or ["the whole space"]
     texts += [f"... and {len(constraints) - _MOST_LINES} more"] * (len(constraints) > _MOST_LINES)
-    return "\n".join([*lines, "  C: " + "\n     ".join(texts)])
+    return "  C: " + "\n     ".join(texts)
 
 
 def _few(items: list[str]) -> list[str]:
@@ -78,7 +99,7 @@ def _write(node: Any, args: list[tuple[str, int]]) -> tuple[str, int]:
     if isinstance(node, cp.Constant):
         text = _constant(node)
         return text, _PRODUCT if text.startswith("-") else _ATOM
-    if not args or tree.is_foreign(node):
+    if not args or tree.is_foreign(node) or name == "Slope":
         return show(node), _ATOM
     if (
         name in ("Promote", "broadcast_to")

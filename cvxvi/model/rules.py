@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from cvxvi.adapter.entries import labels
 from cvxvi.adapter.tree import atom_name, geo_mean_weights, lanes
 from cvxvi.calculus import matrices as mx
 from cvxvi.calculus.graph import TooDense, Value
@@ -17,12 +18,6 @@ from cvxvi.calculus.matrices import Array
 Rule = Callable[..., Value]
 
 _MOST_CUMSUM_COEFFICIENTS = 3e7  # with their indices and temporaries, these take over a gigabyte
-
-
-@functools.lru_cache(maxsize=16)
-def labels(shape: tuple[int, ...]) -> Array:
-    """Each entry's flat index. Cached, so that `x[i]` in a loop does not cost the size of x."""
-    return np.arange(int(np.prod(shape))).reshape(shape, order="F")
 
 
 def broadcast(value: Value, shape: tuple[int, ...], target: tuple[int, ...]) -> Value:
@@ -40,6 +35,8 @@ def targets(atom: Any) -> Array:
 
 
 def _sum(atom: Any, x: Value) -> Value:
+    if atom.size == 1:
+        return x if len(x) == 1 else x.transform(np.ones((1, len(x))))
     return x.sum_into(targets(atom), atom.size)
 
 

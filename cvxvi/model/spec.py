@@ -16,26 +16,42 @@ from cvxvi.adapter.guards import deep_recursion
 from cvxvi.adapter.kinds import NONLINEAR, Kinds
 from cvxvi.adapter.text import show
 from cvxvi.atoms.function import function
+from cvxvi.atoms.given import free_variables, is_given
 from cvxvi.errors import ModelError
+from cvxvi.model.hidden import Hidden
+from cvxvi.model.keys import Cover
 from cvxvi.model.rows import is_affine
+
+Checked = set[tuple[int, bool]]  # expressions often share a large part, whose data is checked once
 
 _MOST_NAMES = 8  # to keep a message on one line
 
 
 class Spec:
-    """`variables` lists the keys of F and then the auxiliary variables."""
+    """`variables` lists the keys of F and then the auxiliary variables. `visible` leaves out hidden ones."""
 
-    def __init__(self, F: Any, phi: Any, constraints: Any) -> None:
+    def __init__(self, F: Any, phi: Any, constraints: Any, checked: Checked | None = None) -> None:
         self.phi = as_scalar(0 if phi is None else phi, "phi")
         self.constraints = as_constraints(constraints)
-        if found := [node for node in tree.walk([self.phi]) if isinstance(node, tree.indicator)]:
+        if found := [node for node in tree.walk([self.phi]) if tree.is_a(node, tree.indicator)]:
             self.constraints += as_constraints([node.args for node in found])
             self.phi = substitute(self.phi, {id(node): cp.Constant(0.0) for node in found})
-        others = tree.variables([self.phi, *self.constraints])
+        nodes = tree.walk([self.phi, *self.constraints])
+        others = [node for node in nodes if tree.is_a(node, cp.Variable)]
+        self.has_given = any(map(is_given, nodes))
         self.F = _as_mapping(F, others)
         keys = {id(variable) for variable in self.F}
         self.variables = [*self.F, *(variable for variable in others if id(variable) not in keys)]
-        if strays := [v for v in tree.variables(self.F.values()) if id(v) not in keys]:
+        self.visible = [variable for variable in self.variables if not tree.is_a(variable, Hidden)]
+        if self.has_given:
+            known = keys | {id(variable) for variable in free_variables([self.phi, *self.constraints])}
+            if loose := [variable for variable in others if id(variable) not in known]:
+                raise ModelError(
+                    f"The variable {loose[0].name()} stands only inside given, so nothing determines it. "
+                    "Give it an entry of F or a player, or make it a Parameter."
+                )
+        in_F = tree.walk(self.F.values())
+        if strays := [node for node in in_F if tree.is_a(node, cp.Variable) and id(node) not in keys]:
             reader = next(v for v, f in self.F.items() if any(v is strays[0] for v in tree.variables([f])))
             raise ModelError(
                 f"F[{reader.name()}] = {show(self.F[reader])} reads the variable {strays[0].name()}, which "
@@ -44,15 +60,17 @@ class Spec:
         for variable in self.variables:
             _check_variable(variable)
         self.attributes = [constraint for variable in self.variables for constraint in variable.domain]
-        self._check_data_and_convexity()
-        self.parameters = tree.parameters([*self.F.values(), self.phi, *self.constraints, *self.attributes])
+        self._check_data_and_convexity(checked or set())
+        everything = [*in_F, *nodes, *tree.walk(self.attributes)]
+        self.parameters = list({id(p): p for p in everything if tree.is_a(p, cp.Parameter)}.values())
+        if any(map(is_given, tree.walk(self.attributes))):
+            raise ModelError("given cannot stand in a variable's bounds. Write that bound as a constraint.")
 
-    def _check_data_and_convexity(self) -> None:
+    def _check_data_and_convexity(self, seen: Checked) -> None:
         kinds = Kinds()
-        seen: set[tuple[int, bool]] = set()  # expressions often share a large part, which is checked once
         for variable, expression in self.F.items():
-            _check_data(expression, f"F[{variable.name()}]", seen, finite=True)
-        _check_data(self.phi, "phi", seen, finite=True)
+            check_data(expression, f"F[{variable.name()}]", seen, finite=True)
+        check_data(self.phi, "phi", seen, finite=True)
         with deep_recursion([self.phi]):
             if kinds(self.phi) == NONLINEAR and not self.phi.is_convex():
                 raise ModelError(
@@ -60,11 +78,14 @@ class Spec:
                     "them into F, with cvxvi.grad."
                 )
         for constraint in [*self.constraints, *self.attributes]:
-            _check_data(constraint, "The constraint", seen, finite=not is_affine(constraint, kinds))
+            check_data(constraint, "The constraint", seen, finite=not is_affine(constraint, kinds))
             if not is_affine(constraint, kinds):
                 with deep_recursion([constraint]):
                     if isinstance(constraint, cp.FiniteSet) or not constraint.is_dcp():
-                        raise ModelError(f"The constraint {show(constraint)} is not convex by the DCP rules.")
+                        raise ModelError(
+                            f"The constraint {show(constraint)} is not convex by the DCP rules. If a factor "
+                            "in it is taken as fixed, as a price is in a budget, wrap it in cvxvi.given."
+                        )
 
 
 def as_constraints(constraints: Any) -> list[cp.Constraint]:
@@ -100,17 +121,21 @@ def _as_mapping(F: Any, others: list[cp.Variable]) -> dict[cp.Variable, cp.Expre
         F = {candidates[0]: F}
     if not F:
         raise ModelError("F is empty. Write it as {variable: expression}.")
-    for key in F:
-        if not isinstance(key, cp.Variable):
-            raise ModelError(f"The keys of F must be cp.Variable objects, but one is {show(key)}.")
-    return {variable: _entry(variable, value) for variable, value in F.items()}
+    cover = Cover("keys of F")
+    for index, key in enumerate(F):
+        if not cover.add(key, index):
+            raise ModelError(
+                f"The keys of F must be variables, or entries or slices of them, but one is {show(key)}."
+            )
+    cover.require_whole("Give it an entry, even if that is 0.")
+    return cover.assemble({key: _entry(key, value) for key, value in F.items()})
 
 
 def _is_plain_callable(value: Any) -> bool:
     return callable(value) and not isinstance(value, cp.Expression)
 
 
-def _entry(variable: cp.Variable, value: Any) -> cp.Expression:
+def _entry(variable: cp.Expression, value: Any) -> cp.Expression:
     if _is_plain_callable(value):
         return function(value, variable)
     _refuse_comparisons(value, f"F[{variable.name()}]")
@@ -153,12 +178,12 @@ def _check_variable(variable: cp.Variable) -> None:
             )
 
 
-def _check_data(root: Any, what: str, seen: set[tuple[int, bool]], finite: bool) -> None:
+def check_data(root: Any, what: str, seen: Checked, finite: bool) -> None:
     for node in tree.walk([root], lambda node: (id(node), finite) in seen):
         seen.add((id(node), finite))
-        if isinstance(node, cp.Constant | cp.Parameter) and node.is_complex():
+        if tree.is_a(node, (cp.Constant, cp.Parameter)) and node.is_complex():
             raise ModelError(f"{what} {show(root)} holds the complex number {show(node)}.")
-        if isinstance(node, cp.Constant) and (fault := bad_number(node.value, finite)):
+        if tree.is_a(node, cp.Constant) and (fault := bad_number(node.value, finite)):
             raise ModelError(f"{what} {show(root)} holds {fault} in its data {show(node)}.")
 
 

@@ -111,13 +111,17 @@ def _smooth_minimum(a: Array, b: Array) -> tuple[Array, Array, Array]:
     )
 
 
-def _equations(system: System, point: Point, scale: Scale) -> _Equations:
-    """Billups's form for a box: the smooth version of min(w - lower, max(w - upper, force))."""
-    above, below = (point.w - system.lower) / scale.sizes, (system.upper - point.w) / scale.sizes
-    inner, inner_by_value, inner_by_force = _smooth_minimum(below, -point.force / scale.forces)
+def box_equations(above: Array, below: Array, force: Array) -> tuple[Array, Array, Array]:
+    """Billups's smooth form of min(above, max(-below, force)), and its slopes in the value and the force."""
+    inner, inner_by_value, inner_by_force = _smooth_minimum(below, -force)
     values, by_value, by_inner = _smooth_minimum(above, -inner)
-    values = np.where(system.lower < system.upper, values, 0.0)
-    return _Equations(values, by_value + by_inner * inner_by_value, by_inner * inner_by_force)
+    return values, by_value + by_inner * inner_by_value, by_inner * inner_by_force
+
+
+def _equations(system: System, point: Point, scale: Scale) -> _Equations:
+    above, below = (point.w - system.lower) / scale.sizes, (system.upper - point.w) / scale.sizes
+    values, by_value, by_force = box_equations(above, below, point.force / scale.forces)
+    return _Equations(np.where(system.lower < system.upper, values, 0.0), by_value, by_force)
 
 
 def _newton_step(search: Search, point: Point, equations: _Equations, scale: Scale) -> Array:

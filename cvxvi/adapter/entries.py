@@ -1,0 +1,67 @@
+"""Entries, rows and slices of variables."""
+
+from __future__ import annotations
+
+import functools
+import math
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+
+from cvxvi.adapter.tree import Elementwise, atom_name, is_a
+
+_SELECTIONS = {"index", "special_index", "transpose", "reshape", "diag_mat", "upper_tri"}
+_ENTRYWISE = {"AddExpression", "NegExpression", "multiply", "DivExpression", "Promote", "broadcast_to"}
+
+
+@functools.lru_cache(maxsize=16)
+def labels(shape: tuple[int, ...]) -> np.ndarray:
+    """Each entry's flat index. Cached, so that `x[i]` in a loop does not cost the size of x."""
+    return np.arange(math.prod(shape)).reshape(shape, order="F")
+
+
+def is_selection(node: Any) -> bool:
+    """Whether the node only picks or rearranges the entries of its one argument."""
+    return atom_name(node) in _SELECTIONS
+
+
+def selected(node: Any) -> np.ndarray:
+    """For each entry of a selection, by columns, the entry of the argument that it is."""
+    return np.ravel(node.numeric([labels(node.args[0].shape)]), order="F").astype(int)
+
+
+def entries_of(node: Any) -> tuple[cp.Variable, np.ndarray] | None:
+    """The variable and the column-major entries that the node stands for. None if it is anything else."""
+    entries = None
+    while is_selection(node):
+        entries = selected(node) if entries is None else selected(node)[entries]
+        node = node.args[0]
+    if not is_a(node, cp.Variable):
+        return None
+    return node, np.arange(node.size) if entries is None else entries
+
+
+def flat(expression: cp.Expression) -> cp.Expression:
+    """The entries as a vector, by columns."""
+    return expression if expression.ndim == 1 else cp.vec(expression, order="F")
+
+
+def shaped(expression: cp.Expression, shape: tuple[int, ...]) -> cp.Expression:
+    return expression if expression.shape == shape else cp.reshape(expression, shape, order="F")
+
+
+def narrowed(selection: Any) -> cp.Expression:
+    """The selection, made before the operations that go entry by entry and not after them."""
+    return shaped(_picked(selection.args[0], selected(selection)), selection.shape)
+
+
+def _picked(node: Any, entries: np.ndarray) -> cp.Expression:
+    if is_selection(node):
+        return _picked(node.args[0], selected(node)[entries])
+    is_entrywise = is_a(node, Elementwise) or atom_name(node) in _ENTRYWISE
+    if node.size == 1 or not is_entrywise:
+        return flat(node)[entries]
+    places = np.unravel_index(entries, node.shape, order="F")
+    parts = [_picked(arg, np.broadcast_to(labels(arg.shape), node.shape)[places]) for arg in node.args]
+    return parts[0] if atom_name(node) in ("Promote", "broadcast_to") else node.copy(parts)

@@ -1,0 +1,1 @@
+"""Games: players, states, best replies and several equilibria."""

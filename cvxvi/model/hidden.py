@@ -1,0 +1,53 @@
+"""The variables that a rewrite adds to a model, and their conditions."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+from typing import Any
+
+import cvxpy as cp
+
+from cvxvi.adapter.conic import with_attributes_of
+from cvxvi.adapter.text import show
+
+_WIDTH = 80  # of the expression in a name, which shares its line with others
+
+
+class Hidden(cp.Variable):
+    """A variable that the user never wrote. A message calls it by what it stands for in the user's model."""
+
+    def __init__(self, shape: tuple[int, ...], role: str, subject: Any, nonneg: bool = False) -> None:
+        super().__init__(shape, nonneg=nonneg)
+        self.role, self.subject = role, subject
+
+    def name(self) -> str:
+        return self.role + ("" if self.subject is None else show(self.subject, _WIDTH))
+
+
+def inner(a: cp.Expression, b: cp.Expression) -> cp.Expression:
+    return cp.sum(cp.multiply(a, b))
+
+
+@dataclass
+class Extension:
+    """Hidden variables with their entries of F, and the constraints that go with them."""
+
+    F: dict[cp.Variable, cp.Expression] = field(default_factory=dict)
+    constraints: list[cp.Constraint] = field(default_factory=list)
+    multipliers: list[Hidden] = field(default_factory=list)
+
+    def price(
+        self, multiplier: Hidden, amount: cp.Expression, lagrangian: list[cp.Expression], limit: Any = None
+    ) -> None:
+        """Charge for the amount in the Lagrangian, at a price that holds it to the limit, or to zero."""
+        self.F[multiplier] = -amount if limit is None else limit - amount
+        self.multipliers.append(multiplier)
+        lagrangian.append(inner(multiplier, amount))
+
+    def shadow(self, expression: cp.Expression, lagrangian: list[cp.Expression]) -> cp.Expression:
+        """A variable that equals the expression, and passes the force on it to whoever has the Lagrangian."""
+        shadow = Hidden(expression.shape, "", expression)
+        price = Hidden(expression.shape, "the marginal cost of ", expression)
+        self.F[shadow] = -price
+        self.price(price, expression, lagrangian, shadow)
+        return with_attributes_of(expression, shadow)
