@@ -51,6 +51,13 @@ def test_imports_go_down(own):
     assert not upward
 
 
+def test_the_verdict_reads_no_guessed_scale():
+    used = {
+        target for name, module in FILES.items() if layer(name) == "verdict" for target in imports(module)
+    }
+    assert used and not [target for target in used if target.startswith("cvxvi.kkt.scaling")]
+
+
 def test_every_part_has_a_layer():
     assert {layer(name) for name in FILES} <= set(LAYERS)
 

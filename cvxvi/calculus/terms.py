@@ -65,6 +65,16 @@ class Terms:
         offset = abs(tape._output.offset)
         return offset + self._sum(tape._output, plain), offset + self._sum(tape._output, running)
 
+    def moving(self, tape: Tape, x: Array) -> Array:
+        """The entries with a term that changes in proportion to x. Such terms may still cancel."""
+        marks: list[Array | None] = [(x != 0) * 1.0, None]
+        for node, maps, args, value in _evaluations(tape, x):
+            here = np.zeros(len(value), dtype=bool)
+            for index, slope in _slopes(node, maps, args, value):
+                here |= (self._sum(maps[index], marks) > 0) & ((slope != 0) | (node.op in _NEVER_FLAT))
+            marks.append(here * 1.0)
+        return self._sum(tape._output, marks) > 0
+
     def underflowed(self, tape: Tape, x: Array) -> Array:
         """The entries that read a number which left the range of floating point."""
         lost: list[Array | None] = [None, None]

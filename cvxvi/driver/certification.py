@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 from dataclasses import replace
 from functools import partial
 
@@ -20,30 +21,30 @@ _FAR = 1e9  # in natural units: where a force that levels off has reached its li
 
 
 def certify(run: Run, state: State) -> State:
-    state, sought_before = (
-        replace(state, certificate_is_due=False, has_sought_proof=True),
-        state.has_sought_proof,
-    )
-    if (centre := run.region.centre) is None or not run.region.contains(centre):
-        if (weights := run.region.certificate) is None:
-            return state
-        return replace(state, ending=Ending(Reason.EMPTY, certificate=weights))
+    centre = run.region.centre
+    has_centre = centre is not None and run.region.contains(centre)
+    ending = _ray(run, state, centre) if centre is not None and has_centre else None
+    # A ray needs a point of C, and one that lies far along the ray may only seem to keep the constraints.
+    if (ending is not None or not has_centre) and (weights := run.region.certificate) is not None:
+        ending = Ending(Reason.EMPTY, certificate=weights)
+    return replace(state, ending=ending, certificate_is_due=False, has_sought_proof=True)
+
+
+def _ray(run: Run, state: State, centre: Array) -> Ending | None:
     n = run.system.n
     if np.isfinite(run.system.lower[:n]).all() and np.isfinite(run.system.upper[:n]).all():
-        return state
-    try:
-        if not sought_before:
+        return None
+    with contextlib.suppress(TooDense):
+        if not state.has_sought_proof:
             run.monitor.say("Looking for a certificate that there is no solution")
             relaxation = Relaxation.of_conditions(run.system)
             weights = farkas.least_violation(relaxation, partial(proves, relaxation), run.clock).weights
             if weights is not None and weights[:n].any():
-                return replace(state, ending=Ending(Reason.RAY, certificate=weights))
+                return Ending(Reason.RAY, certificate=weights)
         for latest in (None if state.method is None else state.method.point, state.farthest):
             if latest is not None and (weights := _sampled_ray(run, centre[:n], latest)) is not None:
-                return replace(state, ending=Ending(Reason.RAY, _premise(run, weights), weights))
-    except TooDense:
-        pass
-    return state
+                return Ending(Reason.RAY, _premise(run, weights), weights)
+    return None
 
 
 def _sampled_ray(run: Run, centre: Array, latest: Point) -> Array | None:

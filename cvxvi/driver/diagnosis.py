@@ -77,10 +77,14 @@ def _null_direction(run: Run, at: Candidate) -> Array | None:
     )
 
 
-def non_isolation(run: Run, at: Candidate) -> str:
+def non_isolation(run: Run, at: Candidate, is_bent: bool) -> str:
+    """It costs a factorisation, so it needs a hint: F is not monotone, or an entry ignores the level of x."""
+    system, x = run.system, at.point.x
+    K = system.linearize(at.point.w)
+    if not is_bent and not np.any(abs(K.J @ x) < _SINGULAR * K.magnitudes.times(abs(x))):
+        return ""
     if (move := _null_direction(run, at)) is None:
         return ""
-    system = run.system
     moved = (
         system.at(np.clip(at.point.w + side * _ALONG * move, system.lower, system.upper)) for side in (1, -1)
     )

@@ -134,12 +134,10 @@ def _remarks(run: Run, state: State, best: Candidate, status: str) -> list[str]:
         evidence = monotonicity.near(run, best)
         if evidence is None and status != cp.OPTIMAL and state.method is not None:
             evidence = monotonicity.on_the_way(run, best, state.method.point.x)
+        if status == cp.OPTIMAL and not run.system.is_affine:
+            remarks.append(diagnosis.non_isolation(run, best, is_bent=evidence is not None))
         if evidence is None:
             return remarks
-        if (
-            status == cp.OPTIMAL and not run.system.is_affine
-        ):  # no map that ignores the price level is monotone
-            remarks.append(diagnosis.non_isolation(run, best))
         remarks.append(evidence.text)
         if evidence.is_mistake or status != cp.OPTIMAL:
             consequence = "" if evidence.is_mistake else " So convergence is not guaranteed."

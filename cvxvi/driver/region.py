@@ -21,12 +21,12 @@ from cvxvi.prox.prox import Prox, SubproblemCache
 from cvxvi.prox.task import Task
 from cvxvi.verdict.certificates import Relaxation, proves
 from cvxvi.verdict.cones import cone_errors
-from cvxvi.verdict.optimality import ROUNDING
+from cvxvi.verdict.optimality import ROUNDING, held_to_constant
 
 _INSIDE = 1e-9  # the share of its terms by which a point of C may break a constraint
-_FLOOR = (
-    1e-3  # in that test, each entry counts as at least this share of its block's largest, in natural units
-)
+_INSIDE_BY_CONSTANT = 1e-8  # and of the verdict's cap on those terms, as at the default tolerance
+# In that test, each entry counts as at least this share of its block's largest, in natural units.
+_FLOOR = 1e-3
 _NOISE = 1e-15  # a violation this small, in units of x, is a zero that was computed
 
 
@@ -68,11 +68,15 @@ class Region:
         is_equality = np.isinf(system.lower[N:])
         excess = np.where(is_equality, abs(slacks), -slacks) * (self._is_hard & ~system.in_cones[N:])
         terms = abs(system.h) + system.G.magnitudes.times(abs(u))
-        if not system.cones and np.all(excess <= _INSIDE * terms):
+        most = _INSIDE_BY_CONSTANT * held_to_constant(terms, abs(system.h), is_broken_row=True)
+        if not system.cones and np.all(excess <= np.minimum(_INSIDE * terms, most)):
             return True
         sizes = self.scale.sizes[:N]
         largest = np.minimum(self.scale.blocks.max(abs(u) / sizes, slice(N))[:N], 1.0)
-        terms += system.G.magnitudes.times(_FLOOR * largest * sizes + _NOISE / _INSIDE)
+        floor = system.G.magnitudes.times(_FLOOR * largest * sizes + _NOISE / _INSIDE)
+        terms += floor
+        if np.any(excess > most + _INSIDE * floor):
+            return False
         for cones in system.cones:
             at = cones.index - N
             excess[at] = terms[at] * cone_errors(cones, 0 * slacks[at], slacks[at], cones.cover(terms[at]))

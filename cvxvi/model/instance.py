@@ -20,6 +20,7 @@ from cvxvi.model.phi import Phi
 from cvxvi.model.rows import RowData, Rows
 
 _CROSSED = 1e-13  # bounds that cross by a smaller share are equal but for rounding
+_COMPUTED_ZERO = 1e-15  # and so are a bound of zero and one this near it, as 0.1 + 0.2 - 0.3 is
 _MOST_ENTRIES, _WIDTH = 4, 120  # the entries and characters of a constraint that a message shows
 
 
@@ -52,7 +53,8 @@ class Instance:
         if phi.domain is not None:
             low, high = phi.domain.bounds(n)
             lower, upper = np.maximum(lower, low), np.minimum(upper, high)
-        self.conflict = self._conflict(lower, upper, lower - upper > _CROSSED * (abs(lower) + abs(upper)))
+        rounding = np.where((lower == 0) | (upper == 0), _COMPUTED_ZERO, _CROSSED * (abs(lower) + abs(upper)))
+        self.conflict = self._conflict(lower, upper, lower - upper > rounding)
         upper = np.maximum(lower, upper)
 
         m = self.kinks.stop + (0 if cone is None else len(cone.h))

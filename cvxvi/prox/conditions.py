@@ -54,6 +54,8 @@ class Conditions:
         self._lower[: p.n] = np.where(twice | (lower > low), lower, -np.inf)
         self._upper[: p.n] = np.where(twice | (upper < high), upper, np.inf)
         self._lower[system.N + self._rows] = -np.inf
+        is_held = (self._lower == self._upper)[p.cols]  # by an equality, so its bound needs no multiplier
+        self._lower[system.size :][is_held] = self._upper[system.size :][is_held] = 0.0
         self._kappa = np.concatenate([system.kappa, np.zeros(len(p.cols))])
         self._slopes = kinks.multiplier_range(instance)
 

@@ -19,10 +19,15 @@ ROUNDING = 1e-14
 _LEAST_SHARE = 1e-6
 # Terms may cancel down to a constant this many times smaller before the constant becomes the measure.
 _FREE_CANCELLATION = 1e4
+# Less for a broken constraint. Every iterate keeps to C, and C may be empty by a small share of its data.
+_FREE_CANCELLATION_IN_C = 1e2
 # Where the data are less than this share of the terms, fewer than three digits of them are left to check.
 _LOST = 1e3 * ROUNDING
 # Errors above this are far from any tolerance, so the tests that could only raise them further are spared.
 _HOPELESS = 1e-2
+# Where slopes cannot be trusted, secants over this share of x stand in for them. Random signs may cancel most
+# of a secant, so each counts so many times.
+_SECANT, _SECANT_ALLOWANCE = 1e-2, 100
 _BALANCING_SWEEPS = 20  # each halves the logarithm of an imbalance
 
 
@@ -60,11 +65,14 @@ def errors(system: System, point: Point, K: Linearization | None = None) -> Erro
     terms = makeup.varying + makeup.intercept
     measure, is_blind = _curved_measure(system, point, makeup, terms, resisted)
 
-    # An error must also be small beside the condition's own constant, or a point could pass by being huge.
-    has_constant = makeup.constant > ROUNDING * np.minimum(terms, 1.0)
-    by_constant = _FREE_CANCELLATION * makeup.constant + _LEAST_SHARE * terms
-    measure = np.where(has_constant, np.minimum(measure, by_constant), measure)
+    is_broken = np.isinf(np.where(point.force > 0, system.lower, system.upper)) & ~system.in_cones
+    is_broken[: system.N] = False
+    measure = np.minimum(measure, held_to_constant(terms, makeup.constant, is_broken))
     relative = np.where(miss > 0, miss / measure, 0.0)
+    if any(tape.calls_out for tape in tapes(system)) and relative[: system.n].max() < _HOPELESS:
+        relative[: system.n] = np.fmax(
+            relative[: system.n], _against_secants(system, point, miss[: system.n])
+        )
     for cones in system.cones:
         at, units = cones.index, cones.cover(measure[cones.index])
         own = cone_errors(cones, point.w[at], point.force[at], units)
@@ -95,6 +103,13 @@ def errors(system: System, point: Point, K: Linearization | None = None) -> Erro
     anchored = np.where(anchored > 0, anchored / K.blocks.max(np.where(resisted, 0.0, terms * shares)), 1.0)
     relative = np.where(may_have_run_off, _held_to(relative, anchored), relative)
     return Errors(relative, terms, bool(np.any(may_have_run_off & (anchored < _LOST))))
+
+
+def held_to_constant(terms: Array, constant: Array, is_broken_row: Array | bool) -> Array:
+    """A cap on what an error is measured against. Without it, a point could pass by being huge."""
+    free = np.where(is_broken_row, _FREE_CANCELLATION_IN_C, _FREE_CANCELLATION)
+    has_constant = constant > ROUNDING * np.minimum(terms, 1.0)
+    return np.where(has_constant, free * constant + _LEAST_SHARE * terms, np.inf)
 
 
 def _held_to(relative: Array, share: Array) -> Array:
@@ -138,14 +153,32 @@ def _curved_measure(
             plain, running = plain + sizes[0], running + sizes[1]
     # Beside a pole the linearisation has terms that the function itself does not have.
     measure[:n] = np.where(is_open, np.minimum(terms[:n], running) + _LEAST_SHARE / 10 * plain, terms[:n])
-    # Far out, tanh(x) - 1 rounds to zero and exp(-x) underflows to it. Neither has a root there.
+    # Far out, x / (1 + x) - 1 rounds to zero and exp(-x) underflows to it. Neither has a root there.
     varying, is_held = makeup.varying[:n], (resisted & (abs(point.force) > ROUNDING * measure))[:n]
-    is_blind[:n] = is_open & (varying > 0) & (varying + abs(point.force[:n]) < 10 * ROUNDING * running)
+    rounding = 10 * ROUNDING * running
+    if (is_level := is_open & (varying + abs(point.force[:n]) < rounding)).any():
+        is_level &= np.any([terms_of(tape).moving(tape, point.x) for tape in tapes(system)], axis=0)
+    if is_level.any():  # unlike at a multiple root, a finite move changes nothing either
+        is_blind[:n] = is_level & ~(_secants(system, point) > rounding)
     if (is_tiny := makeup.curved[:n] & (terms[:n] < UNDERFLOW)).any():
         for tape in tapes(system):
             is_blind[:n] |= is_tiny & terms_of(tape).underflowed(tape, point.x)
     is_blind[:n] &= (system.lower < system.upper)[:n] & (~is_held | is_tiny)
     return measure, is_blind
+
+
+def _secants(system: System, point: Point) -> Array:
+    """How much each force on x changes, at most, over a short move forth and back. The move is seeded."""
+    rng = np.random.default_rng(0)
+    move = _SECANT * point.w * rng.uniform(0.5, 1, system.size) * rng.choice([-1, 1], system.size)
+    ends = (system.at(np.clip(point.w + side * move, system.lower, system.upper)) for side in (1, -1))
+    return np.fmax(*(abs(end.force - point.force)[: system.n] for end in ends))
+
+
+def _against_secants(system: System, point: Point, miss: Array) -> Array:
+    """The errors in outside functions. At a jump or a pole, their slopes promise more than they deliver."""
+    measure = _SECANT_ALLOWANCE * _secants(system, point) / _SECANT + abs(point.F)
+    return np.where(terms_of(tapes(system)[0]).opaque & (miss > 0), miss / measure, 0.0)
 
 
 def _energy(K: Linearization, point: Point, terms: Array) -> Array:

@@ -1,0 +1,81 @@
+"""Redundant rows, no interior, noise in the data, and sets that are only just empty."""
+
+import cvxpy as cp
+import numpy as np
+import planted
+import pytest
+import quadratic
+import scipy.sparse as sp
+
+from cvxvi import Problem
+
+ROUTES = [{}, {"accelerate": False}, {"solver": "CLARABEL"}]
+
+
+def flat_program(seed, n):
+    """A linear program with doubled rows, and inequalities that can hold only as equalities."""
+    rng = np.random.default_rng(seed)
+    x = rng.uniform(0, 3, n) * (rng.random(n) < 0.5)
+    E = sp.random_array((n // 3, n), density=4 / n, rng=rng, format="csr")
+    G = sp.random_array((n // 4, n), density=4 / n, rng=rng, format="csr")
+    E, G = sp.vstack([E, E[:3] + E[1:4]], "csr"), sp.vstack([G, -G[: n // 8], -sp.eye_array(n)], "csr")
+    q = -E.T @ rng.normal(size=E.shape[0]) - G.T @ (
+        rng.random(G.shape[0]) * np.r_[np.ones(G.shape[0] - n), x == 0]
+    )
+    return quadratic.Program(
+        sp.csr_array((n, n)), q, 0.0, G, np.r_[(G @ x)[:-n], np.zeros(n)], E, E @ x
+    ), q @ x
+
+
+@pytest.mark.parametrize("seed", range(4))
+@pytest.mark.parametrize("n", [24, 400])
+def test_duals_stay_moderate_where_C_has_no_interior(n, seed):
+    (program, least), x = flat_program(seed, n), cp.Variable(n)
+    rows = program.constraints(x)
+    result = Problem({x: program.q}, constraints=list(rows.values())).solve()
+    duals = rows["G"].dual_value, rows["E"].dual_value
+    assert (result.status, result.iterations) == ("optimal", 0)
+    assert program.error(x.value, *duals) < 1e-9 and program.q @ x.value == pytest.approx(least)
+    assert abs(np.concatenate(duals)).max() < 1e5
+
+
+@pytest.mark.parametrize("options", ROUTES, ids=str)
+@pytest.mark.parametrize("noise", [0.3 - 0.1 - 0.2, 0.1 + 0.2 - 0.3])
+def test_a_zero_that_was_computed(noise, options):
+    x = cp.Variable(4, nonneg=True)
+    rows = [x[0] + x[1] == 2, x[2] - x[0] / 2 - x[1] / 2 == noise, x[3] == noise]
+    problem = Problem(x - 3, constraints=rows)
+    assert problem.solve(**options).status == "optimal"
+    np.testing.assert_allclose(x.value, [1, 1, 1, 0], atol=1e-6)
+    assert abs(problem.gap()) < 1e-6
+
+
+@pytest.mark.parametrize("size", [1e-12, 1])
+def test_bounds_that_cross_by_more_than_noise(size):
+    x = cp.Variable(nonneg=True)
+    assert Problem(x, constraints=[x <= -size]).solve().status == "infeasible"
+
+
+@pytest.mark.parametrize("seed", [1027, 1147])
+def test_a_remote_point_does_not_fill_an_empty_set(seed):
+    assert planted.grade(planted.trial("empty", seed)) == ("right", "infeasible")
+
+
+def test_a_ray_beside_an_empty_set_is_not_unbounded():
+    rng = np.random.default_rng(173)
+    n = int(rng.choice([3, 8, 13, 20]))
+    A = rng.integers(-3, 4, (int(rng.integers(1, n)), n)) * 1.0
+    A[:, 0] += A[:, 0] == 0
+    weights, units = rng.integers(1, 4, len(A)), 10 ** rng.uniform(-2, 2, n) * 10.0 ** rng.integers(-5, 6)
+    x = cp.Variable(n)
+    y, row_units = cp.multiply(units, x) - rng.integers(-3, 4, n), 10 ** rng.uniform(-3, 3, len(A))
+    rows = [cp.multiply(row_units, A @ y) <= 0, weights @ A @ y >= 10 ** rng.uniform(-3.5, 0)]
+    rows.append(rng.integers(-3, 4, (n, n)) @ y <= 5)
+    assert Problem({x: units * rng.normal(size=n)}, constraints=rows).solve().status == "infeasible"
+
+
+@pytest.mark.parametrize("offset", [1e-3, 10, 1e5])
+def test_a_run_off_along_an_equality_is_a_ray(offset):
+    x = cp.Variable(2, nonneg=True)
+    F = [2 - 3 * x[1], 2 + 3 * x[0]]  # its push along (1, 1) is 4 - 3 (x[1] - x[0])
+    assert Problem(F, constraints=[x[1] - x[0] == 2 + offset]).solve().status == "unbounded"
