@@ -9,7 +9,7 @@ from cvxvi.calculus.jacobian import Jacobian
 from cvxvi.calculus.matrices import Array
 from cvxvi.kkt.scaling import Scale
 from cvxvi.kkt.system import Linearization
-from cvxvi.linalg import dense, sparse
+from cvxvi.linalg import dense, matching, sparse
 from cvxvi.linalg.dense import SHIFT, SHIFT_WITHOUT_PIVOTING, Solve
 
 _WEAK = 1e-5  # a diagonal entry below this, in natural units, is no safe pivot and gets the larger shift
@@ -29,11 +29,12 @@ class LinearSolver:
     def __init__(self) -> None:
         self._sparse, self._shift, self._must_pivot = sparse.SparseSolver(), SHIFT_WITHOUT_PIVOTING, False
         self._explicit: tuple[Linearization, Jacobian] | None = None
+        self._row_order: list[Array | None] = []  # found with the first sparse matrix
 
     def fresh(self) -> LinearSolver:
         """A solver with the same order, for matrices of another kind, which may need less care."""
         other = LinearSolver()
-        other._sparse = self._sparse
+        other._sparse, other._row_order = self._sparse, self._row_order
         return other
 
     def pivot(self) -> None:
@@ -76,11 +77,26 @@ class LinearSolver:
         return self._explicit[1]
 
     def _factor_sparse(self, K: Linearization, extra: Array, free: Array, unit: Array) -> Solve:
-        weak, explicit = abs(K.diagonal()) * unit**2 + extra < _WEAK, self.explicit(K)
-        unit, probe = unit * free, np.cos(np.arange(len(unit))) * free
+        if not self._row_order:
+            self._row_order.append(matching.row_order(K))
+        if (rows := self._row_order[0]) is None:
+            return self._factor_in_order(self.explicit(K), K.N, K.diagonal(), extra, unit * free)
+        moved, ones = (
+            matching.reordered(self.explicit(K), unit * free, extra + ~free, rows),
+            np.ones(len(free)),
+        )
+        inverse = self._factor_in_order(moved, K.N, moved.diagonal(), 0 * ones, ones)
+        return lambda rhs: free * inverse((free * rhs)[rows])
+
+    def _factor_in_order(
+        self, explicit: Jacobian, primal: int, own: Array, extra: Array, unit: Array
+    ) -> Solve:
+        """Without row exchanges if a small shift allows it. `own` is the matrix's diagonal."""
+        free, weak = unit > 0, abs(own) * unit**2 + extra < _WEAK
+        probe = np.cos(np.arange(len(unit))) * free
         while not self._must_pivot:
             diagonal = extra + np.where(weak, self._shift, SHIFT)
-            solve = self._sparse.factor(explicit, K.N, unit, diagonal)
+            solve = self._sparse.factor(explicit, primal, unit, diagonal)
             if not (weak & free).any():
                 return solve
             # Two tiny pivots in a row lose every digit. A larger shift trades that for a bias.

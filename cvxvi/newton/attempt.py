@@ -22,7 +22,9 @@ def run(search: Search, point: Point, scale: Scale, warm: bool) -> None:
     """Leave the best point found in `search`. `warm` says that the point may lie near a solution."""
     system = search.system
     if warm or _is_nearly_separable(system, point):
-        semismooth.run(search, point, scale, _ACTIVE_SET_STEPS, patience=2)
+        # In shared units, a small sector's force may look large enough to close it, and then its market too.
+        units = scaling.local(system, point, scale) if warm and not system.is_affine else scale
+        semismooth.run(search, point, units, _ACTIVE_SET_STEPS, patience=2)
     if search.is_over:
         return
     kinds: list[Callable[[Search, Point, Scale], None]]
