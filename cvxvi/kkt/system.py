@@ -15,6 +15,7 @@ from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
+import scipy.sparse as sp
 
 from cvxvi.calculus import matrices as mx
 from cvxvi.calculus.jacobian import Jacobian
@@ -83,6 +84,13 @@ class Coupling:
     def magnitudes(self) -> Magnitudes:
         return Magnitudes(Jacobian(self.matrix))
 
+    @cached_property
+    def skew(self) -> Matrix:
+        """[[0, Gᵀ], [-G, 0]]."""
+        G, (rows, N) = mx.sparse(self.matrix), self.matrix.shape
+        below = sp.csr_array((G.data, G.indices, np.pad(G.indptr, (N, 0))), shape=(N + rows, N + rows))
+        return mx.sparse(below.T) - below
+
 
 @dataclass
 class Linearization:
@@ -142,10 +150,11 @@ class Linearization:
     def explicit(self) -> Jacobian:
         """K as one sparse matrix, plus the low-rank factors of J."""
         size = self.N + len(self.kappa)
-        (a, b, c), (i, j, g) = mx.triplets(self.J.matrix), mx.triplets(self.G.matrix)
-        own = np.arange(self.N, size)
-        rows, cols = np.concatenate([a, j, i + self.N, own]), np.concatenate([b, i + self.N, j, own])
-        matrix = mx.sparse(mx.from_triplets(rows, cols, np.concatenate([c, g, -g, self.kappa]), (size, size)))
+        matrix = mx.padded(self.J.matrix, size, size)
+        if size > self.N:
+            matrix = matrix + self.G.skew
+        if self.kappa.any():
+            matrix = matrix + sp.diags_array(np.pad(self.kappa, (self.N, 0)), format="csr")
         factors = [
             (mx.padded(u, size, u.shape[1]), mx.padded(v, v.shape[0], size)) for u, v in self.J.factors
         ]

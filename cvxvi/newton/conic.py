@@ -6,16 +6,22 @@ import numpy as np
 
 from cvxvi.kkt.scaling import Scale
 from cvxvi.kkt.system import Point
-from cvxvi.newton import josephy
+from cvxvi.linalg.conic import ConicSolver
+from cvxvi.newton import cone_interior, josephy
 from cvxvi.newton.search import Search
 
+_MOST_FOR_JOSEPHY = 4000  # entries of K, up to which Clarabel's larger system beats the overhead of NumPy
 _LEAST_FOR_SKETCH = 50  # variables, below which Clarabel is fast on a dense Jacobian too
 
 
 def run(search: Search, point: Point, scale: Scale) -> None:
-    J = search.system.linearize(point.w).J
-    is_dense = isinstance(J.matrix, np.ndarray) or J.factors or J.product is not None
-    if is_dense and search.system.n > _LEAST_FOR_SKETCH:
-        josephy.sketch(search, point, scale)
-    if not search.is_over:
-        josephy.run(search, point, scale)
+    system = search.system
+    K, kinds = system.linearize(point.w), [josephy.run]
+    is_dense = isinstance(K.J.matrix, np.ndarray) or K.J.factors or K.J.product is not None
+    if is_dense and system.n > _LEAST_FOR_SKETCH:
+        kinds.insert(0, josephy.sketch)
+    if ConicSolver.applies(system):
+        kinds.insert(len(kinds) if K.counts.sum() <= _MOST_FOR_JOSEPHY else 0, cone_interior.run)
+    for kind in kinds:
+        if not search.is_over:
+            kind(search, point, scale)

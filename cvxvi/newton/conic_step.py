@@ -11,13 +11,39 @@ from cvxvi.calculus.matrices import Array
 from cvxvi.kkt.scaling import Scale
 from cvxvi.kkt.system import Point, System
 from cvxvi.linalg import dense, solver, sparse
+from cvxvi.linalg.conic import ConicSolver, Stiffness
 from cvxvi.newton.search import Search
 
 _CONE_SHIFT = 1e-10  # makes the Newton matrix regular
+_MOST_WHOLE = 150  # unknowns, up to which a dense LU of the whole matrix is the faster
 
 
-def conic_step(search: Search, point: Point, v: Array, scale: Scale) -> Array:
+def conic_step(search: Search, point: Point, v: Array, scale: Scale, damping: float) -> Array:
     """Solve (KD + I - D) Δ = -miss, with D the derivative of the projection."""
+    system = search.system
+    if ConicSolver.applies(system) and system.size > _MOST_WHOLE:
+        return _by_elimination(search, point, v, scale, damping)
+    return _whole(search, point, v, scale)
+
+
+def _by_elimination(search: Search, point: Point, v: Array, scale: Scale, damping: float) -> Array:
+    system, solver = search.system, search.conic
+    K, at, algebra = system.linearize(point.w), solver.index, solver.algebra
+    standard = solver.turned(v[at] / scale.sizes[at])
+    larger, smaller = algebra.eigenvalues(standard)
+    # The projection's slope is 1 or 0 along each eigenvector, and between the two across them.
+    along = np.concatenate([larger > 0, smaller >= 0]) * 1.0
+    across = np.where(smaller >= 0, 1.0, np.where(larger > 0, larger / (larger - smaller), 0.0))
+    give = damping + _CONE_SHIFT
+    S = Stiffness(solver.frame(standard), *(slope / (1 - slope + give * slope) for slope in (along, across)))
+    free = (v >= system.lower) & (v <= system.upper) & (system.lower < system.upper)
+    solve = solver.factor(K, damping * scale.stiffness, S, free, scale)
+    step = solve(-point.force - system.in_cones * scale.stiffness * (v - point.w))
+    pressed = point.w - (point.force + K @ step) / scale.stiffness
+    return np.where(system.in_cones, pressed + (1 - give) * step - v, np.where(free, step, pressed - v))
+
+
+def _whole(search: Search, point: Point, v: Array, scale: Scale) -> Array:
     system, sizes = search.system, scale.sizes
     K, D = system.linearize(point.w), _projection_slope(system, v, sizes)
     explicit = search.linear.explicit(K)

@@ -1,7 +1,7 @@
 """Josephy-Newton steps: each solves the whole linearised problem, as one convex program, with Clarabel.
 
-They serve the cones that the interior-point steps do not treat. Clarabel's answer has about half the
-digits that are wanted, so semismooth steps finish it.
+They serve small systems, and the cones that the interior-point steps do not treat. Clarabel's answer has
+about half the digits that are wanted, so semismooth steps finish it.
 """
 
 from __future__ import annotations

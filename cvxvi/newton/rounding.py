@@ -8,6 +8,7 @@ import numpy as np
 
 from cvxvi.calculus.matrices import Array
 from cvxvi.kkt import scaling
+from cvxvi.kkt.cones import SecondOrder
 from cvxvi.kkt.scaling import Scale
 from cvxvi.kkt.system import Linearization, Point, System
 from cvxvi.verdict import optimality
@@ -16,6 +17,7 @@ from cvxvi.verdict import optimality
 # point's own error, kept within this range. Entries that vanish fall like that error, and the others stay
 # put.
 _VANISHED, _NEAR = 1e-7, 1e-2
+_APEX = 0.7  # the share of the tolerance that setting a radius to zero may use up
 _ROUNDS = (
     4  # a zero can leave the next row with nothing but noise. After so many, all such entries go at once
 )
@@ -48,6 +50,8 @@ def assess(
 
     best = Candidate(point, np.inf, scale)
     trial = _moved(system, point, _onto_bounds(system, point, scale, reach))
+    if system.cones:
+        trial = _moved(system, trial, _onto_apexes(system, trial, K, reach, tol))
     for round in range(_ROUNDS + 1):
         errors = optimality.errors(system, trial, K)
         if errors.residual <= tol and not (system.is_affine or is_exact and trial.F is point.F):
@@ -68,6 +72,17 @@ def _onto_bounds(system: System, point: Point, scale: Scale, reach: Array) -> Ar
     bound = np.where(point.force > 0, system.lower, system.upper)
     gaps = abs(point.w - bound)
     return np.where((gaps < reach) & (gaps * scale.stiffness < abs(point.force)), bound, point.w)
+
+
+def _onto_apexes(system: System, point: Point, K: Linearization, reach: Array, tol: float) -> Array:
+    """Set t to zero in each |x| <= t whose x cancels to within the tolerance, and keep the larger radii."""
+    terms, is_apex = K.reach(abs(point.w), symmetric=False), np.zeros(system.size)
+    for cones in system.cones:
+        if isinstance(cones, SecondOrder) and not cones.rotated:
+            own = terms[cones.index]
+            is_apex[cones.index[:, 0]] = own[:, 0] < _APEX * tol * own.max(axis=1)
+    is_radius = (K.transposed_reach(is_apex) > 0) & (system.lower <= 0) & (system.upper >= 0)
+    return np.where(is_radius & (abs(point.w) < reach), 0.0, point.w)
 
 
 def _moved(system: System, point: Point, w: Array) -> Point:

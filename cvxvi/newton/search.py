@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from functools import cached_property
 
 import numpy as np
 
@@ -11,6 +12,7 @@ from cvxvi.calculus.matrices import Array
 from cvxvi.clock import Clock
 from cvxvi.kkt.scaling import Scale
 from cvxvi.kkt.system import Linearization, Point, System
+from cvxvi.linalg.conic import ConicSolver
 from cvxvi.linalg.solver import LinearSolver
 from cvxvi.newton import rounding
 from cvxvi.newton.rounding import Candidate
@@ -36,6 +38,10 @@ class Search:
     best: Candidate | None = None
     farthest: Point | None = None  # where steps that found nothing ended up
     has_run_off: bool = False  # the last point offered was too large for its data to be checked
+
+    @cached_property
+    def conic(self) -> ConicSolver:
+        return ConicSolver(self.system)
 
     @property
     def residual(self) -> float:

@@ -68,7 +68,7 @@ def _steps(
     for _ in range(most):
         search.report("active set", merit)
         step = (
-            conic_step(search, point, v, scale)
+            conic_step(search, point, v, scale, damping)
             if system.cones
             else _box_step(search, point, v, scale, damping)
         )
