@@ -104,5 +104,5 @@ def test_shuffled_equations_go_back_to_the_diagonal_and_a_saddle_stays():
         return matching.row_order(Problem(M @ x - 1)._model.instance().system.linearize(np.zeros(200)))
 
     shuffled = chain[rng.permutation(200)]
-    assert shuffled.trace() < 10 and shuffled[row_order(shuffled)].trace() > 195  # a few look like saddles
+    np.testing.assert_array_equal(shuffled[row_order(shuffled)], chain)
     assert row_order(skew) is None and row_order(chain) is None

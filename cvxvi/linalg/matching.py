@@ -21,14 +21,15 @@ _STAY, _MOVE, _STAY_ASTRAY = 1.0, 2.0, 100.0  # a row's costs: as few move as wi
 def row_order(K: Linearization) -> Array | None:
     """The row to put at each place, or None if no row is astray.
 
-    A stray entry of F reads only other variables, and most of those do not read back. No monotone F has one.
+    A stray entry of F reads only other variables, and at most half of those read back. No monotone F has one.
     """
     suspects = np.flatnonzero((K.J.diagonal() == 0) & (K.G.magnitudes.columns[: K.n] == 0))
     if not len(suspects):
         return None
     reads = (mx.sparse(K.J.matrix) != 0) * 1.0
     mutual = reads[suspects].multiply(reads[:, suspects].T).sum(axis=1)
-    if not len(strays := suspects[2 * mutual < reads[suspects].sum(axis=1)]):
+    counts = reads[suspects].sum(axis=1)
+    if not len(strays := suspects[(counts > 0) & (2 * mutual <= counts)]):
         return None
     staying = np.full(K.n, _STAY)
     staying[strays] = _STAY_ASTRAY
