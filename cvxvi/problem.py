@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import time
 import warnings
 from collections.abc import Callable, Mapping
@@ -13,6 +14,7 @@ import numpy as np
 
 from cvxvi.adapter.copying import pickling_order, reserve_ids
 from cvxvi.adapter.entries import entries_of
+from cvxvi.adapter.guards import quietly
 from cvxvi.adapter.text import show
 from cvxvi.adapter.values import leaf_value, store
 from cvxvi.calculus.matrices import Array
@@ -27,7 +29,7 @@ from cvxvi.model.hidden import Hidden
 from cvxvi.model.instance import Instance
 from cvxvi.model.layout import checked
 from cvxvi.model.model import Model
-from cvxvi.model.plain import Plain
+from cvxvi.model.plain import Plain, necessary_constraints
 from cvxvi.model.spec import Spec
 from cvxvi.prox import standalone
 from cvxvi.result import Iterate, Result
@@ -157,6 +159,8 @@ class Problem:
                 result, y = solve(instance, options, guess, self._memory, began)
                 if y is not None and result.status in (cp.OPTIMAL, cp.OPTIMAL_INACCURATE):
                     self._audit(instance, result, y)
+                if result.status == cp.UNBOUNDED and self._spec.has_given:
+                    self._blame_constraints(result, options, began)
             except BaseException as error:
                 if isinstance(error, SolverError):
                     self._status = cp.SOLVER_ERROR
@@ -204,6 +208,19 @@ class Problem:
             error = SolverError(result.message)
             error.result = result
             raise error
+
+    def _blame_constraints(self, result: Result, options: Options, began: float) -> None:
+        """If constraints with `given` conflict, their multipliers run off. That is `infeasible`."""
+        idle = dict.fromkeys(self._spec.variables, 0)
+        relaxed = Model(Spec(idle, 0, necessary_constraints(self._spec)))
+        silent = replace(options, accelerate=True, max_iters=1, verbose=False, callback=None)
+        with contextlib.suppress(SolverError), quietly():
+            guess = Guess(np.full(relaxed.layout.n, np.nan))
+            found, _ = solve(relaxed.instance(), silent, guess, Memory(), began)
+            if found.status == cp.INFEASIBLE:
+                result.status, result.message = found.status, found.message
+                if options.verbose:
+                    print(f"{result.status}, since the constraints are the cause: {result.message}")
 
     @property
     def subproblem(self) -> cp.Problem:

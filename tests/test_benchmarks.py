@@ -6,7 +6,7 @@ import pytest
 import quadratic
 import scipy.sparse as sp
 from scipy.io import savemat
-from speed import route, size
+from speed import games, route, size
 
 
 @pytest.mark.parametrize("name", [*size.SIZES, "tridiagonal"])
@@ -63,3 +63,8 @@ def test_highs_decides_whether_a_solution_exists(path):
         quadratic.existence(quadratic.load(path, variant), 10).status for variant in ("skew", "linear")
     ]
     assert statuses == ["optimal", "unbounded"]
+
+
+def test_each_game_agrees_with_its_conditions_by_hand(monkeypatch):
+    monkeypatch.setattr(games, "timed", lambda work: (1.0, work()))
+    assert max(float(row.check.split()[-1]) for row in (games.exchange(5, 4), games.control(30))) < 1e-7

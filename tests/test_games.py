@@ -1,8 +1,12 @@
+import itertools
+
 import cvxpy as cp
 import numpy as np
 import pytest
 
 import cvxvi
+from cvxvi.adapter import tree
+from cvxvi.calculus import matrices as mx
 
 P = np.random.default_rng(0).normal(size=(6, 4))
 
@@ -111,3 +115,85 @@ def test_a_profit_passed_as_a_cost_shows_a_gain():
 def test_a_habit_from_cvxpy_gets_advice(mistake, advice):
     with pytest.raises(ValueError, match=advice):
         mistake(cp.Variable(2, name="x"))
+
+
+def test_entries_who_maximise_and_their_gains_by_a_fresh_key():
+    q = cp.Variable(4, nonneg=True)
+    game = cvxvi.nash({q[i]: cp.Maximize((50 - cp.sum(q)) * q[i]) for i in range(4)})
+    np.testing.assert_allclose(game.solve()[q[1:]], 10)
+    q.value = np.array([10.0, 10, 10, 4])
+    assert game.deviation_gains()[q[3]] == pytest.approx(36)
+
+
+def test_rows_columns_and_entries_as_keys_of_F():
+    X, target = cp.Variable((3, 3)), np.arange(9.0).reshape(3, 3)
+    places = [np.s_[0], np.s_[1:, 2], np.s_[2, 0], np.s_[[1, 2, 1], [1, 1, 0]]]
+    cvxvi.Problem({X[at]: X[at] - target[at] for at in places}).solve()
+    np.testing.assert_allclose(X.value, target, atol=1e-9)
+
+
+def test_an_adversary_weighs_kinks():
+    x, weights = cp.Variable(), cp.Variable(3, nonneg=True)
+    cvxvi.saddle(weights @ cp.abs(x - np.array([-1.0, 0, 7])), x, weights, [cp.sum(weights) == 1]).solve()
+    np.testing.assert_allclose([x.value, *weights.value], [3, 0.5, 0, 0.5], atol=1e-8)
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_a_market_gains_nothing_from_rounding(seed):
+    a, b, c = np.random.default_rng(seed).uniform(1, 2, 3)
+    sold, bought, price = (cp.Variable(nonneg=True) for _ in range(3))
+    costs = {sold: a * sold**2 - price * sold, bought: b * (bought - 9 * c) ** 2 + price * bought}
+    game = cvxvi.nash(costs | {price: price * (sold - bought)})
+    game.solve()
+    assert not any(game.deviation_gains().values())
+
+
+def test_a_distant_gain_is_found_from_a_local_minimum():
+    """In this contest each pays 0.9 for half of a prize of 1.2, and would rather quit."""
+    a, b = cp.Variable(nonneg=True, value=0.9), cp.Variable(nonneg=True, value=0.9)
+    game = cvxvi.nash({v: cp.Maximize(1.2 * v**3 / (a**3 + b**3) - v) for v in (a, b)})
+    np.testing.assert_allclose(list(game.deviation_gains().values()), 0.3)
+
+
+def stored_slopes(problem):
+    J = problem._instance().tape.jacobian(np.ones(problem._model.layout.n))
+    return sum(mx.entries(part).size for part in [J.matrix, *itertools.chain(*J.factors)])
+
+
+def firms(n, size, profit):
+    q = [cp.Variable(size, nonneg=True) for _ in range(n)]
+    total = sum(q)
+    return cvxvi.nash({x: cp.Maximize(cp.sum(cp.multiply(profit(total, x) / n - x, x))) for x in q})
+
+
+def conditions_by_hand(n):
+    q = [cp.Variable(nonneg=True) for _ in range(n)]
+    total = sum(q)
+    return cvxvi.Problem({x: (x + total) / n + 2 * x - 9 for x in q})
+
+
+def entries_of_one_vector(n):
+    q = cp.Variable(n, nonneg=True)
+    return cvxvi.nash({q[i]: cp.Maximize((9 - cp.sum(q) / n - q[i]) * q[i]) for i in range(n)})
+
+
+@pytest.mark.parametrize(
+    "build",
+    [
+        lambda n: firms(n, (), lambda total, x: 9 * n - total),
+        lambda n: firms(n, 3, lambda total, x: 9 * n - total),
+        lambda n: firms(n, (), lambda total, x: 9 * n - (total - x) - x),
+        lambda n: firms(n, 3, lambda total, x: 9 * n + x - (x + total)),
+        lambda n: firms(n, (), lambda total, x: 9 * n - cvxvi.given(total) - x),
+        conditions_by_hand,
+        entries_of_one_vector,
+    ],
+)
+def test_a_shared_total_stays_factored(build):
+    n = 120
+    problem = build(n)
+    assert problem.solve().status == "optimal"
+    values = np.hstack([variable.value for variable in problem.variables()])
+    np.testing.assert_allclose(values, 9 / (3 + 1 / n) if "given" not in str(problem) else 9 / (3 + 2 / n))
+    edges = sum(len(tree.children(node)) for node in tree.walk(problem.F.values()))
+    assert edges < 50 * n and stored_slopes(problem) < 20 * len(values)

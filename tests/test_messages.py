@@ -85,3 +85,9 @@ def test_a_limit_leaves_a_point_of_C_or_says_that_there_is_none(options):
         assert "no point of C was found" in message and "time_limit" in options
     else:
         np.testing.assert_allclose(A @ x.value, A @ np.arange(30), atol=1e-6)
+
+
+def test_a_long_matrix_constraint_is_named_by_its_shapes():
+    X, A = cp.Variable((20, 5), name="X"), np.random.default_rng(0).normal(size=(30, 20))
+    message = cvxvi.Problem(X, constraints=[A @ X <= -1, A @ X >= A[:, :5] ** 2]).solve().message
+    assert "<30x20 matrix> @ X <= -1 (at" in message and "<30x5 matrix> <= <30x20 matrix> @ X (at" in message

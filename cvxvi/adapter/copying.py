@@ -59,14 +59,14 @@ def substitute(root: Any, swaps: dict[int, cp.Expression]) -> Any:
 def substitute_each(roots: list[Any], swaps: dict[int, cp.Expression]) -> list[Any]:
     """Likewise for several expressions. What they shared before, they share after."""
     done = dict(swaps)
-    for node in walk(roots, lambda node: id(node) in swaps, _copied_parts):
-        parts = _copied_parts(node)
+    for node in walk(roots, lambda node: id(node) in swaps, copied_parts):
+        parts = copied_parts(node)
         if any(id(part) in done for part in parts):
             done[id(node)] = copy_node(node, [done.get(id(part), part) for part in parts])
     return [done.get(id(root), root) for root in roots]
 
 
-def _copied_parts(node: Any) -> list[Any]:
+def copied_parts(node: Any) -> list[Any]:
     if isinstance(node, SuppFuncAtom):
         return node.args
     if is_foreign(node):

@@ -57,11 +57,14 @@ class Tape:
             self._widths.append(width)
         self.inputs = {node.start: np.zeros(node.size) for node in groups[_INPUTS]}
         self._steps: list[tuple[Node, list[_Map]]] = []
-        for nodes in groups[_INPUTS + 1 :]:
+        self._given: dict[int, _Map] = {}  # the argument of each batch of `given`, the latest first
+        for index, nodes in enumerate(groups[_INPUTS + 1 :], _INPUTS + 1):
             columns = zip(*(node.args for node in nodes), strict=True)
             args = [self._freeze(parts[0] if len(parts) == 1 else graph.stack(parts)) for parts in columns]
             first = nodes[0]
             self._steps.append((Node(first.op, 0, 0, (), first.function, first.jacobian), args))
+            if first.is_given:
+                self._given = {index: args[0]} | self._given
         self._output = self._freeze(value)
         self._input_values = np.zeros(self._widths[_INPUTS])
         self._constant_jacobian: Jacobian | None = None
@@ -144,10 +147,14 @@ class Tape:
             for index in np.unique(owners[owners >= 0]).tolist():
                 keep, shape = owners == index, (len(value), self._widths[index])
                 parts[index].append(mx.from_triplets(rows[keep], position[cols[keep]], values[keep], shape))
+        offset = value.offset
+        for batch, argument in self._given.items():
+            if batch in parts:
+                offset = offset + _see_through(parts, batch, argument)
         blocks = {index: mx.total(found, found[0].shape) for index, found in parts.items()}
         if _INPUTS in blocks:  # an infinite bound must not meet a stored zero
             blocks[_INPUTS] = mx.sparse(blocks[_INPUTS])
-        return _Map(blocks, value.offset)
+        return _Map(blocks, offset)
 
     def _split_dense(
         self, coef: Array, batch: Array, position: Array, parts: dict[int, list[Matrix]]
@@ -157,6 +164,28 @@ class Tape:
             columns = coef[:, at[0] : at[-1] + 1] if at[-1] - at[0] < len(at) else coef[:, at]
             spread = mx.Gather(position[at], np.ones(len(at)), self._widths[index])
             parts[index].append(mx.natural(mx.product(columns, spread)))
+
+
+def _see_through(parts: dict[int, list[Matrix]], batch: int, argument: _Map) -> Array:
+    """Read a batch's argument in its place, where that does not fill in. Returns what the offset gains.
+
+    So x - given(x) cancels in the coefficients. In the values, a huge x would swallow a constant beside it.
+    """
+    found = parts.pop(batch)
+    block = mx.total(found, found[0].shape)
+    readers, widths = mx.column_counts(block), sum(map(mx.row_counts, argument.blocks.values()))
+    if (fills_in := readers * widths > mx.FILL * (readers + widths)).any():
+        parts[batch] = [_columns(block, fills_in)]
+        block = _columns(block, ~fills_in)
+    for index, inner in argument.blocks.items():
+        parts[index].append(mx.product(block, inner))
+    return mx.times(block, argument.offset)
+
+
+def _columns(matrix: Matrix, is_kept: Array) -> Matrix:
+    """The matrix with zeros in its other columns."""
+    i, j, values = mx.triplets(matrix)
+    return mx.from_triplets(i[is_kept[j]], j[is_kept[j]], values[is_kept[j]], matrix.shape)
 
 
 def _run(node: Node, args: list[Array]) -> Array:
@@ -188,5 +217,5 @@ def batches(value: Value, follows: Callable[[Node], bool] = lambda node: True) -
         level = 1 + max((int(depth[t.cols].max()) for arg in node.args for t in arg.terms), default=0)
         depth[node.start : node.start + node.size] = level
         varying = tuple(bool(arg.terms) for arg in node.args)
-        groups[level, node.op, varying, node.start if node.function else 0].append(node)
+        groups[level, node.op, node.is_given, varying, node.start if node.function else 0].append(node)
     return [[graph.nodes[0]], inputs, *(groups[key] for key in sorted(groups))]

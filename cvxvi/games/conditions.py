@@ -86,11 +86,8 @@ def _with_costates(
     if followers:
         which = np.concatenate(list(followers.values()))
         names = ", ".join(variable.name() for variable in states.variables[:3])
-        costates, residuals = (
-            Hidden(which.shape, f"the players' marginal costs of {names}", None),
-            states.residuals(),
-        )
-        start = 0
+        costates = Hidden(which.shape, f"(the players' values of {names})", None)
+        residuals, start = states.residuals(), 0
         for player, own in followers.items():
             lagrangians[player].append(costates[start : start + len(own)] @ residuals[states.rows[own]])
             players.append(np.full(len(own), player))
@@ -100,8 +97,14 @@ def _with_costates(
     targets = [*cover.owners, *states.variables]
     slopes = PseudoGradient(totals, targets, np.concatenate(players), np.concatenate(entries))
     F = slopes.by_target()
-    if followers:  # with these signs, each costate's own entry of F rises with it
-        F[costates] = cp.multiply(states.signs[which], slopes[len(entries[0]) :] - slopes[entries[1]])
+    if followers:
+        # The leader's marginal costs are unknowns too. Else players who agree about a state would have a
+        # condition such as 1/s - 1/s = 0, which the verdict cannot tell from one that is lost in rounding.
+        shared, places = np.unique(entries[1], return_inverse=True)
+        leading = Hidden(shared.shape, f"(the marginal costs of {names})", None)
+        F[leading] = leading - slopes[shared]
+        differences = slopes[len(entries[0]) :] - leading[places]
+        F[costates] = cp.multiply(states.signs[which], differences)  # so each rises with its own costate
     return F
 
 

@@ -8,10 +8,11 @@ import cvxpy as cp
 
 from cvxvi.adapter import tree
 from cvxvi.adapter.copying import copy_node
-from cvxvi.adapter.entries import is_selection, narrowed
+from cvxvi.adapter.entries import entries_of, is_selection, narrowed
 from cvxvi.adapter.guards import deep_recursion
 from cvxvi.adapter.kinds import AFFINE, Kinds, is_linear
 from cvxvi.adapter.text import show
+from cvxvi.atoms.function import Function
 from cvxvi.atoms.given import Given, is_given
 from cvxvi.atoms.power import GeneralPower
 from cvxvi.errors import ModelError
@@ -46,6 +47,7 @@ class Splitter:
         with deep_recursion([rough]):
             own = self._as_seen_by(index, rough, terms)
             if not own.is_convex():
+                _refuse_functions(own, player)
                 part = "negated objective" if player.maximises else "cost"
                 raise ModelError(
                     f"The nonsmooth part of the {part} of {player.name}, {show(rough)}, is not convex in the "
@@ -113,7 +115,19 @@ class Splitter:
         return [constraint for node, constraint in candidates if readers[id(node)] & self._reach(constraint)]
 
 
+def _refuse_functions(term: cp.Expression, player: Player) -> None:
+    if found := [
+        node for node in tree.walk([term], is_given) if isinstance(node, Function) and not node.is_constant()
+    ]:
+        raise ModelError(
+            f"The objective of {player.name} holds {show(found[0])}, a cvxvi.function, which cannot be "
+            "differentiated twice. Write it with CVXPY's atoms, or give the marginal costs to cvxvi.Problem."
+        )
+
+
 def _domain_of_smooth(node: Any) -> list[cp.Constraint]:
     if tree.is_a(node, GeneralPower):
         return node.base_domain()
-    return tree.domain(node) if tree.atom_name(node) in _LOGARITHMS or (tree.exponent(node) or 0) % 1 else []
+    if tree.atom_name(node) not in _LOGARITHMS and not (tree.exponent(node) or 0) % 1:
+        return []
+    return [] if all(arg.is_nonneg() and entries_of(arg) for arg in node.args) else tree.domain(node)

@@ -10,6 +10,7 @@ import cvxpy as cp
 
 from cvxvi.adapter.casting import as_scalar
 from cvxvi.adapter.text import show
+from cvxvi.adapter.totals import with_shared_totals
 from cvxvi.errors import ModelError
 from cvxvi.model.keys import Cover, Piece
 
@@ -53,6 +54,8 @@ def read(objectives: Any) -> tuple[list[Player], Cover]:
             objective = objective.args[0]
         cost = as_scalar(objective, f"The cost of {_name(parts)}")
         players.append(Player(key, parts, pieces, -cost if maximises else cost, maximises))
+    for player, cost in zip(players, with_shared_totals([player.cost for player in players]), strict=True):
+        player.cost = cost
     cover.require_whole(
         "Give it to a player. If nobody chooses it, make it a Variable of its own that an equality defines, "
         "or a Parameter."

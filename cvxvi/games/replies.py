@@ -31,6 +31,7 @@ from cvxvi.result import Result
 Values = dict[cp.Variable, Array]
 
 _ROUNDING = 1e-14  # of a cost's terms: a difference of two costs is no more accurate than this
+_UNMOVED = 1e-8  # a default solve meets constraints to this share, so a smaller move may only mend that
 _DISTANCES = np.geomspace(1e-2, 1e3, 21)  # of the samples from the present point, in units of its size
 _MOST_AXES, _RANDOM_LINES = 8, 8  # along which samples are taken
 _MOST_PROJECTIONS = 40  # each is a solve
@@ -94,7 +95,9 @@ class Reply:
         )
 
     def _gain(self, x: Array) -> float:
-        """Zero if rounding, in the cost or in its slopes, accounts for it."""
+        """Zero if rounding, in the point, the cost or its slopes, accounts for it."""
+        if np.all(abs(x - self._x) <= _UNMOVED * abs(self._x)):
+            return 0.0
         gain = self._now - self._tape(x)[0]
         if not 0 < gain < np.inf:
             return gain if gain > 0 else 0.0

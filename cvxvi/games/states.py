@@ -50,9 +50,8 @@ class States:
         self.equalities = _equalities(constraints, self.variables)
         self._layout = layout = Layout(self.variables, structured=False)
         A, B = self._coefficients(np.random.default_rng(0))
-        is_pin = mx.row_counts(A) + mx.row_counts(B) == 1  # such as an end condition, if one row is spare
         try:
-            self.rows, self.columns = defining_rows(A, _entries_read(costs, layout), is_pin.astype(int))
+            self.rows, self.columns = defining_rows(A, _entries_read(costs, layout), self._ranks(A, B))
         except Undetermined as error:
             raise ModelError(_undetermined(layout.name(error.column))) from None
         square = A[self.rows][:, self.columns]
@@ -82,6 +81,16 @@ class States:
                 raise ModelError(
                     f"At these values of the Parameters, the equalities do not determine {name}."
                 )
+
+    def _ranks(self, A: Matrix, B: Matrix) -> Array:
+        """Rows that fix one entry are the last to define a state, and of those a start goes before an end."""
+        places = np.concatenate([np.indices(v.shape).sum(axis=0).ravel(order="F") for v in self.variables])
+        rows, columns, _ = mx.triplets(A)
+        is_pin = mx.row_counts(A) + mx.row_counts(B) == 1
+        equality_of = np.repeat(np.arange(len(self.equalities)), [c.size for c in self.equalities])
+        earliest = np.full(len(self.equalities), np.inf)
+        np.minimum.at(earliest, equality_of[rows], places[columns])
+        return np.where(is_pin, 1 + earliest[equality_of], 0)
 
     def _coefficients(self, rng: np.random.Generator | None) -> tuple[Matrix, Matrix]:
         """Of the unowned variables and the owned ones. With `rng`, for arbitrary values of the Parameters."""
@@ -178,8 +187,9 @@ def _entries_read(costs: list[cp.Expression], layout: Layout) -> Array:
 def _undetermined(name: str) -> str:
     return (
         f"A cost reads the variable {name}, which no player controls and affine equalities do not determine. "
-        "If it follows from the players' choices, define it by such equalities, or put its formula in its "
-        "place in the costs. If it is a price that clears a market, add the market as a player, "
-        "{price: price * (supply - demand)}, instead of a constraint. If it is data, make it a Parameter. "
-        "Give it to a player only if that player is free to choose it."
+        "If it follows from the players' choices, define it by such equalities, or put its formula, even a "
+        "kinked one, in its place in the costs. If it is a price that clears a market, add the market as a "
+        "player, {price: price * (supply - demand)}, instead of a constraint. If it is data, make it a "
+        "Parameter. Give it to a player only if that player is free to choose it. Then wrap the rivals' "
+        "variables in its constraints in cvxvi.given, or the rivals will share those constraints."
     )

@@ -93,7 +93,9 @@ class Slope(EvaluatedAtom):
         return values[0][self.start : self.start + self.size].reshape(self.shape, order="F")
 
     def name(self) -> str:
-        return f"marginal_costs[{self.start}:{self.start + self.size}]"
+        targets = self.args[0].targets
+        ends = np.cumsum([variable.size for variable in targets])
+        return f"marginal_cost({targets[np.searchsorted(ends, self.start, side='right')].name()})"
 
 
 def gradients(cost: cp.Expression, variables: list[cp.Variable]) -> dict[cp.Variable, cp.Expression]:

@@ -8,7 +8,7 @@ from typing import Any
 import cvxpy as cp
 
 from cvxvi.adapter.conic import with_attributes_of
-from cvxvi.adapter.text import show
+from cvxvi.adapter.text import formula, shortened
 
 _WIDTH = 80  # of the expression in a name, which shares its line with others
 
@@ -21,7 +21,10 @@ class Hidden(cp.Variable):
         self.role, self.subject = role, subject
 
     def name(self) -> str:
-        return self.role + ("" if self.subject is None else show(self.subject, _WIDTH))
+        if self.subject is None:
+            return self.role
+        text = shortened(formula(self.subject), _WIDTH)
+        return self.role + (f"({text})" if " " in text else text)
 
 
 def inner(a: cp.Expression, b: cp.Expression) -> cp.Expression:

@@ -7,14 +7,16 @@ over a fixed set. F may go on holding `given`, which there is only a value.
 
 from __future__ import annotations
 
+import contextlib
 from dataclasses import dataclass
 from typing import Any
 
 import cvxpy as cp
+import numpy as np
 
 from cvxvi.adapter import tree
 from cvxvi.adapter.conic import with_attributes_of
-from cvxvi.adapter.copying import copy_node
+from cvxvi.adapter.copying import copied_parts, copy_node
 from cvxvi.adapter.entries import shaped
 from cvxvi.adapter.guards import deep_recursion
 from cvxvi.adapter.text import show
@@ -56,12 +58,28 @@ class Plain:
             sources = [stand_in] if isinstance(stand_in, cp.Variable) else stand_in.dual_variables
             for dual, source in zip(constraint.dual_variables, sources, strict=True):
                 value = source.value
-                store(dual, value if value is None or value.ndim else value[()])
+                store(dual, value if value is None else np.array(value)[()])
 
     def declared_values(self, values: dict[int, Any], declared: Spec) -> dict[int, Any]:
         """From the values and duals of `spec` by their ids, those that the user knows."""
         values = values | {constraint.id: values[stand_in.id] for constraint, stand_in in self.duals}
         return {item.id: values[item.id] for item in [*declared.visible, *declared.constraints]}
+
+
+def necessary_constraints(declared: Spec) -> list[cp.Constraint]:
+    """The constraints with e for each given(e), as every solution meets them. Only the convex ones."""
+    done: dict[int, Any] = {}
+    with deep_recursion(declared.constraints):
+        for node in tree.walk(declared.constraints, below=copied_parts):
+            parts = [done.get(id(part), part) for part in copied_parts(node)]
+            if is_given(node):
+                done[id(node)] = parts[0]
+            elif any(id(part) in done for part in copied_parts(node)):
+                with contextlib.suppress(ValueError):  # the atom needs a constant there
+                    done[id(node)] = copy_node(node, parts)
+        copies = [done.get(id(constraint), constraint) for constraint in declared.constraints]
+        unchanged = holders(copies)
+        return [copy for copy in copies if id(copy) not in unchanged and copy.is_dcp()]
 
 
 class _Rewrite:

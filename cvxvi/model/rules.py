@@ -145,7 +145,7 @@ def _primitive(name: str) -> Rule:
 MOVES = {
     "index", "special_index", "reshape", "transpose", "Promote", "broadcast_to", "Hstack", "Vstack",
     "Concatenate", "diag_vec", "diag_mat", "upper_tri", "real", "conj", "nonneg_wrap", "nonpos_wrap",
-    "psd_wrap", "nsd_wrap", "symmetric_wrap", "hermitian_wrap", "skew_symmetric_wrap",
+    "psd_wrap", "nsd_wrap", "symmetric_wrap", "hermitian_wrap", "skew_symmetric_wrap", "Total",
 }  # fmt: skip
 
 _SAME_NAME = "exp log log1p entr logistic rel_entr sin cos tan sinh tanh asinh atanh normcdf".split()

@@ -15,6 +15,7 @@ from cvxvi.adapter.copying import substitute
 from cvxvi.adapter.guards import deep_recursion
 from cvxvi.adapter.kinds import NONLINEAR, Kinds
 from cvxvi.adapter.text import show
+from cvxvi.adapter.totals import with_shared_totals
 from cvxvi.atoms.function import function
 from cvxvi.atoms.given import free_variables, is_given
 from cvxvi.errors import ModelError
@@ -52,6 +53,11 @@ class Spec:
                 )
         in_F = tree.walk(self.F.values())
         if strays := [node for node in in_F if tree.is_a(node, cp.Variable) and id(node) not in keys]:
+            if isinstance(strays[0], Hidden):
+                raise ModelError(
+                    "F comes from a game whose conditions have multipliers of their own, so it cannot stand "
+                    "in another problem. Call nash again, with the constraints that you want."
+                )
             reader = next(v for v, f in self.F.items() if any(v is strays[0] for v in tree.variables([f])))
             raise ModelError(
                 f"F[{reader.name()}] = {show(self.F[reader])} reads the variable {strays[0].name()}, which "
@@ -69,7 +75,8 @@ class Spec:
     def _check_data_and_convexity(self, seen: Checked) -> None:
         kinds = Kinds()
         for variable, expression in self.F.items():
-            check_data(expression, f"F[{variable.name()}]", seen, finite=True)
+            if not tree.is_a(variable, Hidden):  # whose entry is made of parts that the user declared
+                check_data(expression, f"F[{variable.name()}]", seen, finite=True)
         check_data(self.phi, "phi", seen, finite=True)
         with deep_recursion([self.phi]):
             if kinds(self.phi) == NONLINEAR and not self.phi.is_convex():
@@ -128,7 +135,8 @@ def _as_mapping(F: Any, others: list[cp.Variable]) -> dict[cp.Variable, cp.Expre
                 f"The keys of F must be variables, or entries or slices of them, but one is {show(key)}."
             )
     cover.require_whole("Give it an entry, even if that is 0.")
-    return cover.assemble({key: _entry(key, value) for key, value in F.items()})
+    entries = with_shared_totals([_entry(key, value) for key, value in F.items()])
+    return cover.assemble(dict(zip(F, entries, strict=True)))
 
 
 def _is_plain_callable(value: Any) -> bool:
@@ -136,6 +144,8 @@ def _is_plain_callable(value: Any) -> bool:
 
 
 def _entry(variable: cp.Expression, value: Any) -> cp.Expression:
+    if isinstance(value, cp.Expression) and value.shape == variable.shape:
+        return value
     if _is_plain_callable(value):
         return function(value, variable)
     _refuse_comparisons(value, f"F[{variable.name()}]")

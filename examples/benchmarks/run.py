@@ -20,7 +20,7 @@ from pathlib import Path
 import numpy as np
 
 sys.path.insert(0, str(Path(__file__).resolve().parents[1]))
-from speed import peers, roads, route, size  # noqa: E402
+from speed import games, peers, roads, route, size  # noqa: E402
 from speed.timing import Row  # noqa: E402
 
 
@@ -36,6 +36,8 @@ def rows(
         "game": peers.matrix_game,
         "extragradient": peers.plain_extragradient,
         "again": peers.solve_again,
+        "exchange": games.exchange,
+        "control": games.control,
         "sioux": partial(roads.beside_beckmann, "SiouxFalls", tntp),
         "anaheim": partial(roads.beside_beckmann, "Anaheim", tntp),
         "barcelona": partial(roads.barcelona, tntp),
