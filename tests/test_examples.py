@@ -37,7 +37,6 @@ def test_river_basin(run):
     assert max(found["game"].deviation_gains().values()) < 1e-8
 
 
-@pytest.mark.filterwarnings("ignore::cvxvi.NonMonotoneWarning")
 def test_economy(run):
     """Producers get 1/3 and 1/2 of income. Labour earns 3/8 of it, and capital 11/24."""
     found = run("economy")
