@@ -1,5 +1,8 @@
 """Declare a variational inequality with CVXPY expressions, and solve it."""
 
+import importlib
+from types import ModuleType
+
 from cvxvi.atoms.arctan import arctan
 from cvxvi.atoms.function import function
 from cvxvi.atoms.given import given
@@ -34,3 +37,10 @@ __all__ = [
     "saddle",
     "sweep",
 ]
+
+
+def __getattr__(name: str) -> ModuleType:
+    """The layers load their frameworks, so each is imported only when it is first used."""
+    if name in ("torch", "jax"):
+        return importlib.import_module(f"cvxvi.{name}")
+    raise AttributeError(f"module 'cvxvi' has no attribute {name!r}")

@@ -17,7 +17,10 @@ from cvxvi.adapter.entries import entries_of
 from cvxvi.adapter.guards import quietly
 from cvxvi.adapter.text import show
 from cvxvi.adapter.values import leaf_value, store
-from cvxvi.calculus.matrices import Array
+from cvxvi.calculus.matrices import Array, equal
+from cvxvi.derivatives import requests
+from cvxvi.derivatives.sensitivity import Sensitivity
+from cvxvi.derivatives.sites import Locator, Solution
 from cvxvi.driver.memory import Memory
 from cvxvi.driver.options import Options
 from cvxvi.driver.solve import solve
@@ -58,10 +61,13 @@ class Problem:
         self._spec, self._plain = spec, Plain.of(spec)
         self._status: str | None = None
         self._last: Array | None = None  # the last solution, with its multipliers
+        self._solution: Solution | None = None  # the same with the Parameters' values, if it is optimal
         self._forget_compilation()
 
     def _forget_compilation(self) -> None:
         self._model, self._memory = self._compile(), Memory()
+        self._locator: Locator | None = None
+        self._sensitivity: Sensitivity | None = None
 
     def _compile(self) -> Model:
         return Model(self._plain.spec)
@@ -77,7 +83,8 @@ class Problem:
         ]
 
     def __getstate__(self) -> tuple[list[Any], dict[str, Any]]:
-        state = {name: value for name, value in vars(self).items() if name not in ("_model", "_memory")}
+        compiled = "_model", "_memory", "_locator", "_sensitivity"
+        state = {name: value for name, value in vars(self).items() if name not in compiled}
         return pickling_order(self._expressions()), state
 
     def __setstate__(self, pickled: tuple[list[Any], dict[str, Any]]) -> None:
@@ -126,6 +133,7 @@ class Problem:
         warm_start: bool = True,
         verbose: bool = False,
         callback: Callable[[Iterate], Any] | None = None,
+        requires_grad: bool = False,
     ) -> Result:
         """Solve, and write the values and duals to the variables and constraints.
 
@@ -141,6 +149,7 @@ class Problem:
             warm_start: Whether to start from the variables' values, or the last solution, where x0 is silent.
             verbose: Whether to print a line for each iteration.
             callback: Called with each iterate. Returning True stops the run.
+            requires_grad: Accepted as in CVXPY. Any solution can be differentiated without it.
 
         Raises:
             ModelError: If a Parameter has no value or x0 does not fit.
@@ -152,8 +161,9 @@ class Problem:
             time_limit=time_limit, verbose=verbose, callback=self._in_visible_terms(callback),
         )  # fmt: skip
         with np.errstate(all="ignore"):
-            instance = self._instance()
+            instance, values = self._instance(), self._model.parameter_values()
             guess = x0 if isinstance(x0, Guess) else self._guess(x0, warm_start)
+            self._solution = None
             try:
                 options.backend.require_cones(instance)
                 result, y = solve(instance, options, guess, self._memory, began)
@@ -168,6 +178,8 @@ class Problem:
                     self._hide(partial)
                 raise
         self._status, self._last = result.status, y
+        if y is not None and result.status in (cp.OPTIMAL, cp.OPTIMAL_INACCURATE):
+            self._solution = Solution(list(zip(self._plain.spec.parameters, values, strict=True)), y)
         self._model.write(result._values)
         self._plain.write_duals()
         self._hide(result)
@@ -175,14 +187,63 @@ class Problem:
             warnings.warn(f"{result.status}: {result.message}", stacklevel=stacklevel())
         return result
 
+    def jacobian(self, of: Any, parameter: cp.Parameter) -> Any:
+        """The total derivative at the last solution, with shape `of.shape + parameter.shape`.
+
+        Args:
+            of: An expression of variables, Parameters and dual variables, or a constraint, which stands for
+                its dual. A cone whose `dual_value` is a list gives a list.
+            parameter: The Parameter that changes.
+
+        Raises:
+            ModelError: If `of` is not unique or has no derivative, or there is no current solution.
+        """
+        with np.errstate(all="ignore"):
+            return requests.jacobian(self._current(), self._spec, of, parameter)
+
+    def derivative(self) -> None:
+        """From each Parameter's `delta`, set that of each variable and dual variable.
+
+        An unset `delta` is zero. At a tie the derivative is the one-sided one. An auxiliary variable or
+        a dual gets NaN where it is not unique, and a key of F that is not unique is a `ModelError`.
+        """
+        with np.errstate(all="ignore"):
+            requests.derivative(self._current(), self._spec, self._keys())
+
+    def backward(self) -> None:
+        """From the `gradient` of each variable and dual variable, set that of each Parameter.
+
+        An unset `gradient` is ones for the keys of F, and zero for the rest.
+        """
+        with np.errstate(all="ignore"):
+            requests.backward(self._current(), self._spec, self._keys())
+
+    def _current(self) -> Sensitivity:
+        if self._solution is None:
+            ending = "was cut short" if self._status == cp.OPTIMAL else f"ended with status {self._status}"
+            reason = "the problem has not been solved" if self._status is None else f"the last solve {ending}"
+            raise ModelError(f"There is no solution to differentiate, since {reason}. Call solve() first.")
+        for parameter, value in self._solution.values:
+            if (now := leaf_value(parameter)) is None or not equal(value, now):
+                raise ModelError(
+                    f"The Parameter {parameter.name()} has changed since the last solve. Call solve() again."
+                )
+        if self._sensitivity is None or self._sensitivity.solution is not self._solution:
+            self._sensitivity = self._sensitivity_at(self._solution)
+        return self._sensitivity
+
+    def _sensitivity_at(self, solution: Solution) -> Sensitivity:
+        self._locator = self._locator or Locator(self._model, self._memory)
+        return Sensitivity(self._plain, self._locator, solution)
+
     def _snapshot(self) -> tuple[Any, ...]:
         """All that a solve writes."""
         constraints = [*self._spec.constraints, *self._plain.spec.constraints]
         leaves = [*self._plain.spec.variables, *(dual for c in constraints for dual in c.dual_variables)]
-        return self._status, self._last, [(leaf, leaf_value(leaf)) for leaf in leaves]
+        return self._status, self._last, self._solution, [(leaf, leaf_value(leaf)) for leaf in leaves]
 
     def _restore(self, snapshot: tuple[Any, ...]) -> None:
-        self._status, self._last, values = snapshot
+        self._status, self._last, self._solution, values = snapshot
         for leaf, value in values:
             store(leaf, value)
 

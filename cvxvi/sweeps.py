@@ -56,9 +56,8 @@ def sweep(
         raise ModelError(f"sweep needs a cvxvi.Problem, but got {show(problem)}.")
     arguments = inspect.signature(problem.solve).bind(**solve_args)
     arguments.apply_defaults()
-    Options.of(
-        **{name: value for name, value in arguments.arguments.items() if name not in ("x0", "warm_start")}
-    )
+    others = "x0", "warm_start", "requires_grad"
+    Options.of(**{name: value for name, value in arguments.arguments.items() if name not in others})
     if isinstance(scenarios, Mapping) or not isinstance(scenarios, Iterable):
         raise ModelError("scenarios must be a list of dicts, such as [{parameter: v} for v in values].")
     settings = [_by_position(problem, scenario) for scenario in scenarios]

@@ -96,3 +96,15 @@ def test_control(run):
 def test_coordination(run):
     found = run("coordination")
     np.testing.assert_allclose(sorted(r[found["x"]][0] for r in found["results"]), [0, 2 / 3, 1], atol=1e-8)
+
+
+def test_stackelberg(run):
+    found = run("stackelberg")
+    np.testing.assert_allclose([found["lead"].value, *found["q"].value, found["profit"].value], [6, 2, 2, 12])
+
+
+def test_toll(run):
+    found = run("toll")
+    np.testing.assert_allclose([found["values"][0], found["slopes"][0]], [552, -67 / 13])
+    np.testing.assert_allclose([found["best"], found["least"]], [13, 511], atol=1e-4)
+    assert Path("toll.png").stat().st_size > 1000

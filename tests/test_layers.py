@@ -10,7 +10,8 @@ import cvxvi
 
 LAYERS = [
     "errors", "clock", "plot", "result", "calculus", "kkt", "verdict", "linalg", "newton", "adapter", "atoms",
-    "model", "prox", "methods", "driver", "problem", "games", "sweeps", "__init__",
+    "model", "prox", "methods", "driver", "derivatives", "problem", "games", "sweeps", "torch", "jax",
+    "__init__",
 ]  # fmt: skip
 INSIDES = {
     "save_value", "save_dual_value", "p_used", "tree_copy", "get_problem_data", "get_data", "sparse_idx",

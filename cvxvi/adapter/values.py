@@ -29,6 +29,15 @@ def set_parameter(parameter: cp.Parameter, value: Any) -> None:
         parameter.value = value if value is None or sp.issparse(value) else np.asarray(value, dtype=float)
 
 
+def overwrite(parameter: cp.Parameter, value: Any) -> None:
+    """Set a value without the setter's checks, so that a probe may step past a sign."""
+    if value is not None and parameter.sparse_idx is not None and sp.issparse(value):
+        entries = np.ravel(sp.csr_array(value)[parameter.sparse_idx])
+        parameter.save_value(sp.coo_array((entries, parameter.sparse_idx), shape=parameter.shape), True)
+    else:
+        parameter.save_value(value)
+
+
 def sparsity(variable: cp.Variable) -> Any:
     """The indices of the entries that may be nonzero, or None if all may."""
     return variable.sparse_idx

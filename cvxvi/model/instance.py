@@ -43,7 +43,7 @@ class Instance:
         last: Instance | None,
     ) -> None:
         self.layout, self.rows, self.phi, self.cone, self._source = layout, rows, phi, cone, source
-        self.tape = F
+        self.tape, self.row_constraints = F, source.constraints
         self.players: list[Array] | None = None
         self.is_rewritten = False
         n, N = layout.n, layout.n if cone is None else len(cone.p)

@@ -127,7 +127,7 @@ class Lowering:
         name = tree.atom_name(node)
         if node.size == 0:
             return self.graph.constant([])
-        if isinstance(node, cp.Variable):
+        if node in self.layout:
             block = self.layout[node]
             value = self.graph.sources(block.start, block.size)
             if block.basis is None:

@@ -34,7 +34,7 @@ class Model:
         constraints = [*spec.constraints, *spec.attributes]
         self._conic = [c for c in constraints if not is_affine(c, self._kinds)]
         self._rows = Rows([c for c in constraints if is_affine(c, self._kinds)], self.layout, self._kinds)
-        self._F = Compiled(self.layout, self._kinds, self._lower_F, factored=True)
+        self._F = Compiled(self.layout, self._kinds, self.lower_F, factored=True)
         self._in_phi = {id(parameter) for parameter in tree.parameters([spec.phi])}
         self._in_cones = {id(parameter) for parameter in tree.parameters(self._conic)}
         self._in_rows = {id(parameter) for parameter in tree.parameters(self._rows.constraints)}
@@ -74,6 +74,10 @@ class Model:
         self._instance, self._stale = instance, set()
         return instance
 
+    def parameter_values(self) -> list[Any]:
+        """Copies of those that the last instance was built from."""
+        return [self._values[id(parameter)] for parameter in self.spec.parameters]
+
     @cached_property
     def audit(self) -> Audit:
         return Audit(self.spec, self._kinds)
@@ -110,7 +114,7 @@ class Model:
                 self._values[id(parameter)] = value.copy() if hasattr(value, "copy") else value
                 self._stale.add(id(parameter))
 
-    def _lower_F(self, lowering: Lowering) -> Value:
+    def lower_F(self, lowering: Lowering) -> Value:
         parts = []
         blocks, zero = self.layout.blocks, cp.Constant(0.0)
         values = lowering.each([self.spec.F.get(block.variable, zero) for block in blocks])

@@ -1,0 +1,181 @@
+"""The optimality conditions, linearised on the face that a solution lies on.
+
+When the forces change by q, the solution moves by dw, and the forces in all by df = K dw + q. A coordinate
+that a bound holds has dw = 0, a free one has df = 0, and a cone's have a mixture of the two. At a tie, on a
+bound with zero force, either may happen: the face holds it, and `pushed` says whether that matters.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+import scipy.sparse as sp
+
+from cvxvi.calculus import matrices as mx
+from cvxvi.calculus.jacobian import Jacobian
+from cvxvi.calculus.matrices import Array, Matrix
+from cvxvi.derivatives import cones
+from cvxvi.derivatives.inverse import Inverse
+from cvxvi.derivatives.partials import Factored
+from cvxvi.kkt import scaling
+from cvxvi.kkt.scaling import Scale
+from cvxvi.kkt.system import Point, System
+from cvxvi.linalg.sparse import lifted
+
+_ROUNDING = 1e-14  # the relative error of a point that is as good as floating point allows
+_DIFFERENCED = 1e-8  # the relative error of a Jacobian by differences
+_SINGULAR = 100  # times the error: a smaller singular value is zero
+_TIED, _MOST_TIED = 1e4, 1e-7  # times the error, and at most: a smaller share of a gap or a force is zero
+_PUSHED = 1e-9  # a change of this share of the largest, in natural units, is more than rounding
+_MOVED = 1e-6  # an entry of a null vector, in equilibrated units, that is more than rounding
+_RELEASE_ROUNDS = 6  # each holds the ties that the last would have pushed through their bounds
+
+
+@dataclass
+class Motion:
+    """A change in w, followed by the change in the forces. There is a column for each cause."""
+
+    both: Array
+
+    @property
+    def w(self) -> Array:
+        return self.both[: len(self.both) // 2]
+
+    @property
+    def force(self) -> Array:
+        return self.both[len(self.both) // 2 :]
+
+
+class Face:
+    """`is_exact` says that F's Jacobian is not from differences.
+
+    Attributes:
+        at_lower, at_upper: The coordinates that a bound holds.
+        ties: Those of them with no force, and the coordinates of cones at a tie.
+        units: The natural size of each coordinate, and then of each force.
+        drift: A generic motion that needs no cause, so one within the set of solutions, or zeros.
+        balance: Generic weights under which the free coordinates' forces cancel, whatever the motion. A
+            change in F has a response only if it cancels too.
+        drift_units, balance_units: The size that an entry of those has when it is not rounding.
+    """
+
+    def __init__(self, system: System, point: Point, scale: Scale, residual: float, is_exact: bool) -> None:
+        self.system, self.point, self.scale = system, point, scale.conformed(system)
+        self.units = np.concatenate([self.scale.sizes, self.scale.forces])
+        error = max(residual, _ROUNDING)
+        self._shift = _SINGULAR * (error if is_exact else max(error, _DIFFERENCED))
+        self._tolerance = min(_TIED * error, _MOST_TIED)
+        self._linearization = system.linearize(point.w)
+        self._K = Factored.of(self._linearization.explicit())
+        self._classify()
+        self._matrix = self._equations()
+        self._kept: Array = np.array([-1])
+        self._release_false_ties()
+        self._factor(np.zeros(system.size, dtype=bool))
+
+    def _classify(self) -> None:
+        """A gap or a force is zero if its own conditions, or the whole block's, would not notice it."""
+        system, (w, force), K = self.system, (self.point.w, self.point.force), self._linearization
+        near, tolerance = scaling.local(system, self.point, self.scale), self._tolerance
+        terms = K.reach(abs(w), symmetric=False) + abs(force)
+        gap = np.minimum(w - system.lower, system.upper - w)
+        is_lost = (gap <= _ROUNDING * self.scale.sizes) & (abs(K.diagonal()) * gap <= tolerance * terms)
+        is_held = (gap <= tolerance * near.sizes) | is_lost
+        has_no_force = abs(force) <= np.maximum(tolerance * terms, _ROUNDING * self.scale.forces)
+        self.at_lower = is_held & (w - system.lower <= system.upper - w)
+        is_pinned = system.lower == system.upper
+        self.at_lower[is_pinned] = force[is_pinned] >= 0
+        self.at_upper = is_held & ~self.at_lower
+        self.ties = is_held & has_no_force & ~is_pinned
+
+    def _equations(self) -> Matrix:
+        """The equations of free coordinates and cones in natural units, with unknowns for K's factors."""
+        system, sizes, forces = self.system, self.scale.sizes, self.scale.forces
+        K = Jacobian(
+            mx.scaled(self._K.matrix, 1 / forces, sizes),
+            [(mx.scaled(left, 1 / forces), mx.scaled(right, cols=sizes)) for left, right in self._K.factors],
+        )
+        if not system.cones:
+            return lifted(K)
+        identity = sp.eye_array(system.size, format="csr")
+        slope, factors = sp.diags_array(~system.in_cones * 1.0, format="csr"), []
+        for group in system.cones:
+            at, rows = group.index, identity[group.index.ravel()]
+            z, s = self.point.w[at] / sizes[at], self.point.force[at] / forces[at]
+            own, is_tied = cones.linearised(
+                group.in_units(sizes), z, s, self._tolerance, _SINGULAR * _ROUNDING
+            )
+            self.ties[at[is_tied]] = True
+            slope = slope + rows.T @ _cleaned(own.matrix) @ rows
+            factors += [(rows.T @ left, right @ rows @ (K.matrix - identity)) for left, right in own.factors]
+        return lifted(Jacobian(mx.sparse(slope @ K.matrix + _cleaned(identity - slope)), K.factors + factors))
+
+    def _release_false_ties(self) -> None:
+        """Free the ties that other solutions leave, such as an unused path that could take some flow."""
+        candidates = self.ties & ~self.system.in_cones
+        inward = self.at_lower * 1.0 - self.at_upper
+        for _ in range(_RELEASE_ROUNDS):
+            if not candidates.any():
+                break
+            self._factor(candidates)
+            move = np.zeros(self._matrix.shape[0])
+            move[: len(inward)] = inward * candidates
+            move[self._kept] = self._inverse.null_part(move[self._kept])
+            entering = inward * candidates * move[: len(inward)]
+            if entering.min() >= -_MOVED:
+                released = entering > _MOVED
+                self.ties &= ~released
+                self.at_lower, self.at_upper = self.at_lower & ~released, self.at_upper & ~released
+                break
+            candidates &= entering > _MOVED
+
+    def _factor(self, also_free: Array) -> None:
+        size = self.system.size
+        self._free = np.flatnonzero(~(self.at_lower | self.at_upper) | also_free)
+        kept = np.concatenate([self._free, np.arange(size, self._matrix.shape[0])])
+        if np.array_equal(kept, self._kept):
+            return
+        self._kept, self._inverse = kept, Inverse(self._matrix[kept][:, kept], self._shift)
+        inverse, sizes = self._inverse, self.scale.sizes
+        drift, units = sizes * self._widened(inverse.null), sizes * self._widened(inverse.cols)
+        self.drift = np.concatenate([drift, self._K @ drift])
+        self.drift_units = np.concatenate([units, abs(self._K) @ units])
+        self.balance = self._widened(inverse.left_null) / self.scale.forces
+        self.balance_units = self._widened(inverse.rows) / self.scale.forces
+
+    def _widened(self, kept: Array) -> Array:
+        whole = np.zeros((self.system.size, *kept.shape[1:]))
+        whole[self._free] = kept[: len(self._free)]
+        return whole
+
+    def _solve(self, rhs: Array, transposed: bool) -> Array:
+        padded = np.zeros((len(self._kept), rhs.shape[1]))
+        padded[: len(self._free)] = rhs[self._free]
+        return self._widened(self._inverse.solve(padded, transposed))
+
+    def response(self, change: Array) -> Motion:
+        """The motion that each column of changes in F causes."""
+        q = np.zeros((self.system.size, change.shape[1]))
+        q[: self.system.n] = change
+        dw = -self.scale.sizes[:, None] * self._solve(q / self.scale.forces[:, None], False)
+        return Motion(np.vstack([dw, self._K @ dw + q]))
+
+    def adjoint(self, weights: Motion) -> Array:
+        """The transpose of `response`."""
+        pull = self.scale.sizes[:, None] * (weights.w + self._K.T @ weights.force)
+        return (weights.force - self._solve(pull, True) / self.scale.forces[:, None])[: self.system.n]
+
+    def pushed(self, motion: Array) -> Array:
+        """The ties that feel a motion, so that it is not the same on both sides."""
+        natural = abs(motion) / self.units
+        felt = natural.reshape(2, -1).max(axis=0) > _PUSHED * natural.max(initial=0.0)
+        return np.flatnonzero(self.ties & felt)
+
+
+def _cleaned(slope: Matrix) -> Matrix:
+    """Equilibration would blow up a row that holds nothing but rounding."""
+    slope = mx.sparse(slope).copy()
+    slope.data[abs(slope.data) < _ROUNDING] = 0.0
+    slope.eliminate_zeros()
+    return slope

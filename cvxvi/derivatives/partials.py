@@ -1,0 +1,159 @@
+"""Partial derivatives of expressions in their variables and their Parameters alike."""
+
+from __future__ import annotations
+
+import contextlib
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+import scipy.sparse as sp
+
+from cvxvi.adapter import tree
+from cvxvi.adapter.copying import callback_of
+from cvxvi.adapter.kinds import AFFINE, Kinds
+from cvxvi.adapter.values import leaf_value, overwrite
+from cvxvi.atoms.base import EvaluatedAtom
+from cvxvi.calculus import matrices as mx
+from cvxvi.calculus.graph import Value
+from cvxvi.calculus.jacobian import Jacobian
+from cvxvi.calculus.matrices import Array, Matrix
+from cvxvi.calculus.tape import Tape
+from cvxvi.model.layout import Block, Layout
+from cvxvi.model.lowering import Lowering
+
+# A slope is checked against one-sided differences of two widths, in natural units. A smooth function's
+# mismatch falls with the width, and a kink's does not.
+_WIDE, _NARROW, _PERSISTS = 1e-5, 1e-7, 0.3
+_MISMATCH = 1e-5  # the share of a slope's terms that a narrow difference may miss
+_ROUNDING = 1e-14  # the share of its terms by which a value may be wrong
+
+
+class Frozen(EvaluatedAtom):
+    """It has its argument's value, and no slope."""
+
+    def shape_from_args(self) -> tuple[int, ...]:
+        return self.args[0].shape
+
+    def numeric(self, values: list[Any]) -> Any:
+        return values[0]
+
+
+class _Kinds(Kinds):
+    def _classify(self, node: Any) -> int:
+        return AFFINE if tree.is_a(node, cp.Parameter) else super()._classify(node)
+
+
+class _Lowering(Lowering):
+    """Parameters are unknowns of the graph, so none is folded into a coefficient."""
+
+    def _lower(self, node: Any) -> Value:
+        if tree.is_a(node, Frozen):
+            return self.graph.apply("frozen", self._operand(node.args[0]))
+        return super()._lower(node)
+
+    def _matmul(self, node: Any) -> Value:
+        """A sparse or diagonal Parameter costs only its own entries."""
+        left, right = node.args
+        if not (tree.is_a(left, cp.Parameter) and left.ndim == 2 and 1 <= right.ndim <= 2):
+            return super()._matmul(node)
+        if (block := self.layout[left]).basis is None:
+            return super()._matmul(node)
+        entries, own, _ = mx.triplets(block.basis)
+        (height, width), (inner, rows) = left.shape, np.divmod(entries, left.shape[0])
+        columns = np.arange(node.size // height)[:, None]
+        factors = self.graph.at(np.tile(block.start + own, len(columns)))
+        products = factors * self._operand(right).take((inner + width * columns).ravel())
+        return products.sum_into((rows + height * columns).ravel(), node.size)
+
+
+@dataclass
+class Factored:
+    """`matrix` plus the products of `factors`, as in a Jacobian, for products with whole matrices."""
+
+    matrix: Matrix
+    factors: list[tuple[Matrix, Matrix]]
+
+    @staticmethod
+    def of(jacobian: Jacobian) -> Factored:
+        return Factored(jacobian.matrix, jacobian.factors)
+
+    def __matmul__(self, other: Array) -> Array:
+        return sum((left @ (right @ other) for left, right in self.factors), self.matrix @ other)
+
+    def __abs__(self) -> Factored:
+        return Factored(abs(self.matrix), [(abs(left), abs(right)) for left, right in self.factors])
+
+    @property
+    def T(self) -> Factored:
+        return Factored(self.matrix.T, [(right.T, left.T) for left, right in self.factors])
+
+    def times(self, sparse: Matrix) -> Factored:
+        return Factored(self.matrix @ sparse, [(left, right @ sparse) for left, right in self.factors])
+
+
+class Promoted:
+    """A tape over some variables and then all the Parameters that the expressions hold."""
+
+    def __init__(
+        self,
+        variables: Sequence[cp.Variable],
+        expressions: list[cp.Expression],
+        build: Callable[[Lowering], Value],
+    ) -> None:
+        self.parameters = tree.parameters(expressions)
+        self.layout = Layout([*variables, *self.parameters])
+        self.tape = Tape(build(_Lowering(self.layout, _Kinds())))
+
+    def point(self, x: Array) -> Array:
+        """x, and then the Parameters' present values."""
+        return np.concatenate([x, *(packed(self.layout[p], leaf_value(p)) for p in self.parameters)])
+
+    def selection(self, wrt: Layout) -> Matrix:
+        """The map from moves of the Parameters in `wrt` to moves of the tape's point."""
+        shared = [block.variable for block in wrt.blocks if block.variable in self.layout]
+        rows, cols = (layout.indices(shared) if shared else np.zeros(0, int) for layout in (self.layout, wrt))
+        return sp.csr_array((np.ones(len(rows)), (rows, cols)), shape=(self.layout.n, wrt.n))
+
+
+def packed(block: Block, value: Any) -> Array:
+    """A value's free entries. A sparse one is never written out in full."""
+    if block.basis is None or not sp.issparse(value):
+        return block.pack(value)
+    column = sp.csr_array(sp.coo_array(value).reshape((1, -1), order="F"))
+    return (column @ block.basis).toarray()[0] / block.basis.sum(axis=0)
+
+
+def spread(block: Block, slopes: Array) -> Array:
+    """From slopes in the free entries, along the first axis, those in all entries. Twins share equally."""
+    if block.basis is None:
+        return slopes
+    return mx.scaled(block.basis, cols=1 / block.basis.sum(axis=0)) @ slopes
+
+
+@contextlib.contextmanager
+def parameters_at(values: Iterable[tuple[cp.Parameter, Any]]) -> Iterator[None]:
+    """Lend the Parameters these values, unchecked, and then put their own back."""
+    lent = [(parameter, value) for parameter, value in values if callback_of(parameter) is None]
+    own = [(parameter, leaf_value(parameter)) for parameter, _ in lent]
+    try:
+        for parameter, value in lent:
+            overwrite(parameter, value)
+        yield
+    finally:
+        for parameter, value in own:
+            overwrite(parameter, value)
+
+
+def kinked(along: Callable[[float], Array], slope: Array, slope_terms: Array, terms: Array) -> Array:
+    """Marks the entries of `along(t)` that do not have this slope on both sides of t = 0."""
+    here, marks = along(0.0), np.zeros(len(slope), dtype=bool)
+    allowed = _MISMATCH * slope_terms + _ROUNDING * (terms + abs(here)) / _NARROW
+    for side in (1, -1):
+        narrow = abs((along(side * _NARROW) - here) / (side * _NARROW) - slope)
+        if not np.all(narrow <= allowed):
+            wide = abs((along(side * _WIDE) - here) / (side * _WIDE) - slope)
+            marks |= ~((narrow <= allowed) | (narrow < _PERSISTS * wide))
+    return marks

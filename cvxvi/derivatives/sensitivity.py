@@ -1,0 +1,206 @@
+"""Derivatives at one solution: those of its own face or, at a tie, the limits of its neighbours'."""
+
+from __future__ import annotations
+
+import warnings
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import cvxpy as cp
+import numpy as np
+import scipy.sparse as sp
+
+from cvxvi.adapter import tree
+from cvxvi.adapter.text import show
+from cvxvi.calculus.matrices import Array, Matrix
+from cvxvi.derivatives.placements import refusals
+from cvxvi.derivatives.sites import Locator, Site, Solution
+from cvxvi.derivatives.slopes import Output, Slope
+from cvxvi.errors import ModelError, stacklevel
+from cvxvi.model.layout import Layout, entry_name
+from cvxvi.model.plain import Plain
+
+_DISTANCE = 1e-5  # to a neighbour, in natural units. Extrapolation leaves an error of its square
+_RETRY = 100  # so much nearer if another kink lies between, or farther if the neighbour is too hard to solve
+_CONTINUOUS = 1e-2  # the share by which a neighbour's slope may differ from the secant to it
+_SAME = 1e-6  # the share by which the slopes on the two sides may differ where there is no kink
+_MOST_KEPT = 8  # compiled outputs and neighbours, for a caller who asks again
+_MOST_NAMES, _WIDTH = 4, 80  # in a message, and the characters of each
+
+
+@dataclass
+class Derivative:
+    """A weighted sum of slopes."""
+
+    terms: list[tuple[float, Slope]]
+
+    def forward(self, changes: Array) -> Array:
+        return np.sum([weight * slope.forward(changes) for weight, slope in self.terms], axis=0)
+
+    def reverse(self, weights: Array) -> Array:
+        return np.sum([weight * slope.reverse(weights) for weight, slope in self.terms], axis=0)
+
+
+class Sensitivity:
+    def __init__(self, plain: Plain, locator: Locator, solution: Solution) -> None:
+        self.solution, self._plain, self._locator = solution, plain, locator
+        self._neighbours: dict[tuple[object, ...], Site | None] = {}
+
+    @cached_property
+    def _site(self) -> Site:
+        return self._locator.site(self.solution)
+
+    @cached_property
+    def _refusals(self) -> dict[int, str]:
+        return refusals(self._site)
+
+    def along(self, expressions: Sequence[cp.Expression], wrt: Layout, change: Array, required: int) -> Array:
+        """The one-sided derivative, with NaN for what is not unique. The first `required` entries must be."""
+        output = self._output(expressions, [b.variable for b in wrt.blocks if change[b.span].any()])
+        slope = Slope(self._site, output, wrt)
+        drift, rounding = slope.drift()
+        is_loose = abs(drift) > rounding
+        self._require_unique(output, is_loose[:required])
+        derivative, step = Derivative([(1.0, slope)]), change * slope.normalised(change)
+        if change.any() and (obstacles := slope.obstacles(step)):
+            view = sp.eye_array(len(is_loose), format="csr")[~is_loose]
+            if (limit := self._limit(slope, output, wrt, step, view)) is None:
+                raise _no_derivative(wrt, change != 0, obstacles)
+            derivative = limit
+        return np.where(is_loose, np.nan, derivative.forward(change[:, None])[:, 0])
+
+    def derivative(
+        self, expressions: Sequence[cp.Expression], wrt: Layout, weights: Array | None = None
+    ) -> Derivative:
+        """Of each entry of the expressions, or of their sum with these weights. Warns if it is one-sided."""
+        output = self._output(expressions, [block.variable for block in wrt.blocks])
+        slope = Slope(self._site, output, wrt)
+        drift, rounding = slope.drift()
+        view = sp.eye_array(len(drift), format="csr") if weights is None else sp.csr_array(weights[None])
+        if np.any(abs(view @ drift) > abs(view) @ rounding):
+            self._require_unique(
+                output, (abs(drift) > rounding) & (True if weights is None else weights != 0)
+            )
+        step = slope.generic_change()
+        step = step * slope.normalised(step)
+        is_unbalanced = slope.unbalanced()
+        if not (obstacles := slope.obstacles(step * is_unbalanced if is_unbalanced.any() else step)):
+            return Derivative([(1.0, slope)])
+
+        sides = [self._limit(slope, output, wrt, sign * step, view) for sign in (1, -1)]
+        if not (found := [side for side in sides if side is not None]):
+            raise _no_derivative(
+                wrt, is_unbalanced if is_unbalanced.any() else self._culprits(slope, wrt, step), obstacles
+            )
+        rates = [view @ side.forward(step[:, None])[:, 0] for side in found]
+        allowed = _SAME * (abs(view) @ (slope.units + slope.direct_terms(step)) + abs(rates[0]))
+        if len(found) == 1 or np.any(abs(rates[0] - rates[-1]) > allowed):
+            warnings.warn(
+                f"There is no derivative here, because of a tie or a kink at {_listed(obstacles)}. "
+                "This is the derivative on one face. problem.derivative() gives the one-sided one.",
+                stacklevel=stacklevel(),
+            )
+        return found[0]
+
+    def _require_unique(self, output: Output, is_loose: Array) -> None:
+        if not is_loose.any():
+            return
+        ends = np.cumsum([expression.size for expression in output.expressions])
+        owners = {
+            id(dual): f"the dual of {show(constraint, _WIDTH)} "
+            for constraint in [*self._plain.spec.constraints, *(c for c, _ in self._plain.duals)]
+            for dual in constraint.dual_variables
+        }
+        names = []
+        for index in np.flatnonzero(is_loose)[: _MOST_NAMES + 1]:
+            which = int(np.searchsorted(ends, index, side="right"))
+            expression = output.expressions[which]
+            names.append(
+                owners.get(id(expression), show(expression, _WIDTH))
+                + entry_name(index - ends[which] + expression.size, expression.shape)
+            )
+        raise ModelError(
+            f"The value of {_listed(names)} is not unique, or its conditions are singular, so it has no "
+            "derivative. Ask problem.jacobian for what is unique, such as a total or a ratio, or add a "
+            "condition that picks one solution."
+        )
+
+    def _culprits(self, slope: Slope, wrt: Layout, step: Array) -> Array:
+        """The Parameters that meet an obstacle on their own."""
+        marks = np.zeros(wrt.n, dtype=bool)
+        for block in wrt.blocks:
+            own = np.zeros(wrt.n)
+            own[block.span] = step[block.span]
+            marks[block.span] = bool(slope.obstacles(own))
+        return marks if marks.any() else ~marks
+
+    def _limit(
+        self, here: Slope, output: Output, wrt: Layout, step: Array, view: Matrix
+    ) -> Derivative | None:
+        """The slopes at two neighbours, extrapolated. None unless they continue this solution."""
+        size = abs(view) @ (here.units + here.direct_terms(step))
+        distance = _DISTANCE
+        for _ in range(2):
+            slopes = []
+            for t in (distance, 2 * distance):
+                if (site := self._neighbour(wrt, step, t)) is None:
+                    break
+                slopes.append(Slope(site, output, wrt))
+            if len(slopes) < 2:
+                distance *= _RETRY
+                continue
+            near, far = (view @ slope.forward(step[:, None])[:, 0] for slope in slopes)
+            secant = view @ (slopes[0].value - here.value) / distance
+            agree = np.maximum(abs(secant - near), abs(far - near)) <= _CONTINUOUS * (size + abs(near))
+            if agree.all() and not slopes[0].unbalanced(step).any():
+                return Derivative([(2.0, slopes[0]), (-1.0, slopes[1])])
+            distance /= _RETRY
+        return None
+
+    def _neighbour(self, wrt: Layout, step: Array, distance: float) -> Site | None:
+        key = (*(id(block.variable) for block in wrt.blocks), step.tobytes(), distance)
+        if key not in self._neighbours:
+            _make_room(self._neighbours)
+            self._neighbours[key] = self._site.moved(wrt, distance * step, _CONTINUOUS * distance)
+        return self._neighbours[key]
+
+    def _output(self, expressions: Sequence[cp.Expression], parameters: list[cp.Parameter]) -> Output:
+        for parameter in parameters:
+            if reason := self._refusals.get(id(parameter)):
+                raise ModelError(
+                    f"There is no derivative in the Parameter {parameter.name()}, since {reason}"
+                )
+        lifted, key = self._site.lifted, tuple(map(id, expressions))
+        if key not in lifted.outputs:
+            _make_room(lifted.outputs)
+            stand_ins = {
+                id(dual): source
+                for constraint, stand_in in self._plain.duals
+                for dual, source in zip(
+                    constraint.dual_variables,
+                    [stand_in] if tree.is_a(stand_in, cp.Variable) else stand_in.dual_variables,
+                    strict=True,
+                )
+            }
+            lifted.outputs[key] = Output(expressions, [stand_ins, lifted.lifting.duals])
+        return lifted.outputs[key]
+
+
+def _make_room(cache: dict) -> None:
+    if len(cache) >= _MOST_KEPT:
+        del cache[next(iter(cache))]
+
+
+def _listed(names: list[str]) -> str:
+    names = list(dict.fromkeys(name.strip() for name in names))
+    return ", ".join(names[:_MOST_NAMES]) + (", ..." if len(names) > _MOST_NAMES else "")
+
+
+def _no_derivative(wrt: Layout, entries: Array, obstacles: list[str]) -> ModelError:
+    names = [block.variable.name() for block in wrt.blocks if entries[block.span].any()]
+    return ModelError(
+        f"There is no derivative in the Parameter {_listed(names)}: with a small change in it the solution "
+        f"jumps, vanishes, or has no finite slope. See {_listed(obstacles)}. If the Parameters must keep a "
+        "balance, as supplies and demands do, give problem.derivative() a delta that keeps it."
+    )

@@ -1,0 +1,223 @@
+"""Carries a solution over to the lifted model, makes it exact there, and finds its neighbours."""
+
+from __future__ import annotations
+
+import time
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+
+from cvxvi.adapter import tree
+from cvxvi.adapter.guards import quietly
+from cvxvi.adapter.kinds import Kinds
+from cvxvi.calculus.matrices import Array
+from cvxvi.derivatives.duals import Reader
+from cvxvi.derivatives.face import Face
+from cvxvi.derivatives.lifting import Lifting, parametric, without_infinities
+from cvxvi.derivatives.partials import Factored, Promoted, packed, parameters_at, spread
+from cvxvi.driver.memory import Memory
+from cvxvi.driver.options import Options
+from cvxvi.driver.solve import solve
+from cvxvi.driver.start import Guess
+from cvxvi.errors import ModelError, SolverError
+from cvxvi.kkt import scaling
+from cvxvi.kkt.scaling import Scale
+from cvxvi.kkt.system import Point, System
+from cvxvi.model.instance import Instance
+from cvxvi.model.layout import Layout
+from cvxvi.model.lowering import value_of
+from cvxvi.model.model import Model
+from cvxvi.model.rows import is_affine
+from cvxvi.verdict import optimality
+
+Values = Sequence[tuple[cp.Parameter, Any]]
+
+_EXACT = 1e-13  # a point with this residual needs no polish
+_TOL = 1e-9  # of a polish. Newton steps go on well past it, where they can
+_USABLE = 1e-6  # with a larger residual, the face cannot be told
+_MOST_ITERATIONS = 100  # of the method, where multipliers are unknown. Otherwise Newton steps must do
+_STAYS = 0.1  # in natural units: a polish that moves a point farther has found another solution
+
+
+@dataclass(frozen=True, eq=False)
+class Solution:
+    """The Parameters' values, and the solver's primal-dual vector there."""
+
+    values: Values
+    w: Array
+
+
+class Site:
+    """A solution of the lifted model, with its face and F's partial derivatives."""
+
+    def __init__(self, lifted: Lifted, values: Values, w: Array, residual: float) -> None:
+        self.lifted, self.values = lifted, values
+        with parameters_at(values):
+            self.instance = instance = lifted.model.instance()
+            system, point = instance.system, instance.system.at(w)
+            K = system.linearize(w)
+            if K.J.product is not None:
+                raise ModelError("F calls a large cvxvi.function that has no jac. Derivatives need one.")
+            self.jacobian, is_exact = Factored.of(K.J), not len(instance.tape.hidden_columns())
+            self.face = Face(system, point, _scale(system, point), residual, is_exact)
+            self.at = lifted.F.point(point.x)
+            self.partials = Factored.of(lifted.F.tape.jacobian(self.at))
+        self.reader = Reader(instance, self.face)
+
+    def moved(self, wrt: Layout, step: Array, tol: float) -> Site | None:
+        """The solution once the Parameters have taken the step. None if there is none nearby."""
+        values = [
+            (p, wrt[p].unpack(_placed(wrt, p, value) + step) if p in wrt else value)
+            for p, value in self.values
+        ]
+        w, n = self.face.point.w, self.instance.system.n
+        with parameters_at(values):
+            found = self.lifted.solved(Guess(w[:n], w[n:]))
+        return None if found is None or found[1] > tol else Site(self.lifted, values, *found)
+
+
+def _placed(wrt: Layout, parameter: cp.Parameter, value: Any) -> Array:
+    whole = np.zeros(wrt.n)
+    whole[wrt[parameter].span] = packed(wrt[parameter], value)
+    return whole
+
+
+class Lifted:
+    """A lifted model, compiled. It serves every solution, whatever the Parameters' values."""
+
+    def __init__(self, lifting: Lifting, plain: Model, memory: Memory) -> None:
+        self.lifting, spec = lifting, lifting.spec
+        self.is_plain = spec is plain.spec
+        self.model, self.memory = (plain, memory) if self.is_plain else (Model(spec), Memory())
+        self.F = Promoted(spec.variables, list(spec.F.values()), self.model.lower_F)
+        self.outputs: dict[tuple[int, ...], Any] = {}
+
+    def solved(self, guess: Guess) -> tuple[Array, float] | None:
+        return _solved(self.model, self.memory, guess, 1)
+
+    def carried(self, plain: Instance, point: Point) -> Array:
+        """The point in the lifted model's coordinates, with NaN for what the plain model does not tell."""
+        if self.is_plain:
+            return point.w
+        instance, duals = self.model.instance(), {id(c): dual for c, dual in plain.duals(point)}
+        system, old = instance.system, plain.system
+        w = np.full(system.size, 0.0 if self.lifting.is_explicit else np.nan)
+        w[: old.n] = point.x
+        for constraint, kept, multiplier in self.lifting.multipliers:
+            w[instance.layout[multiplier].span] = np.ravel(duals[id(constraint)], order="F")[kept]
+        z, old_z = w[system.N :], point.w[old.N :]
+        rows = [np.ravel(duals.get(id(c), np.zeros(c.size)), order="F") for c in instance.row_constraints]
+        z[: instance.kinks.start] = np.concatenate([np.zeros(0), *rows])[instance.rows.general]
+        if (
+            len(z) - instance.kinks.start == len(old_z) - plain.kinks.start
+            and system.N - system.n == old.N - old.n
+        ):
+            z[instance.kinks.start :], w[system.n : system.N] = (
+                old_z[plain.kinks.start :],
+                point.w[old.n : old.N],
+            )
+        else:
+            z[instance.kinks.start :] = np.nan
+        return np.clip(w, system.lower, system.upper)
+
+    def completed(self, w: Array, point: Point, stiffness: Array) -> Array | None:
+        """Finds the unknown multipliers with F replaced by a spring, which keeps x where it is."""
+        model, memory, springs = self._anchored
+        values = []
+        for variable, (rate, pull) in springs.items():
+            block = model.layout[variable]
+            rates, pulls = stiffness[block.span], (stiffness * point.x - point.F)[block.span]
+            values += [
+                (p, spread(block, v).reshape(p.shape, order="F")) for p, v in ((rate, rates), (pull, pulls))
+            ]
+        with parameters_at(values):
+            found = _solved(model, memory, Guess(w[: model.layout.n]), _MOST_ITERATIONS)
+        return None if found is None else found[0]
+
+    @cached_property
+    def _anchored(self) -> tuple[Model, Memory, dict[cp.Variable, tuple[cp.Parameter, cp.Parameter]]]:
+        springs = {v: (cp.Parameter(v.shape), cp.Parameter(v.shape)) for v in self.lifting.plain.variables}
+        F = {variable: cp.multiply(rate, variable) - pull for variable, (rate, pull) in springs.items()}
+        return Model(self.lifting.with_F(F)), Memory(), springs
+
+
+class Locator:
+    """Finds the site of each solution of one model."""
+
+    def __init__(self, model: Model, memory: Memory) -> None:
+        self._model, self._memory, self._lifted = model, memory, dict[Any, Lifted]()
+        constraints, kinds = [*model.spec.constraints, *model.spec.attributes], Kinds()
+        holders = parametric(constraints)
+        self._rows = [c for c in constraints if id(c) in holders and is_affine(c, kinds)]
+
+    def site(self, solution: Solution) -> Site:
+        with parameters_at(solution.values):
+            plain = self._model.instance()
+            point, finite = plain.system.at(solution.w), self._finite_entries(plain)
+            scale = _scale(plain.system, point)
+        values = [(parameter, without_infinities(value)) for parameter, value in solution.values]
+        for poles in (True, False):
+            key = poles, tuple((which, kept.tobytes()) for which, kept in finite.items())
+            if key not in self._lifted:
+                lifting = Lifting(self._model.spec, finite, poles)
+                self._lifted[key] = Lifted(lifting, self._model, self._memory)
+            with parameters_at(values):
+                found = self._exact(self._lifted[key], plain, point, scale)
+            if found is not None:
+                site = Site(self._lifted[key], values, *found)
+                n, face = plain.system.n, site.face
+                is_isolated = abs(face.drift[:n]) <= _USABLE * face.drift_units[:n]
+                reach = _STAYS * np.maximum(scale.sizes[:n], face.units[:n])
+                if not np.any(is_isolated & (abs(face.point.x[:n] - point.x) > reach)):
+                    return site
+        raise ModelError(
+            "The solution cannot be differentiated, since Newton steps from it do not make it exact. "
+            "Solve with a smaller tol."
+        )
+
+    def _exact(
+        self, lifted: Lifted, plain: Instance, point: Point, scale: Scale
+    ) -> tuple[Array, float] | None:
+        w: Array | None = lifted.carried(plain, point)
+        system = lifted.model.instance().system
+        assert w is not None
+        if not np.isfinite(system.at(np.nan_to_num(w)).force).all() and lifted.lifting.is_explicit:
+            return None
+        if np.isnan(w).any() and (w := lifted.completed(w, point, scale.stiffness[: len(point.x)])) is None:
+            return None
+        if (residual := optimality.errors(system, system.at(w)).residual) <= _EXACT:
+            return w, residual
+        polished = lifted.solved(Guess(w[: system.n], w[system.n :]))
+        return (w, residual) if polished is None and residual <= _USABLE else polished
+
+    def _finite_entries(self, plain: Instance) -> dict[int, Array]:
+        """For each affine constraint with a Parameter and an infinite bound, its other entries."""
+        rows, finite = plain.rows, {}
+        if len(rows.general) + len(rows.single) < rows.count:
+            for constraint in self._rows:
+                origin = {id(v): np.zeros(v.shape) for v in tree.variables([constraint])}
+                if not (is_finite := np.isfinite(value_of(constraint.expr, origin))).all():
+                    finite[id(constraint)] = np.flatnonzero(is_finite.ravel(order="F"))
+        return finite
+
+
+def _scale(system: System, point: Point) -> Scale:
+    return scaling.from_point(system, point, scaling.from_data(system, point))
+
+
+def _solved(model: Model, memory: Memory, guess: Guess, max_iters: int) -> tuple[Array, float] | None:
+    """A solution and its residual, or None."""
+    options = Options.of(
+        "extragradient", None, None, accelerate=True, tol=_TOL, max_iters=max_iters,
+        time_limit=None, verbose=False, callback=None,
+    )  # fmt: skip
+    try:
+        with quietly():
+            result, w = solve(model.instance(), options, guess, memory, time.perf_counter())
+    except (SolverError, ModelError):
+        return None
+    return (w, result.residual) if w is not None and result.residual <= _USABLE else None

@@ -1,0 +1,75 @@
+"""Run by test_frameworks.py."""
+
+import copy
+import runpy
+
+import cvxpy as cp
+import numpy as np
+import pytest
+import torch
+from layer_models import SLOPES, M, Q, ball, market
+
+import cvxvi
+
+
+def tensors(*values, dtype=torch.float64):
+    return [torch.tensor(value, dtype=dtype, requires_grad=True) for value in values]
+
+
+@pytest.mark.filterwarnings("ignore:`torch.jit.script`")  # PyTorch's forward mode uses it
+def test_gradcheck_with_batched_and_unbatched_arguments():
+    layer = cvxvi.torch.Layer(*market())
+    assert torch.autograd.gradcheck(layer, tensors(Q, M, 3.0), check_forward_ad=True)
+    x, price = layer(*tensors(Q[0], M, [3.0, 30.0]))
+    assert x.shape == (2, 3) and price.tolist() == pytest.approx([1, 0])
+
+
+def test_gradcheck_on_a_cone():
+    assert torch.autograd.gradcheck(cvxvi.torch.Layer(*ball()), tensors(M + 0.3, 0.7))
+
+
+def test_each_call_keeps_its_own_gradient_and_leaves_the_problem_alone():
+    problem, parameters, (x, _) = market()
+    layer = cvxvi.torch.Layer(problem, parameters=parameters, variables=[x])
+    first, second = tensors(Q[0], Q[0], dtype=torch.float32)
+    (bound,), (free,) = layer(first, M, 3), layer(second, 2 * np.eye(3), 30)
+    (bound[0] + free[0]).backward()
+    assert bound.dtype == first.grad.dtype == torch.float32
+    np.testing.assert_allclose([first.grad, second.grad], [SLOPES[0], [0.5, 0, 0]], atol=1e-7)
+    assert x.value is None and parameters[0].value is None and problem.status is None
+
+
+def test_a_used_layer_can_be_copied():
+    layer, (q,) = cvxvi.torch.Layer(*market()), tensors(Q[0])
+    layer(q, M, 3)[0][0].backward()
+    copy.deepcopy(layer)(q, M, 3)[0][0].backward()
+    np.testing.assert_allclose(q.grad, 2 * SLOPES[0], atol=1e-12)
+
+
+def test_only_the_gradients_that_are_needed_must_exist():
+    x, opaque, p = cp.Variable(), cp.Parameter(name="opaque"), cp.Parameter()
+    layer = cvxvi.torch.Layer(cvxvi.Problem(x - p - cvxvi.function(np.sin, opaque)), [opaque, p], [x])
+    values = tensors([1.0, 2.0], 1.0)
+    layer(values[0].detach(), values[1])[0].sum().backward()
+    assert values[1].grad == pytest.approx(2)
+    with pytest.raises(cvxvi.ModelError, match="index 1 .* opaque"):
+        layer(*values)[0][1].backward()
+
+
+def test_failures_name_their_cause():
+    layer = cvxvi.torch.Layer(*market())
+    with pytest.raises(cvxvi.SolverError, match="index 2 of the batch.*infeasible"):
+        layer(*tensors(Q, M, [3.0, 3.0, -1.0]))
+    for values, reason in [
+        ((Q, M), "takes 3 Parameters"),
+        ((Q[:, :2], M, 3), r"q has shape \(3, 2\)"),
+        ((Q, M, [1, 2]), "batches differ"),
+        ((Q * [[1], [np.nan], [1]], M, 3), "index 1 .* q"),
+    ]:
+        with pytest.raises(cvxvi.ModelError, match=reason):
+            layer(*values)
+
+
+def test_the_example_learns_the_costs():
+    found = runpy.run_path("examples/learn_costs.py")
+    np.testing.assert_allclose(found["learnt"].detach(), [4, 2], atol=1e-6)
