@@ -20,7 +20,7 @@ from pathlib import Path
 import numpy as np
 
 sys.path.insert(0, str(Path(__file__).resolve().parents[1]))
-from speed import games, peers, roads, route, size  # noqa: E402
+from speed import games, gradients, peers, roads, route, size  # noqa: E402
 from speed.timing import Row  # noqa: E402
 
 
@@ -46,6 +46,8 @@ def rows(
         "sparse": partial(size.tenfold, "tridiagonal", shrunk(10_000)),
         "million": partial(size.tenfold, "tridiagonal", shrunk(100_000)),
         **{f"loop{n}": partial(route.by_hand, n) for n in (7, 50, 200)},
+        "tolls": partial(gradients.tolls, tntp),
+        "matrices": gradients.matrices,
         "backend": partial(route.five_iterations, release, shrunk(20_000)),
     }
 
