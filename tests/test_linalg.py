@@ -5,7 +5,10 @@ import pytest
 import scipy.sparse as sp
 
 from cvxvi.calculus.jacobian import Jacobian
+from cvxvi.kkt.scaling import Scale
+from cvxvi.kkt.system import Coupling, Linearization
 from cvxvi.linalg import factorisations, ordering, sparse
+from cvxvi.linalg.solver import LinearSolver
 
 
 def grid(m, dim, drift=0.0):
@@ -53,11 +56,22 @@ def test_a_matrix_that_stops_being_symmetric():
 
 
 def test_a_zero_pivot_in_a_symmetric_matrix():
-    solver, ones = sparse.SparseSolver(), np.ones(800)
-    hollow = Jacobian(sp.csr_array(sp.block_array([[None, grid(20, 2)], [grid(20, 2), None]])))
+    ones, hollow = np.ones(800), sp.csr_array(sp.block_array([[None, grid(20, 2)], [grid(20, 2), None]]))
+    K = Linearization(Jacobian(hollow), Coupling(sp.csr_array((0, 800))), np.zeros(0))
+    solver = LinearSolver()
     for shift in (10.0, 0.0):
-        found = solver.factor(hollow, 800, ones, shift * ones)(ones)
+        found = solver.factor(K, shift * ones, ones > 0, Scale(ones, ones, K.blocks))(ones)
         np.testing.assert_allclose(hollow @ found + shift * found, ones)
+    np.testing.assert_allclose(hollow @ sparse.SparseSolver().factor(K.J, 800, ones, 0 * ones)(ones), ones)
+
+
+def test_a_solid_mesh_is_dissected_before_its_first_factorisation(monkeypatch):
+    mesh, ones, fills = grid(16, 3, 0.5), np.ones(16**3), []
+    by_degree = fill(mesh, ordering.minimum_degree(ordering.graph_of(mesh)))
+    splu = factorisations.splu
+    monkeypatch.setattr(factorisations, "splu", lambda *a, **k: fills.append(lu := splu(*a, **k)) or lu)
+    sparse.SparseSolver().factor(Jacobian(mesh), len(ones), ones, 0 * ones)
+    assert fills[0].nnz < 0.8 * by_degree
 
 
 def test_dissection_beats_minimum_degree_on_a_mesh_and_gives_up_elsewhere():

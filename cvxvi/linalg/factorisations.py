@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 from collections.abc import Callable
 from functools import cached_property
 
@@ -77,35 +78,30 @@ class LDL:
 
     def __init__(self, pattern: Pattern, primal: int) -> None:
         self._signs = np.where(np.arange(pattern.size) < primal, 1.0, -1.0)
-        self._entry_signs = self._signs[pattern.rows]
-        own, mirror = (
-            pattern.numbered(pattern.rows, pattern.cols),
-            pattern.numbered(pattern.cols, pattern.rows),
-        )
-        self._is_symmetric = np.array_equal(own.indptr, mirror.indptr) and np.array_equal(
-            own.indices, mirror.indices
-        )
+        self._entry_signs, own = self._signs[pattern.rows], pattern.numbered(pattern.rows, pattern.cols)
+        self._own, self._mirror = own, sp.csc_array(own.T)
         is_upper = (pattern.rows <= pattern.cols)[own.data]
-        self._upper, self._lower = own.data[is_upper], mirror.data[is_upper]
-        self._layout = own.indices[is_upper], np.concatenate([[0], np.cumsum(is_upper)])[own.indptr]
+        self._upper, starts = own.data[is_upper], np.concatenate([[0], np.cumsum(is_upper)])[own.indptr]
+        self._upper_signs = self._entry_signs[self._upper]
+        self._template = sp.csc_array((self._upper_signs, own.indices[is_upper], starts), shape=own.shape)
         self._solver: qdldl.Solver | None = None
         self._loaded: Matrix | None = None
         self.column_length = 0.0
 
+    def suits(self, values: Array) -> bool:
+        """Whether the values are symmetric. Scaling them and shifting their diagonal leaves them so."""
+        own, mirror, values = self._own, self._mirror, values * self._entry_signs
+        if not (np.array_equal(own.indptr, mirror.indptr) and np.array_equal(own.indices, mirror.indices)):
+            return False
+        return bool(np.all(abs(values[own.data] - values[mirror.data]) <= _ASYMMETRY * abs(values[own.data])))
+
     def factor(self, values: Array) -> Solve | None:
-        """None if the values are not symmetric, or a pivot is zero."""
-        if not self._is_symmetric:
-            return None
-        values = values * self._entry_signs
-        upper, lower = values[self._upper], values[self._lower]
-        if not np.all(abs(upper - lower) <= _ASYMMETRY * abs(upper)):
-            return None
-        matrix = sp.csc_array((upper, *self._layout), shape=(len(self._signs),) * 2)
+        """None if the first matrix has a zero pivot. A later one's goes unreported, and spoils the solves."""
+        matrix = copy.copy(self._template)
+        matrix.data = values[self._upper] * self._upper_signs
         try:
-            solver = self._load(matrix)
+            self._load(matrix)
         except (RuntimeError, ValueError):
-            return None
-        if not solver.factors()[1].all():  # an update stops at a zero pivot, and does not say so
             return None
         return lambda rhs: self._load(matrix).solve(self._signs * rhs)
 

@@ -52,6 +52,19 @@ def minimum_degree(graph: Matrix, for_pivoting: bool = False) -> Array:
     return np.concatenate([rest, np.flatnonzero(is_hub)])
 
 
+def late_front(graph: Matrix, order: Array) -> int:
+    """The longest column of the factor shortly before the end: a cheap lower bound on its dense part.
+
+    Eliminating a connected piece makes a clique of its neighbours. The nodes left are as many as two
+    sections of a cube hold.
+    """
+    early, late = np.split(order, [len(order) - min(int(2 * len(order) ** (2 / 3)), len(order) // 2)])
+    rows = graph[early]
+    count, pieces = csgraph.connected_components(rows[:, early], connection="strong")
+    members = sp.csr_array((np.ones(len(early)), (pieces, np.arange(len(early)))), shape=(count, len(early)))
+    return int(np.diff((members @ rows[:, late]).indptr).max())
+
+
 def nested_dissection(graph: Matrix, most_fill: float) -> Array | None:
     """George's automatic dissection: cut each piece at a level of a breadth-first search. Cuts go last.
 

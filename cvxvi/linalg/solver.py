@@ -41,17 +41,21 @@ class LinearSolver:
         """From now on, pay for row exchanges, which need next to no shift."""
         self._must_pivot = True
 
-    def factor(self, K: Linearization, diagonal: Array, free: Array, scale: Scale) -> Solve:
-        """Entries of the answer outside `free` are zero."""
+    def factor(
+        self, K: Linearization, diagonal: Array, free: Array, scale: Scale, accuracy: float = 0.0
+    ) -> Solve:
+        """Entries of the answer outside `free` are zero. A relative miss of `accuracy` is not refined."""
         unit, weights = free / np.sqrt(scale.stiffness), 1 / np.sqrt(scale.energy)
         extra = diagonal / scale.stiffness
         is_dense = dense.suits(K)
         inverse = (dense.factor if is_dense else self._factor_sparse)(
             K, extra, free, 1 / np.sqrt(scale.stiffness)
         )
+        operator = K if is_dense or K.J.product is not None else self.explicit(K)
+        accuracy = min(max(accuracy, _REFINED), _SUSPECT / 2)
 
         def product(vector: Array) -> Array:
-            return unit * (K @ (unit * vector)) + extra * vector
+            return unit * (operator @ (unit * vector)) + extra * vector
 
         if K.J.product is not None:
             return lambda rhs: unit * krylov(product, inverse, unit * rhs)
@@ -59,7 +63,7 @@ class LinearSolver:
 
         def solve(rhs: Array) -> Array:
             nonlocal inverse, is_trusted
-            solution, miss = refined(product, inverse, unit * rhs, weights)
+            solution, miss = refined(product, inverse, unit * rhs, weights, accuracy)
             if not (is_trusted or miss < _SUSPECT):
                 # A singular matrix leaves a miss too. Only unstable factors fail to undo a product.
                 is_trusted, image = True, product(np.cos(np.arange(len(unit))) * free / weights)
@@ -108,13 +112,15 @@ class LinearSolver:
         return sparse.pivoted(explicit, unit, extra + SHIFT)
 
 
-def refined(product: Solve, inverse: Solve, rhs: Array, weights: Array | float = 1.0) -> tuple[Array, float]:
+def refined(
+    product: Solve, inverse: Solve, rhs: Array, weights: Array | float = 1.0, accuracy: float = _REFINED
+) -> tuple[Array, float]:
     """Iterative refinement, for as long as it helps. Gives the solution and its relative miss."""
     solution, size = inverse(rhs), abs(weights * rhs).max()
     miss = rhs - product(solution)
     error = abs(weights * miss).max()
     for _ in range(_MOST_REFINEMENTS):
-        if not error > _REFINED * size:
+        if not error > accuracy * size:
             break
         trial = solution + inverse(miss)
         miss = rhs - product(trial)

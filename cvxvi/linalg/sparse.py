@@ -22,6 +22,7 @@ _LIGHT_THRESHOLD = 1e-6  # likewise, where refinement follows and the order is w
 _HUB_HANDICAP = 1e-6  # scales a hub's row, since as an early pivot it would fill in every row that follows
 _SAME_PATTERN = 1.2  # an order is kept until the matrix has this many times the entries
 _HEAVY = 8  # factors with this many times the matrix's entries repay a better order
+_DEAR = 1000  # operations for each entry, from which one factorisation takes longer than a dissection
 _LONGEST_FOR_LDL = 200  # on longer columns, SuperLU's supernodes outweigh its double work
 
 
@@ -38,7 +39,8 @@ class SparseSolver:
     def factor(self, source: Jacobian, primal: int, unit: Array, diagonal: Array) -> Solve:
         """Factor `unit * source * unit + diagonal`, leaving out the coordinates whose unit is zero.
 
-        The multipliers follow the first `primal` coordinates.
+        The multipliers follow the first `primal` coordinates. Without row exchanges the factors may be
+        unstable, which the caller must check.
         """
         if not unit.any():
             return np.zeros_like
@@ -57,6 +59,8 @@ class SparseSolver:
             self._general = self._general or _OrderedLU(pattern)
             found = self._general.factor(pattern, values, kept)
         inverse = found
+        if not more:
+            return lambda rhs: inverse(rhs * kept)
         return lambda rhs: inverse(np.concatenate([rhs, np.zeros(more)]) * kept)[:size]
 
     def _load(self, source: Jacobian, primal: int) -> Pattern:
@@ -69,20 +73,27 @@ class SparseSolver:
                 self._general, band = None, Band(pattern)
                 self._special = band if band.is_narrow else None if source.factors else LDL(pattern, primal)
         self._values = np.concatenate([matrix.data, np.zeros(len(self._pattern.rows) - matrix.nnz)])
+        if isinstance(self._special, LDL) and not self._special.suits(self._values):
+            self._special = None
         return self._pattern
 
 
 class _OrderedLU:
-    """Starts with minimum degree. While the fill is heavy, each factorisation tries another order."""
+    """Starts with minimum degree, unless that is plainly dear.
+
+    While the fill is heavy, each factorisation tries another order.
+    """
 
     def __init__(self, pattern: Pattern) -> None:
-        self._first_entries = len(pattern.rows)
-        self._lu, self._fill_ratio = LU(pattern, ordering.minimum_degree(pattern.graph)), 0.0
-        self._has_dissected = False
-        self._tie_breaks = [
-            1,
-            -1,
-        ]  # minimum degree is sensitive to ties: try the present order, and its reverse
+        self._first_entries, self._fill_ratio = len(pattern.rows), 0.0
+        order, dissection = ordering.minimum_degree(pattern.graph), None
+        if 8 * pattern.size**2 > _DEAR * self._first_entries:  # that bounds the cube of a late front
+            if (front := ordering.late_front(pattern.graph, order)) ** 3 > _DEAR * self._first_entries:
+                dissection = ordering.nested_dissection(pattern.graph, most_fill=front**2)
+        self._lu = LU(pattern, order if dissection is None else dissection)
+        self._has_dissected = dissection is not None
+        # Minimum degree is sensitive to ties: try the present order, and its reverse.
+        self._tie_breaks = [] if self._has_dissected else [1, -1]
 
     def suits(self, pattern: Pattern) -> bool:
         return (

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
+
 import numpy as np
 import scipy.sparse as sp
 
@@ -14,11 +16,13 @@ from cvxvi.linalg import dense, solver, sparse
 from cvxvi.linalg.conic import ConicSolver, Stiffness
 from cvxvi.newton.search import Search
 
+Step = Callable[[Point, Array], Array]  # from a point and its v to the step in v, with the matrix kept
+
 _CONE_SHIFT = 1e-10  # makes the Newton matrix regular
 _MOST_WHOLE = 150  # unknowns, up to which a dense LU of the whole matrix is the faster
 
 
-def conic_step(search: Search, point: Point, v: Array, scale: Scale, damping: float) -> Array:
+def conic_step(search: Search, point: Point, v: Array, scale: Scale, damping: float) -> Step:
     """Solve (KD + I - D) Δ = -miss, with D the derivative of the projection."""
     system = search.system
     if ConicSolver.applies(system) and system.size > _MOST_WHOLE:
@@ -26,7 +30,7 @@ def conic_step(search: Search, point: Point, v: Array, scale: Scale, damping: fl
     return _whole(search, point, v, scale)
 
 
-def _by_elimination(search: Search, point: Point, v: Array, scale: Scale, damping: float) -> Array:
+def _by_elimination(search: Search, point: Point, v: Array, scale: Scale, damping: float) -> Step:
     system, solver = search.system, search.conic
     K, at, algebra = system.linearize(point.w), solver.index, solver.algebra
     standard = solver.turned(v[at] / scale.sizes[at])
@@ -38,12 +42,16 @@ def _by_elimination(search: Search, point: Point, v: Array, scale: Scale, dampin
     S = Stiffness(solver.frame(standard), *(slope / (1 - slope + give * slope) for slope in (along, across)))
     free = (v >= system.lower) & (v <= system.upper) & (system.lower < system.upper)
     solve = solver.factor(K, damping * scale.stiffness, S, free, scale)
-    step = solve(-point.force - system.in_cones * scale.stiffness * (v - point.w))
-    pressed = point.w - (point.force + K @ step) / scale.stiffness
-    return np.where(system.in_cones, pressed + (1 - give) * step - v, np.where(free, step, pressed - v))
+
+    def newton(point: Point, v: Array) -> Array:
+        step = solve(-point.force - system.in_cones * scale.stiffness * (v - point.w))
+        pressed = point.w - (point.force + K @ step) / scale.stiffness
+        return np.where(system.in_cones, pressed + (1 - give) * step - v, np.where(free, step, pressed - v))
+
+    return newton
 
 
-def _whole(search: Search, point: Point, v: Array, scale: Scale) -> Array:
+def _whole(search: Search, point: Point, v: Array, scale: Scale) -> Step:
     system, sizes = search.system, scale.sizes
     K, D = system.linearize(point.w), _projection_slope(system, v, sizes)
     explicit = search.linear.explicit(K)
@@ -68,10 +76,13 @@ def _whole(search: Search, point: Point, v: Array, scale: Scale) -> Array:
         moved = D @ vector
         return K @ (sizes * moved) / scale.forces + vector - moved
 
-    miss = point.force / scale.forces + (v - point.w) / sizes
-    if K.J.product is not None:
-        return sizes * solver.krylov(product, inverse, -miss)
-    return sizes * solver.refined(product, inverse, -miss)[0]
+    def newton(point: Point, v: Array) -> Array:
+        miss = point.force / scale.forces + (v - point.w) / sizes
+        if K.J.product is not None:
+            return sizes * solver.krylov(product, inverse, -miss)
+        return sizes * solver.refined(product, inverse, -miss)[0]
+
+    return newton
 
 
 def _projection_slope(system: System, v: Array, sizes: Array) -> Jacobian:

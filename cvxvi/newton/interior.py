@@ -36,6 +36,7 @@ _DIVERGED = 1e60  # times the first energy
 # times calls for a new start.
 _FAR, _OUTGROWN = 0.1, 30
 _BIASED = 0.7  # a direction that leaves this share of the infeasibility is held back by the solver's shift
+_FORCING = 1e-4  # a direction may miss its equations by this share of the error
 _ROUNDING = 1e-13  # by which any step may stray from its linearisation
 
 _BLOCKED_PREDICTOR = 0.2  # a predictor shorter than this has a second-order term that is too large to trust
@@ -133,7 +134,9 @@ def run(search: Search, point: Point, scale: Scale) -> None:
 
         search.report("interior", error)
         barrier = bounds.gather(duals / gaps) + _convexifier(system, K)
-        direction = _predictor_corrector(linear.factor(K, barrier, bounds.free, scale), bounds, iterate)
+        direction = _predictor_corrector(
+            linear.factor(K, barrier, bounds.free, scale, _FORCING * error), bounds, iterate
+        )
         if _ROUNDING < relative_infeasibility and error < SHIFT_WITHOUT_PIVOTING:
             bias = bounds.free * (K @ direction.w - bounds.force(direction.duals)) + direction.removed
             if abs(bias / units.forces).max() > _BIASED * relative_infeasibility:

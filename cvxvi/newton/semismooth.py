@@ -12,11 +12,12 @@ from cvxvi.calculus.matrices import Array
 from cvxvi.kkt import scaling
 from cvxvi.kkt.scaling import Scale
 from cvxvi.kkt.system import Point, System
-from cvxvi.newton.conic_step import conic_step
+from cvxvi.newton.conic_step import Step, conic_step
 from cvxvi.newton.search import Search
 
 _CLOSE = 1e-6  # a merit below this, or below this share of the first, is worth a verdict
 _EXACT, _EXACT_SHARE = 1e-12, 1e-4  # no step follows a residual below both this and that share of tol
+_STILL, _STILL_SHARE = 1e-11, 1e-2  # nor is so small a move made from a residual below that share of tol
 _GAIN, _SLOW_GAIN, _FAST_GAIN = (
     0.9,
     0.7,
@@ -67,11 +68,8 @@ def _steps(
     best, misses, closest = np.inf, 0.0, None
     for _ in range(most):
         search.report("active set", merit)
-        step = (
-            conic_step(search, point, v, scale, damping)
-            if system.cones
-            else _box_step(search, point, v, scale, damping)
-        )
+        newton = (conic_step if system.cones else _box_step)(search, point, v, scale, damping)
+        step = newton(point, v)
         move = abs(np.clip(v + step, system.lower, system.upper) - point.w) / scale.sizes
         held_back = damping > _NO_DAMPING and move.max() > _CLOSE  # a weak slope may have digits left to give
         damping *= _DAMPING_DECAY
@@ -90,6 +88,12 @@ def _steps(
             closest = point if merit < best else closest
             if (exact or settled) and not held_back:
                 break
+            if (
+                search.residual <= _STILL_SHARE * search.tol
+            ):  # the same factors show what another step would do
+                ahead = system.project(v + newton(point, v), scale.sizes)
+                if abs((ahead - point.w) / scale.sizes).max() < _STILL:
+                    break
         misses = 0 if merit < _GAIN * best else misses + (1.0 if merit >= _SLOW_GAIN * last else _SLOW_MISS)
         best = min(best, merit)
         is_lost = misses > patience or merit > _LOST * max(first, _LEAST_FIRST)
@@ -109,14 +113,18 @@ def _merit(system: System, point: Point, scale: Scale) -> float:
     return float(np.sqrt(np.mean(scaling.natural_residual(system, point, scale) ** 2)))
 
 
-def _box_step(search: Search, point: Point, v: Array, scale: Scale, damping: float) -> Array:
-    system = search.system
-    K, free = (
-        system.linearize(point.w),
-        (v >= system.lower) & (v <= system.upper) & (system.lower < system.upper),
-    )
-    step = search.linear.factor(K, damping * scale.stiffness, free, scale)(-point.force)
-    pressed = point.w - (point.force + K @ step) / scale.stiffness
-    # Leaping from one bound straight to the other is how these steps come to cycle.
-    pressed = np.where(v < system.lower, np.minimum(pressed, system.upper), np.maximum(pressed, system.lower))
-    return np.where(free, step, pressed - v)
+def _box_step(search: Search, point: Point, v: Array, scale: Scale, damping: float) -> Step:
+    system, K = search.system, search.system.linearize(point.w)
+    free = (v >= system.lower) & (v <= system.upper) & (system.lower < system.upper)
+    solve = search.linear.factor(K, damping * scale.stiffness, free, scale)
+
+    def newton(point: Point, v: Array) -> Array:
+        step = solve(-point.force)
+        pressed = point.w - (point.force + K @ step) / scale.stiffness
+        # Leaping from one bound straight to the other is how these steps come to cycle.
+        pressed = np.where(
+            v < system.lower, np.minimum(pressed, system.upper), np.maximum(pressed, system.lower)
+        )
+        return np.where(free, step, pressed - v)
+
+    return newton
