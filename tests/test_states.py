@@ -82,3 +82,13 @@ def test_a_long_horizon_stays_sparse():
     game.solve()
     assert_allclose([u.value[1000], w.value[1000], state.value[1000]], [2, -2, 0], atol=1e-8)
     assert game._instance().tape.jacobian(np.zeros(game._model.layout.n)).matrix.nnz < 20 * steps
+
+
+@pytest.mark.parametrize("copies", [1, 2])
+def test_curvature_is_judged_along_the_dynamics(copies):
+    """Revenue is a saddle in price and output, but concave once the price follows the output."""
+    q, price = cp.Variable(50, value=np.zeros(50)), cp.Variable(51, value=np.ones(51))
+    dynamics = [price[0] == 1, *(2 * price[1:] == price[:-1] + 1 - q for _ in range(copies))]
+    assert cvxvi.nash({q: cp.Maximize(price[1:] @ q)}, dynamics).deviation_gains()[q] > 1
+    with pytest.warns(cvxvi.NonMonotoneWarning):
+        cvxvi.nash({q: price[1:] @ q}, [*dynamics, cp.abs(q) <= 1]).deviation_gains()

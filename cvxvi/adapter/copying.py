@@ -14,7 +14,7 @@ from cvxpy.lin_ops import lin_utils
 from cvxpy.utilities.canonical import Canonical
 
 from cvxvi.adapter.text import show
-from cvxvi.adapter.tree import Derivative, Huber, atom_name, children, is_foreign, walk
+from cvxvi.adapter.tree import Derivative, Huber, atom_name, children, is_a, is_foreign, walk
 from cvxvi.errors import ModelError
 
 T = TypeVar("T")
@@ -67,11 +67,10 @@ def substitute_each(roots: list[Any], swaps: dict[int, cp.Expression]) -> list[A
 
 
 def copied_parts(node: Any) -> list[Any]:
-    if isinstance(node, SuppFuncAtom):
+    """The children that `copy_node` replaces."""
+    if is_a(node, (SuppFuncAtom, Derivative)):
         return node.args
-    if is_foreign(node):
-        return []
-    return node.args if isinstance(node, Derivative) else children(node)
+    return [] if is_foreign(node) else children(node)
 
 
 def copy_variable(variable: cp.Variable) -> cp.Variable:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import functools
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
 from typing import Any
 
 import cvxpy as cp
@@ -35,8 +35,8 @@ class Derivative:
 
 def is_foreign(node: Any) -> bool:
     """Whether the node holds a sub-model of its own, which only CVXPY can interpret."""
-    return isinstance(node, cp.perspective | SuppFuncAtom) or (
-        isinstance(node, cp.Expression) and not isinstance(node, Atom | Leaf)
+    return is_a(node, (cp.perspective, SuppFuncAtom)) or (
+        is_a(node, cp.Expression) and not is_a(node, (Atom, Leaf))
     )
 
 
@@ -68,7 +68,7 @@ def children(node: Any) -> list[Any]:
     """All that the node's value depends on. CVXPY keeps some of it outside `args`."""
     if _has_only_args(type(node)):  # type: ignore[arg-type]
         return node.args
-    if isinstance(node, Derivative):
+    if is_a(node, Derivative):
         return [*node.costs, *node.targets]
     if isinstance(node, Power):
         return [node.args[0], node.p]
@@ -89,21 +89,20 @@ def walk(
     below: Callable[[Any], list[Any]] = children,
 ) -> list[Any]:
     """Each distinct node under the roots, children first. Nodes that `skip` accepts are left out whole."""
-    order, seen = [], set()
-    stack = [(root, False) for root in reversed(list(roots))]
+    order, seen, roots = [], set(), list(roots)
+    stack: list[tuple[Any, Iterator[Any]]] = [(None, iter(roots))]  # a node, and its children still to come
     while stack:
-        node, expanded = stack.pop()
-        if expanded:
-            order.append(node)
-        elif id(node) not in seen:
-            seen.add(id(node))
-            if skip is None or not skip(node):
-                if parts := below(node):
-                    stack.append((node, True))
-                    stack += [(child, False) for child in reversed(parts)]
-                else:
+        for node in stack[-1][1]:
+            if id(node) not in seen:
+                seen.add(id(node))
+                if skip is None or not skip(node):
+                    if parts := below(node):
+                        stack.append((node, iter(parts)))
+                        break
                     order.append(node)
-    return order
+        else:
+            order.append(stack.pop()[0])
+    return order[:-1]  # the last stands for the roots' parent
 
 
 def above(
@@ -136,7 +135,7 @@ def _class_name(kind: type) -> str:
 
 def exponent(node: Any) -> float | None:
     """The constant exponent of a `cp.power` as it was written, before CVXPY rounded it. Otherwise None."""
-    return float(node.p.value) if isinstance(node, Power) and isinstance(node.p, cp.Constant) else None
+    return float(node.p.value) if is_a(node, Power) and is_a(node.p, cp.Constant) else None
 
 
 def domain(node: Any) -> list[cp.Constraint]:

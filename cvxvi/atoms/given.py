@@ -67,4 +67,4 @@ def holders(roots: Iterable[Any]) -> set[int]:
 
 def free_variables(roots: Iterable[Any]) -> list[cp.Variable]:
     """The variables that stand outside `given`."""
-    return [node for node in tree.walk(roots, is_given) if isinstance(node, cp.Variable)]
+    return [node for node in tree.walk(roots, is_given) if tree.is_a(node, cp.Variable)]

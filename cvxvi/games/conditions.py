@@ -71,7 +71,9 @@ def conditions(players: list[Player], cover: Cover, constraints: list[cp.Constra
 
     indirect = holders(costs) if steered is None else {id(cost) for cost in costs}
     direct = [index for index, cost in enumerate(costs) if id(cost) not in indirect]
-    return Conditions(Spec(F | extension.F, _total(rough), [constraints, domains], checked), states, direct)
+    return Conditions(
+        Spec(F | extension.F, _total(rough), [constraints, domains], is_derived=True), states, direct
+    )
 
 
 def _with_costates(

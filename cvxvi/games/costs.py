@@ -53,7 +53,8 @@ class Splitter:
                     f"The nonsmooth part of the {part} of {player.name}, {show(rough)}, is not convex in the "
                     "player's own variables by the DCP rules. A factor of a nonsmooth term must be out of "
                     "the player's control and of known sign: if it is never negative, declare it nonneg=True "
-                    "or write cp.pos(factor)."
+                    "or write cp.pos(factor). Inside such a "
+                    "term, write a product of the player's own variables as a square."
                 )
         return terms, own
 

@@ -2,19 +2,21 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from typing import Any
 
 import cvxpy as cp
 import numpy as np
-from scipy.sparse.linalg import lsqr
+import scipy.sparse as sp
+from scipy.sparse.linalg import norm, splu
 
 from cvxvi.calculus import matrices as mx
-from cvxvi.calculus.matrices import Array
+from cvxvi.calculus.matrices import Array, Matrix
 from cvxvi.model.instance import Instance
 
 _LANCZOS_STEPS = 50  # exact up to so many variables; beyond, the extreme curvatures are the first to show
 _FLAT = 1e-6  # a curvature or a direction below this share of the largest may be rounding
-_PROJECTION_TOLERANCE = 1e-12  # far below _FLAT
+_RIDGE = 1e-14  # lets dependent equalities be factorised. Its root is below _FLAT
 
 
 def curves_down(instance: Instance, values: dict[cp.Variable, Any]) -> bool:
@@ -28,14 +30,7 @@ def curves_down(instance: Instance, values: dict[cp.Variable, Any]) -> bool:
     lower, upper = rows.bounds(layout.n)
     diagonal = abs(hessian.diagonal())
     units = (lower < upper) / np.sqrt(np.where(diagonal > 0, diagonal, 1.0))
-    equalities = mx.scaled(rows.G[: rows.equalities], cols=units)
-
-    def allowed(direction: Array) -> Array:
-        if not rows.equalities:
-            return direction
-        tolerance = _PROJECTION_TOLERANCE
-        return direction - lsqr(equalities, equalities @ direction, atol=tolerance, btol=tolerance)[0]
-
+    allowed = _projection(mx.scaled(mx.sparse(rows.G[: rows.equalities]), cols=units))
     basis, images = np.zeros((0, layout.n)), []
     direction = np.random.default_rng(0).normal(size=layout.n)
     for _ in range(_LANCZOS_STEPS):
@@ -51,3 +46,14 @@ def curves_down(instance: Instance, values: dict[cp.Variable, Any]) -> bool:
         return False
     curvatures = np.linalg.eigvalsh(basis @ np.transpose(images))
     return bool(curvatures[0] < -_FLAT * abs(np.array(images)).max())
+
+
+def _projection(A: Matrix) -> Callable[[Array], Array]:
+    """On to the null space of A, whose rows may be dependent."""
+    m, n = A.shape
+    if not m:
+        return lambda direction: direction
+    lengths = norm(A, axis=1)
+    A = mx.scaled(A, 1 / np.where(lengths > 0, lengths, 1.0))
+    factors = splu(sp.block_array([[sp.eye_array(n), A.T], [A, -_RIDGE * sp.eye_array(m)]], format="csc"))
+    return lambda direction: factors.solve(np.pad(direction, (0, m)))[:n]

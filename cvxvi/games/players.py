@@ -52,7 +52,8 @@ def read(objectives: Any) -> tuple[list[Player], Cover]:
         maximises = isinstance(objective, cp.Maximize)
         if maximises or isinstance(objective, cp.Minimize):
             objective = objective.args[0]
-        cost = as_scalar(objective, f"The cost of {_name(parts)}")
+        is_scalar = isinstance(objective, cp.Expression) and objective.size == 1  # naming a player takes time
+        cost = objective if is_scalar else as_scalar(objective, f"The cost of {_name(parts)}")
         players.append(Player(key, parts, pieces, -cost if maximises else cost, maximises))
     for player, cost in zip(players, with_shared_totals([player.cost for player in players]), strict=True):
         player.cost = cost

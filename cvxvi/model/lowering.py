@@ -84,7 +84,7 @@ class Lowering:
     def number(self, expression: cp.Expression) -> Any:
         """The value of an expression with no variables, folding its Parameters."""
         for node in tree.walk([expression], lambda node: id(node) in self._numbers):
-            if isinstance(node, cp.Parameter):
+            if tree.is_a(node, cp.Parameter):
                 self.folded.add(id(node))
             is_preset = id(node) in self._preset
             self._numbers[id(node)] = self._preset[id(node)] if is_preset else node_value(node, self._numbers)

@@ -107,7 +107,7 @@ class _Rewrite:
                     force if own is None else force + (shaped(own, force.shape) if own.shape else own)
                 )
         F = {variable: 0 if entry is None else entry for variable, entry in F.items()}
-        return Plain(Spec(F, phi, extension.constraints), duals)
+        return Plain(Spec(F, phi, extension.constraints, is_derived=True), duals)
 
     def _impose(self, constraint: cp.Constraint) -> cp.Variable | cp.Constraint:
         """Add the constraint, and return what will hold its dual."""

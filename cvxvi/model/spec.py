@@ -29,9 +29,12 @@ _MOST_NAMES = 8  # to keep a message on one line
 
 
 class Spec:
-    """`variables` lists the keys of F and then the auxiliary variables. `visible` leaves out hidden ones."""
+    """`variables` lists the keys of F and then the auxiliary variables. `visible` leaves out hidden ones.
 
-    def __init__(self, F: Any, phi: Any, constraints: Any, checked: Checked | None = None) -> None:
+    An F that `is_derived` is made of expressions whose data have been checked.
+    """
+
+    def __init__(self, F: Any, phi: Any, constraints: Any, is_derived: bool = False) -> None:
         self.phi = as_scalar(0 if phi is None else phi, "phi")
         self.constraints = as_constraints(constraints)
         if found := [node for node in tree.walk([self.phi]) if tree.is_a(node, tree.indicator)]:
@@ -66,17 +69,16 @@ class Spec:
         for variable in self.variables:
             _check_variable(variable)
         self.attributes = [constraint for variable in self.variables for constraint in variable.domain]
-        self._check_data_and_convexity(checked or set())
+        self._check_data_and_convexity({} if is_derived else self.F)
         everything = [*in_F, *nodes, *tree.walk(self.attributes)]
         self.parameters = list({id(p): p for p in everything if tree.is_a(p, cp.Parameter)}.values())
         if any(map(is_given, tree.walk(self.attributes))):
             raise ModelError("given cannot stand in a variable's bounds. Write that bound as a constraint.")
 
-    def _check_data_and_convexity(self, seen: Checked) -> None:
-        kinds = Kinds()
-        for variable, expression in self.F.items():
-            if not tree.is_a(variable, Hidden):  # whose entry is made of parts that the user declared
-                check_data(expression, f"F[{variable.name()}]", seen, finite=True)
+    def _check_data_and_convexity(self, F: dict[cp.Variable, cp.Expression]) -> None:
+        kinds, seen = Kinds(), Checked()
+        for variable, expression in F.items():
+            check_data(expression, f"F[{variable.name()}]", seen, finite=True)
         check_data(self.phi, "phi", seen, finite=True)
         with deep_recursion([self.phi]):
             if kinds(self.phi) == NONLINEAR and not self.phi.is_convex():
