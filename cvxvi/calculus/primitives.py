@@ -77,3 +77,12 @@ PRIMITIVES: dict[str, Primitive] = {
 
 def evaluate(name: str, *args: Any) -> Any:
     return PRIMITIVES[name].value(*args)
+
+
+def is_smooth(name: str, *args: Any) -> bool:
+    """Whether the primitive is differentiable around these arguments, if its slopes there are finite."""
+    if name == "power":
+        return bool(np.all((args[0] != 0) | (args[1] % 1 == 0)))
+    if name == "power_log":
+        return bool(np.all(args[0] != 0))
+    return name not in ("sign", "step", "abs", "maximum")

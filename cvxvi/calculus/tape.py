@@ -5,14 +5,16 @@ from __future__ import annotations
 from collections import defaultdict
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
 from cvxvi.calculus import matrices as mx
+from cvxvi.calculus.chain import Chain, Factor, Link
 from cvxvi.calculus.graph import Node, Value
 from cvxvi.calculus.jacobian import Jacobian
 from cvxvi.calculus.matrices import Array, Matrix
-from cvxvi.calculus.primitives import PRIMITIVES, evaluate
+from cvxvi.calculus.primitives import PRIMITIVES, evaluate, is_smooth
 
 _X, _INPUTS = 0, 1  # the first two batches
 
@@ -29,6 +31,10 @@ class _Map:
         for batch, block in self.blocks.items():
             result += mx.times(block, outputs[batch])
         return result
+
+    @cached_property
+    def factors(self) -> dict[int, Factor]:
+        return {batch: Factor(block) for batch, block in self.blocks.items()}
 
     def derivative(self, derivatives: list[Jacobian | None], n: int) -> Jacobian | None:
         parts = [Jacobian(self.blocks[_X])] if _X in self.blocks else []
@@ -113,6 +119,31 @@ class Tape:
         if self.is_affine:
             self._constant_jacobian = result
         return result
+
+    def chain(self, x: Array) -> Chain:
+        """The same Jacobian, not multiplied out."""
+        outputs, links, smooth = [x, self._input_values], [], True
+        for node, maps in self._steps:
+            args, stage = (
+                [arg(outputs) for arg in maps],
+                2 * len(outputs),
+            )  # odd stages serve outside functions
+            outputs.append(_run(node, args))
+            if node.function:
+                smooth = False
+                if node.jacobian is not None:
+                    links += [Link(2 * batch, stage - 1, factor) for batch, factor in maps[0].factors.items()]
+                    links.append(Link(stage - 1, stage, Factor(node.jacobian(*args))))
+                continue
+            smooth &= is_smooth(node.op, *args)
+            for arg, partial in zip(maps, PRIMITIVES[node.op].partials, strict=True):
+                if partial is not None and arg.blocks:
+                    slopes = np.broadcast_to(partial(evaluate, outputs[-1], *args), len(outputs[-1]))
+                    if not (is_finite := np.isfinite(slopes)).all():
+                        smooth, slopes = False, np.where(is_finite, slopes, 0.0)
+                    links += [Link(2 * batch, stage, factor, slopes) for batch, factor in arg.factors.items()]
+        ends = [Link(2 * batch, 2 * len(outputs), factor) for batch, factor in self._output.factors.items()]
+        return Chain(links + ends if ends else [], (self.size, self.n), smooth)
 
     def hidden_columns(self) -> Array:
         """The unknowns that may reach an outside function with no Jacobian."""

@@ -20,15 +20,18 @@ from cvxvi.derivatives.inverse import Inverse
 from cvxvi.derivatives.partials import Factored
 from cvxvi.kkt import scaling
 from cvxvi.kkt.scaling import Scale
-from cvxvi.kkt.system import Point, System
+from cvxvi.kkt.system import Linearization, Point, System
+from cvxvi.linalg import dense
 from cvxvi.linalg.sparse import lifted
 
 _ROUNDING = 1e-14  # the relative error of a point that is as good as floating point allows
 _DIFFERENCED = 1e-8  # the relative error of a Jacobian by differences
 _SINGULAR = 100  # times the error: a smaller singular value is zero
 _TIED, _MOST_TIED = 1e4, 1e-7  # times the error, and at most: a smaller share of a gap or a force is zero
+_STEEP = 1e-4  # x times the slope of log x is over this share of log x, for any x in floating point
 _PUSHED = 1e-9  # a change of this share of the largest, in natural units, is more than rounding
 _MOVED = 1e-6  # an entry of a null vector, in equilibrated units, that is more than rounding
+_TALL = 3  # with more rows than this for each variable, a dense K would be mostly zeros
 _RELEASE_ROUNDS = 6  # each holds the ties that the last would have pushed through their bounds
 
 
@@ -53,6 +56,7 @@ class Face:
     Attributes:
         at_lower, at_upper: The coordinates that a bound holds.
         ties: Those of them with no force, and the coordinates of cones at a tie.
+        natural, scale: The solver's scale, and the one in which the face is linearised.
         units: The natural size of each coordinate, and then of each force.
         drift: A generic motion that needs no cause, so one within the set of solutions, or zeros.
         balance: Generic weights under which the free coordinates' forces cancel, whatever the motion. A
@@ -61,25 +65,39 @@ class Face:
     """
 
     def __init__(self, system: System, point: Point, scale: Scale, residual: float, is_exact: bool) -> None:
-        self.system, self.point, self.scale = system, point, scale.conformed(system)
-        self.units = np.concatenate([self.scale.sizes, self.scale.forces])
-        error = max(residual, _ROUNDING)
+        self.system, self.point, self.natural = system, point, scale.conformed(system)
+        # The verdict's residual is far stricter than this one where large terms cancel.
+        error = max(
+            min(residual, abs(scaling.natural_residual(system, point, self.natural)).max()), _ROUNDING
+        )
         self._shift = _SINGULAR * (error if is_exact else max(error, _DIFFERENCED))
         self._tolerance = min(_TIED * error, _MOST_TIED)
         self._linearization = system.linearize(point.w)
-        self._K = Factored.of(self._linearization.explicit())
+        self._K = _explicit(self._linearization)
+        self._terms = self._linearization.reach(abs(point.w), symmetric=False) + abs(point.force)
+        self._gap = np.minimum(point.w - system.lower, system.upper - point.w)
+        self.scale = self._near_poles()
+        self.units = np.concatenate([self.scale.sizes, self.scale.forces])
         self._classify()
         self._matrix = self._equations()
         self._kept: Array = np.array([-1])
         self._release_false_ties()
         self._factor(np.zeros(system.size, dtype=bool))
 
+    def _near_poles(self) -> Scale:
+        """The natural scale, but for an entry such as a tiny probability, which its own condition holds."""
+        natural, gap, terms = self.natural, self._gap, self._terms
+        is_steep = (abs(self._linearization.diagonal()) * gap > _STEEP * terms) & (gap < natural.sizes)
+        if self.system.is_affine or not is_steep.any():
+            return natural
+        sizes = np.where(is_steep, gap, natural.sizes)
+        return Scale(sizes, np.where(is_steep, gap * terms, natural.energy), natural.blocks)
+
     def _classify(self) -> None:
         """A gap or a force is zero if its own conditions, or the whole block's, would not notice it."""
         system, (w, force), K = self.system, (self.point.w, self.point.force), self._linearization
         near, tolerance = scaling.local(system, self.point, self.scale), self._tolerance
-        terms = K.reach(abs(w), symmetric=False) + abs(force)
-        gap = np.minimum(w - system.lower, system.upper - w)
+        terms, gap = self._terms, self._gap
         is_lost = (gap <= _ROUNDING * self.scale.sizes) & (abs(K.diagonal()) * gap <= tolerance * terms)
         is_held = (gap <= tolerance * near.sizes) | is_lost
         has_no_force = abs(force) <= np.maximum(tolerance * terms, _ROUNDING * self.scale.forces)
@@ -97,8 +115,8 @@ class Face:
             [(mx.scaled(left, 1 / forces), mx.scaled(right, cols=sizes)) for left, right in self._K.factors],
         )
         if not system.cones:
-            return lifted(K)
-        identity = sp.eye_array(system.size, format="csr")
+            return lifted(K) if K.factors else K.matrix
+        K.matrix, identity = mx.sparse(K.matrix), sp.eye_array(system.size, format="csr")
         slope, factors = sp.diags_array(~system.in_cones * 1.0, format="csr"), []
         for group in system.cones:
             at, rows = group.index, identity[group.index.ravel()]
@@ -171,6 +189,13 @@ class Face:
         natural = abs(motion) / self.units
         felt = natural.reshape(2, -1).max(axis=0) > _PUSHED * natural.max(initial=0.0)
         return np.flatnonzero(self.ties & felt)
+
+
+def _explicit(K: Linearization) -> Factored:
+    if not dense.suits(K) or len(K.kappa) > _TALL * K.N or K.N > K.n:
+        return Factored.of(K.explicit())
+    G = mx.dense(K.G.matrix)
+    return Factored(np.block([[K.J.dense(), G.T], [-G, np.diag(K.kappa)]]), [])
 
 
 def _cleaned(slope: Matrix) -> Matrix:

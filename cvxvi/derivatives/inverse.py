@@ -15,7 +15,7 @@ from cvxvi.linalg import ordering
 
 Approximate = Callable[[Array, bool], Array]  # from right-hand sides, and whether to transpose
 
-_SWEEPS = 6  # of equilibration. Each halves the logarithm of an imbalance
+_SWEEPS = 8  # of equilibration. Each halves the logarithm of an imbalance
 _SMALL, _DENSE = 200, 1 / 16  # up to this order, or from this share of entries, LAPACK is the faster
 _LIGHT, _STABLE = 1e-6, 0.1  # a pivot's least share of its column: to keep the order, and to be safe
 _MOST_REFINEMENTS, _GAIN = 12, 0.5  # refinement goes on while it leaves less than this share of the miss
@@ -89,17 +89,26 @@ class Inverse:
 def _equilibrated(matrix: Matrix) -> tuple[Array, Array, Matrix]:
     """Ruiz's scaling, after which the largest entry of each row and column is about one."""
     size = matrix.shape[0]
-    i, j, values = mx.triplets(matrix)
-    rows, cols, magnitudes = np.ones(size), np.ones(size), abs(values)
+    is_dense = size <= _SMALL or np.count_nonzero(mx.entries(matrix)) >= _DENSE * size**2
+    matrix = mx.dense(matrix) if is_dense else mx.sparse(matrix)
+    rows, cols = np.ones(size), np.ones(size)
     for _ in range(_SWEEPS):
-        scaled, largest = magnitudes * rows[i] * cols[j], np.zeros((2, size))
-        np.maximum.at(largest[0], i, scaled)
-        np.maximum.at(largest[1], j, scaled)
+        largest = np.array(_largest_entries(mx.scaled(matrix, rows, cols)))
         largest[largest == 0] = 1.0
+        if np.all(abs(np.log2(largest)) <= 1):
+            break
         rows, cols = rows / np.sqrt(largest[0]), cols / np.sqrt(largest[1])
-    matrix = mx.scaled(matrix, rows, cols)
-    is_dense = size <= _SMALL or len(values) >= _DENSE * size**2
-    return rows, cols, mx.dense(matrix) if is_dense else mx.sparse(matrix)
+    return rows, cols, mx.scaled(matrix, rows, cols)
+
+
+def _largest_entries(matrix: Matrix) -> tuple[Array, Array]:
+    """Of each row, and of each column."""
+    if isinstance(matrix, np.ndarray):
+        return abs(matrix).max(axis=1, initial=0.0), abs(matrix).max(axis=0, initial=0.0)
+    (i, j, values), largest = mx.triplets(matrix), np.zeros((2, matrix.shape[0]))
+    np.maximum.at(largest[0], i, abs(values))
+    np.maximum.at(largest[1], j, abs(values))
+    return largest[0], largest[1]
 
 
 def _factorisations(matrix: Matrix, shift: float) -> Iterator[Approximate]:
@@ -109,10 +118,11 @@ def _factorisations(matrix: Matrix, shift: float) -> Iterator[Approximate]:
     variables in any order it may not, and regularised least squares, at twice the order, always does.
     """
     size, is_dense = matrix.shape[0], isinstance(matrix, np.ndarray)
-    shifts = sp.eye_array(size, format="csr") * shift
+    shifts = shift * (np.eye(size) if is_dense else sp.eye_array(size, format="csr"))
     for threshold in (_STABLE,) if is_dense else (_LIGHT, _STABLE):
         yield _lu(matrix + shifts, threshold)
-    augmented = sp.block_array([[shifts, mx.sparse(matrix)], [mx.sparse(matrix).T, -shifts]], format="csr")
+    matrix, shifts = mx.sparse(matrix), mx.sparse(shifts)
+    augmented = sp.block_array([[shifts, matrix], [matrix.T, -shifts]], format="csr")
     inverse = _lu(augmented.toarray() if is_dense else augmented, _STABLE)
 
     def least_squares(rhs: Array, transposed: bool) -> Array:

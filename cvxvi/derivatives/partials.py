@@ -17,6 +17,7 @@ from cvxvi.adapter.kinds import AFFINE, Kinds
 from cvxvi.adapter.values import leaf_value, overwrite
 from cvxvi.atoms.base import EvaluatedAtom
 from cvxvi.calculus import matrices as mx
+from cvxvi.calculus.chain import Factor
 from cvxvi.calculus.graph import Value
 from cvxvi.calculus.jacobian import Jacobian
 from cvxvi.calculus.matrices import Array, Matrix
@@ -106,16 +107,21 @@ class Promoted:
         self.parameters = tree.parameters(expressions)
         self.layout = Layout([*variables, *self.parameters])
         self.tape = Tape(build(_Lowering(self.layout, _Kinds())))
+        self._selection: tuple[tuple[int, ...], Factor] | None = None
 
     def point(self, x: Array) -> Array:
         """x, and then the Parameters' present values."""
         return np.concatenate([x, *(packed(self.layout[p], leaf_value(p)) for p in self.parameters)])
 
-    def selection(self, wrt: Layout) -> Matrix:
+    def selection(self, wrt: Layout) -> Factor:
         """The map from moves of the Parameters in `wrt` to moves of the tape's point."""
-        shared = [block.variable for block in wrt.blocks if block.variable in self.layout]
-        rows, cols = (layout.indices(shared) if shared else np.zeros(0, int) for layout in (self.layout, wrt))
-        return sp.csr_array((np.ones(len(rows)), (rows, cols)), shape=(self.layout.n, wrt.n))
+        key = tuple(block.variable.id for block in wrt.blocks)
+        if self._selection is None or self._selection[0] != key:
+            shared = [block.variable for block in wrt.blocks if block.variable in self.layout]
+            rows, cols = (side.indices(shared) if shared else np.zeros(0, int) for side in (self.layout, wrt))
+            matrix = sp.csr_array((np.ones(len(rows)), (rows, cols)), shape=(self.layout.n, wrt.n))
+            self._selection = key, Factor(matrix)
+        return self._selection[1]
 
 
 def packed(block: Block, value: Any) -> Array:

@@ -19,7 +19,7 @@ from cvxvi.errors import ModelError
 from cvxvi.model.layout import Layout, checked
 from cvxvi.model.spec import Spec
 
-_MOST_ENTRIES = 2**22  # in the right-hand sides that are solved at once, to bound the memory
+_MOST_ENTRIES = 2**21  # in the right-hand sides that are solved at once, to bound the memory
 
 
 def expressions_of(of: Any, spec: Spec) -> list[cp.Expression]:
@@ -55,7 +55,7 @@ def jacobian(sensitivity: Sensitivity, spec: Spec, of: Any, parameter: cp.Parame
     wrt, height = Layout([parameter]), sum(expression.size for expression in expressions)
     derivative = sensitivity.derivative(expressions, wrt)
     product, count = (derivative.forward, wrt.n) if wrt.n <= height else (derivative.reverse, height)
-    width = max(1, _MOST_ENTRIES // max(len(sensitivity.solution.w), wrt.n, height))
+    width = max(1, _MOST_ENTRIES // max(derivative.size, wrt.n, height))
     columns = np.hstack(
         [product(np.eye(count, min(width, count - at), -at)) for at in range(0, count, width)]
     )

@@ -25,7 +25,7 @@ _DISTANCE = 1e-5  # to a neighbour, in natural units. Extrapolation leaves an er
 _RETRY = 100  # so much nearer if another kink lies between, or farther if the neighbour is too hard to solve
 _CONTINUOUS = 1e-2  # the share by which a neighbour's slope may differ from the secant to it
 _SAME = 1e-6  # the share by which the slopes on the two sides may differ where there is no kink
-_MOST_KEPT = 8  # compiled outputs and neighbours, for a caller who asks again
+_MOST_KEPT = 8  # compiled outputs, slopes and neighbours, for a caller who asks again
 _MOST_NAMES, _WIDTH = 4, 80  # in a message, and the characters of each
 
 
@@ -34,6 +34,12 @@ class Derivative:
     """A weighted sum of slopes."""
 
     terms: list[tuple[float, Slope]]
+
+    @property
+    def size(self) -> int:
+        """About how many numbers a product holds at once, for each column."""
+        site = self.terms[0][1].site
+        return len(site.at) + len(site.face.units)
 
     def forward(self, changes: Array) -> Array:
         return np.sum([weight * slope.forward(changes) for weight, slope in self.terms], axis=0)
@@ -46,6 +52,7 @@ class Sensitivity:
     def __init__(self, plain: Plain, locator: Locator, solution: Solution) -> None:
         self.solution, self._plain, self._locator = solution, plain, locator
         self._neighbours: dict[tuple[object, ...], Site | None] = {}
+        self._slopes: dict[tuple[object, ...], tuple[Output, Slope]] = {}
 
     @cached_property
     def _site(self) -> Site:
@@ -57,13 +64,12 @@ class Sensitivity:
 
     def along(self, expressions: Sequence[cp.Expression], wrt: Layout, change: Array, required: int) -> Array:
         """The one-sided derivative, with NaN for what is not unique. The first `required` entries must be."""
-        output = self._output(expressions, [b.variable for b in wrt.blocks if change[b.span].any()])
-        slope = Slope(self._site, output, wrt)
-        drift, rounding = slope.drift()
-        is_loose = abs(drift) > rounding
+        self._require_placed([block.variable for block in wrt.blocks if change[block.span].any()])
+        output, slope = self._slope(expressions, wrt)
+        is_loose = abs(slope.drift[0]) > slope.drift[1]
         self._require_unique(output, is_loose[:required])
-        derivative, step = Derivative([(1.0, slope)]), change * slope.normalised(change)
-        if change.any() and (obstacles := slope.obstacles(step)):
+        derivative = Derivative([(1.0, slope)])
+        if not slope.is_regular and (obstacles := slope.obstacles(step := slope.normalised(change))):
             view = sp.eye_array(len(is_loose), format="csr")[~is_loose]
             if (limit := self._limit(slope, output, wrt, step, view)) is None:
                 raise _no_derivative(wrt, change != 0, obstacles)
@@ -74,27 +80,25 @@ class Sensitivity:
         self, expressions: Sequence[cp.Expression], wrt: Layout, weights: Array | None = None
     ) -> Derivative:
         """Of each entry of the expressions, or of their sum with these weights. Warns if it is one-sided."""
-        output = self._output(expressions, [block.variable for block in wrt.blocks])
-        slope = Slope(self._site, output, wrt)
-        drift, rounding = slope.drift()
-        view = sp.eye_array(len(drift), format="csr") if weights is None else sp.csr_array(weights[None])
-        if np.any(abs(view @ drift) > abs(view) @ rounding):
-            self._require_unique(
-                output, (abs(drift) > rounding) & (True if weights is None else weights != 0)
-            )
-        step = slope.generic_change()
-        step = step * slope.normalised(step)
-        is_unbalanced = slope.unbalanced()
+        self._require_placed([block.variable for block in wrt.blocks])
+        output, slope = self._slope(expressions, wrt)
+        drift, rounding = slope.drift
+        if weights is None or abs(weights @ drift) > abs(weights) @ rounding:
+            self._require_unique(output, (abs(drift) > rounding) & (weights is None or weights != 0))
+        if slope.is_regular:
+            return Derivative([(1.0, slope)])
+        step, is_unbalanced = slope.generic_step, slope.is_unbalanced
         if not (obstacles := slope.obstacles(step * is_unbalanced if is_unbalanced.any() else step)):
             return Derivative([(1.0, slope)])
 
+        view = sp.eye_array(len(drift), format="csr") if weights is None else sp.csr_array(weights[None])
         sides = [self._limit(slope, output, wrt, sign * step, view) for sign in (1, -1)]
         if not (found := [side for side in sides if side is not None]):
             raise _no_derivative(
                 wrt, is_unbalanced if is_unbalanced.any() else self._culprits(slope, wrt, step), obstacles
             )
         rates = [view @ side.forward(step[:, None])[:, 0] for side in found]
-        allowed = _SAME * (abs(view) @ (slope.units + slope.direct_terms(step)) + abs(rates[0]))
+        allowed = _SAME * (abs(view) @ slope.terms(step) + abs(rates[0]))
         if len(found) == 1 or np.any(abs(rates[0] - rates[-1]) > allowed):
             warnings.warn(
                 f"There is no derivative here, because of a tie or a kink at {_listed(obstacles)}. "
@@ -139,7 +143,7 @@ class Sensitivity:
         self, here: Slope, output: Output, wrt: Layout, step: Array, view: Matrix
     ) -> Derivative | None:
         """The slopes at two neighbours, extrapolated. None unless they continue this solution."""
-        size = abs(view) @ (here.units + here.direct_terms(step))
+        size = abs(view) @ here.terms(step)
         distance = _DISTANCE
         for _ in range(2):
             slopes = []
@@ -153,7 +157,7 @@ class Sensitivity:
             near, far = (view @ slope.forward(step[:, None])[:, 0] for slope in slopes)
             secant = view @ (slopes[0].value - here.value) / distance
             agree = np.maximum(abs(secant - near), abs(far - near)) <= _CONTINUOUS * (size + abs(near))
-            if agree.all() and not slopes[0].unbalanced(step).any():
+            if agree.all() and slopes[0].can_follow(step):
                 return Derivative([(2.0, slopes[0]), (-1.0, slopes[1])])
             distance /= _RETRY
         return None
@@ -165,12 +169,21 @@ class Sensitivity:
             self._neighbours[key] = self._site.moved(wrt, distance * step, _CONTINUOUS * distance)
         return self._neighbours[key]
 
-    def _output(self, expressions: Sequence[cp.Expression], parameters: list[cp.Parameter]) -> Output:
+    def _require_placed(self, parameters: list[cp.Parameter]) -> None:
         for parameter in parameters:
             if reason := self._refusals.get(id(parameter)):
-                raise ModelError(
-                    f"There is no derivative in the Parameter {parameter.name()}, since {reason}"
-                )
+                name = parameter.name()
+                raise ModelError(f"There is no derivative in the Parameter {name}, since {reason}")
+
+    def _slope(self, expressions: Sequence[cp.Expression], wrt: Layout) -> tuple[Output, Slope]:
+        key = (*map(id, expressions), None, *(id(block.variable) for block in wrt.blocks))
+        if key not in self._slopes:
+            _make_room(self._slopes)
+            output = self._output(expressions)
+            self._slopes[key] = output, Slope(self._site, output, wrt)
+        return self._slopes[key]
+
+    def _output(self, expressions: Sequence[cp.Expression]) -> Output:
         lifted, key = self._site.lifted, tuple(map(id, expressions))
         if key not in lifted.outputs:
             _make_room(lifted.outputs)

@@ -36,7 +36,7 @@ from cvxvi.verdict import optimality
 
 Values = Sequence[tuple[cp.Parameter, Any]]
 
-_EXACT = 1e-13  # a point with this residual needs no polish
+_EXACT = 1e-12  # a point with this residual needs no polish
 _TOL = 1e-9  # of a polish. Newton steps go on well past it, where they can
 _USABLE = 1e-6  # with a larger residual, the face cannot be told
 _MOST_ITERATIONS = 100  # of the method, where multipliers are unknown. Otherwise Newton steps must do
@@ -65,8 +65,17 @@ class Site:
             self.jacobian, is_exact = Factored.of(K.J), not len(instance.tape.hidden_columns())
             self.face = Face(system, point, _scale(system, point), residual, is_exact)
             self.at = lifted.F.point(point.x)
-            self.partials = Factored.of(lifted.F.tape.jacobian(self.at))
+            self.partials = lifted.F.tape.chain(self.at)
+        phi = instance.phi.gradient
+        self.is_smooth = self.partials.is_smooth and (phi is None or phi.chain(point.x).is_smooth)
         self.reader = Reader(instance, self.face)
+
+    def is_near(self, x: Array) -> bool:
+        """Whether this is still the solution x, wherever that is isolated."""
+        face, own = self.face, slice(len(x))
+        is_isolated = abs(face.drift[own]) <= _USABLE * face.drift_units[own]
+        reach = _STAYS * np.maximum(abs(x), face.natural.sizes[own])
+        return not np.any(is_isolated & (abs(face.point.x[own] - x) > reach))
 
     def moved(self, wrt: Layout, step: Array, tol: float) -> Site | None:
         """The solution once the Parameters have taken the step. None if there is none nearby."""
@@ -99,7 +108,25 @@ class Lifted:
     def solved(self, guess: Guess) -> tuple[Array, float] | None:
         return _solved(self.model, self.memory, guess, 1)
 
-    def carried(self, plain: Instance, point: Point) -> Array:
+    def exact(self, plain: Instance, point: Point) -> tuple[Array, float] | None:
+        """The plain model's solution as one of this model, polished, and its residual."""
+        w, system = self._carried(plain, point), self.model.instance().system
+        if np.isnan(w).any():
+            if (found := self._completed(w, point, _scale(plain.system, point))) is None:
+                return None
+            w = found[0]
+        if not (here := system.at(w)).is_finite:
+            return None
+        errors = optimality.errors(system, here)
+        is_met = system.resisted(here) | (abs(here.force) <= _EXACT * errors.terms)
+        if (residual := errors.residual) <= _EXACT or (
+            residual <= _USABLE and not system.cones and is_met.all()
+        ):
+            return w, residual
+        polished = self.solved(Guess(w[: system.n], w[system.n :]))
+        return (w, residual) if polished is None and residual <= _USABLE else polished
+
+    def _carried(self, plain: Instance, point: Point) -> Array:
         """The point in the lifted model's coordinates, with NaN for what the plain model does not tell."""
         if self.is_plain:
             return point.w
@@ -124,10 +151,10 @@ class Lifted:
             z[instance.kinks.start :] = np.nan
         return np.clip(w, system.lower, system.upper)
 
-    def completed(self, w: Array, point: Point, stiffness: Array) -> Array | None:
+    def _completed(self, w: Array, point: Point, scale: Scale) -> tuple[Array, float] | None:
         """Finds the unknown multipliers with F replaced by a spring, which keeps x where it is."""
         model, memory, springs = self._anchored
-        values = []
+        stiffness, values = scale.stiffness[: len(point.x)], []
         for variable, (rate, pull) in springs.items():
             block = model.layout[variable]
             rates, pulls = stiffness[block.span], (stiffness * point.x - point.F)[block.span]
@@ -135,8 +162,7 @@ class Lifted:
                 (p, spread(block, v).reshape(p.shape, order="F")) for p, v in ((rate, rates), (pull, pulls))
             ]
         with parameters_at(values):
-            found = _solved(model, memory, Guess(w[: model.layout.n]), _MOST_ITERATIONS)
-        return None if found is None else found[0]
+            return _solved(model, memory, Guess(w[: model.layout.n]), _MOST_ITERATIONS)
 
     @cached_property
     def _anchored(self) -> tuple[Model, Memory, dict[cp.Variable, tuple[cp.Parameter, cp.Parameter]]]:
@@ -158,7 +184,6 @@ class Locator:
         with parameters_at(solution.values):
             plain = self._model.instance()
             point, finite = plain.system.at(solution.w), self._finite_entries(plain)
-            scale = _scale(plain.system, point)
         values = [(parameter, without_infinities(value)) for parameter, value in solution.values]
         for poles in (True, False):
             key = poles, tuple((which, kept.tobytes()) for which, kept in finite.items())
@@ -166,33 +191,13 @@ class Locator:
                 lifting = Lifting(self._model.spec, finite, poles)
                 self._lifted[key] = Lifted(lifting, self._model, self._memory)
             with parameters_at(values):
-                found = self._exact(self._lifted[key], plain, point, scale)
-            if found is not None:
-                site = Site(self._lifted[key], values, *found)
-                n, face = plain.system.n, site.face
-                is_isolated = abs(face.drift[:n]) <= _USABLE * face.drift_units[:n]
-                reach = _STAYS * np.maximum(scale.sizes[:n], face.units[:n])
-                if not np.any(is_isolated & (abs(face.point.x[:n] - point.x) > reach)):
-                    return site
+                found = self._lifted[key].exact(plain, point)
+            if found is not None and (site := Site(self._lifted[key], values, *found)).is_near(point.x):
+                return site
         raise ModelError(
             "The solution cannot be differentiated, since Newton steps from it do not make it exact. "
             "Solve with a smaller tol."
         )
-
-    def _exact(
-        self, lifted: Lifted, plain: Instance, point: Point, scale: Scale
-    ) -> tuple[Array, float] | None:
-        w: Array | None = lifted.carried(plain, point)
-        system = lifted.model.instance().system
-        assert w is not None
-        if not np.isfinite(system.at(np.nan_to_num(w)).force).all() and lifted.lifting.is_explicit:
-            return None
-        if np.isnan(w).any() and (w := lifted.completed(w, point, scale.stiffness[: len(point.x)])) is None:
-            return None
-        if (residual := optimality.errors(system, system.at(w)).residual) <= _EXACT:
-            return w, residual
-        polished = lifted.solved(Guess(w[: system.n], w[system.n :]))
-        return (w, residual) if polished is None and residual <= _USABLE else polished
 
     def _finite_entries(self, plain: Instance) -> dict[int, Array]:
         """For each affine constraint with a Parameter and an infinite bound, its other entries."""

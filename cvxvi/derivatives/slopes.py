@@ -23,6 +23,7 @@ from cvxvi.model.layout import Layout
 _VANISHES = 1e-6  # a sum that is this share of its terms is zero, if need be in single precision
 _WIDTH = 6e-6  # of a central difference, in natural units: the cube root of the rounding unit
 _TRIAL, _LINEAR = 1e-4, 1e-2  # F is linear enough if over that step its slopes change by this share
+_MOST_MOTION = 100  # natural sizes, by which a step may move an ill-conditioned solution
 _MOST_OBSTACLES = 4  # that a message names
 
 
@@ -42,12 +43,7 @@ class Output:
 
 
 class Slope:
-    """A change in the Parameters of `wrt` is a column of its free entries.
-
-    Attributes:
-        value: Of the output.
-        units: The output's natural size.
-    """
+    """A change in the Parameters of `wrt` is a column of its free entries. `value` is the output's."""
 
     def __init__(self, site: Site, output: Output, wrt: Layout) -> None:
         self.site, self._face, self._wrt, self._tape = site, site.face, wrt, output.promoted.tape
@@ -58,7 +54,7 @@ class Slope:
         with parameters_at(site.values):
             self._at = output.promoted.point(reading @ np.concatenate([point.w, point.force]))
         self.value, self._of_output = self._tape(self._at), self._partials()
-        self.units = abs(self._of_output) @ (abs(self._reading) @ self._face.units)
+        self._n, self._is_smooth = site.instance.system.n, self._tape.chain(self._at).is_smooth
 
     def _partials(self) -> Factored:
         """An atom with no rule for its derivative, such as an eigenvalue, is differenced."""
@@ -76,107 +72,135 @@ class Slope:
 
     def forward(self, changes: Array) -> Array:
         motion = self._face.response(self._of_F @ changes)
-        return self._of_output @ (self._reading @ motion.both + self._into_output @ changes)
+        return self._of_output @ (self._reading @ motion.both + self._into_output.matrix @ changes)
 
     def reverse(self, weights: Array) -> Array:
         pull = self._of_output.T @ weights
-        return self._of_F.T @ self._face.adjoint(Motion(self._reading.T @ pull)) + self._into_output.T @ pull
+        on_F = self._face.adjoint(Motion(self._reading.T @ pull))
+        return self._of_F.T @ on_F + self._into_output.T.matrix @ pull
 
+    @cached_property
+    def units(self) -> Array:
+        """The output's natural size."""
+        return abs(self._of_output) @ (abs(self._reading) @ self._face.units)
+
+    @cached_property
     def drift(self) -> tuple[Array, Array]:
         """How the output moves within the set of solutions, and how much of that may be rounding."""
+        if not self._face.drift.any():
+            return np.zeros(len(self.value)), np.zeros(len(self.value))
         terms = abs(self._of_output) @ (abs(self._reading) @ self._face.drift_units)
         return self._of_output @ (self._reading @ self._face.drift), _VANISHES * terms
 
-    def unbalanced(self, change: Array | None = None) -> Array:
-        """The entries of the Parameters, or of this one change, that the face cannot follow."""
-        n = self.site.instance.system.n
-        imbalance = self._of_F.T @ self._face.balance[:n]
-        allowed = _VANISHES * (abs(self._of_F).T @ self._face.balance_units[:n])
-        if change is None:
-            return abs(imbalance) > allowed
-        return (abs(imbalance * change) > allowed * abs(change)) & (
-            abs(imbalance @ change) > allowed @ abs(change)
-        )
+    @cached_property
+    def _imbalance(self) -> tuple[Array, Array]:
+        """For each entry of the Parameters, the force that the face leaves unmet, and its rounding."""
+        face = self._face
+        if not face.balance.any():
+            return np.zeros(self._wrt.n), np.zeros(self._wrt.n)
+        terms = abs(self._of_F).T @ face.balance_units[: self._n]
+        return self._of_F.T @ face.balance[: self._n], _VANISHES * terms
 
-    def direct_terms(self, change: Array) -> Array:
-        return abs(self._of_output) @ abs(self._into_output @ change)
+    @property
+    def is_unbalanced(self) -> Array:
+        """Marks the entries of the Parameters that the face cannot follow."""
+        return abs(self._imbalance[0]) > self._imbalance[1]
 
-    def normalised(self, change: Array) -> float:
+    def can_follow(self, change: Array) -> bool:
+        return bool(abs(self._imbalance[0] @ change) <= self._imbalance[1] @ abs(change))
+
+    @cached_property
+    def is_regular(self) -> bool:
+        """Whether no change at all can meet an obstacle."""
+        is_smooth = self.site.is_smooth and self._is_smooth
+        return is_smooth and not (self._face.ties.any() or self.is_unbalanced.any())
+
+    def terms(self, change: Array) -> Array:
+        """The size that the output's slope along a change of natural size has, if it is not zero."""
+        return self.units + abs(self._of_output) @ abs(self._into_output.matrix @ change)
+
+    def normalised(self, change: Array) -> Array:
         """The multiple of a change that moves a force or a Parameter by its natural size."""
-        moves = abs(self._of_F @ change) / self._face.scale.forces[: self.site.instance.system.n]
+        moves = abs(self._of_F @ change) / self._face.scale.forces[: self._n]
         largest = max(moves.max(), (abs(change) / self._parameter_units).max())
-        return 1 / largest if largest else 1.0
+        if self.can_follow(change):
+            largest = max(largest, (abs(self._motion(change)) / self._face.units).max() / _MOST_MOTION)
+        return change / (largest or 1.0)
 
     @cached_property
     def _parameter_units(self) -> Array:
         """For each entry, the change that moves a force by its natural size, as long as F stays linear."""
-        site, n = self.site, self.site.instance.system.n
-        forces, tape, own = self._face.scale.forces[:n], site.lifted.F.tape, self._values()
-        sizes = np.concatenate([np.full(b.size, abs(own[b.span]).max() or 1.0) for b in self._wrt.blocks])
+        n, forces, tape = self._n, self._face.scale.forces[: self._n], self.site.lifted.F.tape
         effects = abs(self._of_F).T @ (1 / forces)
-        units = np.where(effects > 0, 1 / effects, sizes)
+        sizes, units = np.zeros(self._wrt.n), np.where(effects > 0, 1 / effects, 0.0)
+        for block in self._wrt.blocks:
+            sizes[block.span], own = abs(self._values[block.span]).max() or 1.0, np.zeros(self._wrt.n)
+            own[block.span] = units[block.span]  # so far, each entry's effect is shared among its forces
+            units[block.span] /= min((abs(self._of_F) @ own / forces).max(), 1.0) or 1.0
+        units = np.where(effects > 0, units, sizes)
         if np.all(units <= sizes):
             return units
-        change, aside = _TRIAL * units * generic(len(units)), site.at.copy()
+        change, aside = _TRIAL * units * generic(len(units)), self.site.at.copy()
         aside[:n] = self._inside(aside[:n] + _TRIAL * self._face.units[:n] * abs(generic(n, seed=1)))
-        miss = tape(aside + self._into_F @ change) - tape(aside) - self._of_F @ change
+        miss = tape(aside + self._into_F.matrix @ change) - tape(aside) - self._of_F @ change
         is_linear = np.all(abs(miss) <= _LINEAR * (abs(self._of_F) @ abs(change) + _TRIAL * forces))
         return units if is_linear else np.minimum(units, sizes)
 
-    def generic_change(self) -> Array:
-        """It points into the Parameters' own signs and, otherwise, loosens the inequalities."""
-        layout, own = self.site.instance.layout, self._values()
-        is_slack, change = np.zeros(layout.n), generic(self._wrt.n)
-        for block in layout.blocks:
+    @cached_property
+    def generic_step(self) -> Array:
+        """Of natural size. It keeps the Parameters' own signs and, otherwise, loosens the inequalities."""
+        is_slack, change = np.zeros(self._n), generic(self._wrt.n)
+        for block in self.site.instance.layout.blocks:
             is_slack[block.span] = isinstance(block.variable, Hidden) and block.variable.is_nonneg()
         signs = np.sign(self._of_F.T @ is_slack)
         for block in self._wrt.blocks:
             if sign := block.variable.is_nonneg() - block.variable.is_nonpos():
-                signs[block.span] = np.where(own[block.span] == 0, sign, signs[block.span])
-        return self._parameter_units * np.where(signs == 0, change, signs * abs(change))
+                signs[block.span] = np.where(self._values[block.span] == 0, sign, signs[block.span])
+        return self.normalised(self._parameter_units * np.where(signs == 0, change, signs * abs(change)))
 
-    def obstacles(self, change: Array) -> list[str]:
-        """Names the ties and kinks that a change of natural size meets."""
-        site, face, n = self.site, self._face, self.site.instance.system.n
-        name = site.instance.condition_name
-        if self.unbalanced(change).any():
+    def obstacles(self, step: Array) -> list[str]:
+        """Names some of the ties and kinks that a change of natural size meets."""
+        face, name = self._face, self.site.instance.condition_name
+        if not self.can_follow(step):
             involved = np.flatnonzero(abs(face.balance) > _VANISHES * face.balance_units)
             return [name(index) for index in [*np.flatnonzero(face.ties), *involved][:_MOST_OBSTACLES]]
-        motion = face.response((self._of_F @ change)[:, None]).both[:, 0]
+        motion = self._motion(step)
         found = [name(index) for index in face.pushed(motion)[:_MOST_OBSTACLES]]
+        if not self.site.is_smooth:
+            kinks = np.flatnonzero(self._kinks_of_F(step, motion[: self._n]))
+            found += [f"the condition of {name(index)}" for index in kinks[:_MOST_OBSTACLES]]
+        if not self._is_smooth and self._kinks_of_output(step, motion).any():
+            found.append("the expression that is differentiated")
+        return found
+
+    def _motion(self, change: Array) -> Array:
+        return self._face.response((self._of_F @ change)[:, None]).both[:, 0]
+
+    def _kinks_of_F(self, step: Array, dx: Array) -> Array:
+        site, n, face = self.site, self._n, self._face
+        smooth, J = site.instance.system.smooth, site.jacobian
 
         def force(t: float) -> Array:
-            at = site.at + t * self._into_F @ change
-            at[:n] = self._inside(at[:n] + t * motion[:n])
-            smooth = site.instance.system.smooth
+            at = site.at + t * (self._into_F.matrix @ step)
+            at[:n] = self._inside(at[:n] + t * dx)
             return site.lifted.F.tape(at) + (0.0 if smooth is None else smooth(at[:n]))
 
-        if not (site.lifted.F.tape.is_affine and site.instance.system.is_affine):
-            J, move = (
-                site.jacobian,
-                np.where(face.at_lower | face.at_upper, 0.0, face.units[: len(face.ties)])[:n],
-            )
-            slope = J @ motion[:n] + self._of_F @ change
-            slope_terms = abs(J) @ np.maximum(abs(motion[:n]), _VANISHES * move) + abs(self._of_F) @ abs(
-                change
-            )
-            terms = abs(site.partials) @ abs(site.at) + abs(J) @ abs(site.at[:n])
-            kinks = np.flatnonzero(kinked(force, slope, slope_terms, terms))
-            found += [f"the condition of {name(index)}" for index in kinks[:_MOST_OBSTACLES]]
-        if not self._tape.is_affine:
-            step, partials = self._reading @ motion + self._into_output @ change, self._of_output
-            terms = abs(partials) @ abs(self._at)
-            if kinked(
-                lambda t: self._tape(self._at + t * step), partials @ step, abs(partials) @ abs(step), terms
-            ).any():
-                found.append("the expression that is differentiated")
-        return found
+        noise = np.where((face.at_lower | face.at_upper)[:n], 0.0, _VANISHES * face.units[:n])
+        slope_terms = abs(J) @ np.maximum(abs(dx), noise) + abs(self._of_F) @ abs(step)
+        terms = abs(site.partials) @ abs(site.at) + abs(J) @ abs(site.at[:n])
+        return kinked(force, J @ dx + self._of_F @ step, slope_terms, terms)
+
+    def _kinks_of_output(self, step: Array, motion: Array) -> Array:
+        move, partials = self._reading @ motion + self._into_output.matrix @ step, self._of_output
+        slope_terms, terms = abs(partials) @ abs(move), abs(partials) @ abs(self._at)
+        return kinked(lambda t: self._tape(self._at + t * move), partials @ move, slope_terms, terms)
 
     def _inside(self, x: Array) -> Array:
         system = self.site.instance.system
         return np.clip(x, system.lower[: len(x)], system.upper[: len(x)])
 
+    @cached_property
     def _values(self) -> Array:
         """The Parameters' own."""
-        in_F, in_output = self._into_F.T @ self.site.at, self._into_output.T @ self._at
+        in_F, in_output = self._into_F.T.matrix @ self.site.at, self._into_output.T.matrix @ self._at
         return np.where(in_F != 0, in_F, in_output)
