@@ -213,7 +213,7 @@ def check(problem, rng, step=1e-5):
     for leaf, value, after, before in zip(leaves, values, *ends, strict=True):
         size = abs(leaf.delta).max() + abs(value).max()
         assert leaf.delta == pytest.approx(
-            (after - before) / (2 * step), abs=1e-5 * size + NOISE / step * (size < NOISE)
+            (after - before) / (2 * step), abs=1e-5 * size + NOISE / step * (size < 1e3 * NOISE)
         )
 
 

@@ -5,6 +5,7 @@ import pickle
 import cvxpy as cp
 import numpy as np
 import pytest
+import scipy.sparse as sp
 from numpy.testing import assert_allclose
 from scipy.optimize import minimize
 
@@ -370,3 +371,17 @@ def test_the_best_cap_and_the_costs_that_explain_the_quantities():
         best(cvxvi.nash(profits), cp.sum_squares(q - np.array([2, 4])), costs, [3, 3], [(0, 12)] * 2),
         [4, 2, 0],
     )
+
+
+def test_tiny_probabilities_keep_their_digits():
+    x, costs = cp.Variable(3), cp.Parameter(3, value=[0, 20, 60])
+    problem = solved({x: costs}, -cp.sum(cp.entr(x)), [cp.sum(x) == 1])
+    shares = np.exp(-costs.value) / np.exp(-costs.value).sum()
+    close(problem.jacobian(cp.log(x), costs), shares - np.eye(3))
+
+
+def test_an_ill_conditioned_chain_is_not_taken_for_a_singular_one():
+    n = 3000
+    x, load = cp.Variable(n), cp.Parameter(value=1.0)
+    problem = solved(sp.diags_array([-1.0, 2, -1], offsets=[-1, 0, 1], shape=(n, n)) @ x - load)
+    assert_allclose(problem.jacobian(x, load), np.arange(1, n + 1) * np.arange(n, 0, -1) / 2, rtol=1e-8)

@@ -86,20 +86,24 @@ class Face:
 
     def _near_poles(self) -> Scale:
         """The natural scale, but for an entry such as a tiny probability, which its own condition holds."""
-        natural, gap, terms = self.natural, self._gap, self._terms
-        is_steep = (abs(self._linearization.diagonal()) * gap > _STEEP * terms) & (gap < natural.sizes)
-        if self.system.is_affine or not is_steep.any():
+        system, point, K, natural = self.system, self.point, self._linearization, self.natural
+        gap, terms = self._gap, self._terms
+        own = abs(K.diagonal()) * gap
+        is_steep = (own > _STEEP * terms) & (gap < _STEEP * natural.sizes)
+        if system.is_affine or not is_steep.any():
             return natural
+        step = np.where(is_steep, np.where(point.w - system.lower == gap, gap, -gap), 0.0)
+        bend = system.at(point.w + step).force - point.force - K @ step
+        is_steep &= abs(bend) > _STEEP * own  # or else the entry and its terms are all rounding noise
         sizes = np.where(is_steep, gap, natural.sizes)
         return Scale(sizes, np.where(is_steep, gap * terms, natural.energy), natural.blocks)
 
     def _classify(self) -> None:
         """A gap or a force is zero if its own conditions, or the whole block's, would not notice it."""
-        system, (w, force), K = self.system, (self.point.w, self.point.force), self._linearization
+        system, w, force = self.system, self.point.w, self.point.force
         near, tolerance = scaling.local(system, self.point, self.scale), self._tolerance
         terms, gap = self._terms, self._gap
-        is_lost = (gap <= _ROUNDING * self.scale.sizes) & (abs(K.diagonal()) * gap <= tolerance * terms)
-        is_held = (gap <= tolerance * near.sizes) | is_lost
+        is_held = gap <= np.maximum(tolerance * near.sizes, _ROUNDING * self.scale.sizes)
         has_no_force = abs(force) <= np.maximum(tolerance * terms, _ROUNDING * self.scale.forces)
         self.at_lower = is_held & (w - system.lower <= system.upper - w)
         is_pinned = system.lower == system.upper

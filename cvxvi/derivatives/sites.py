@@ -26,7 +26,7 @@ from cvxvi.driver.start import Guess
 from cvxvi.errors import ModelError, SolverError
 from cvxvi.kkt import scaling
 from cvxvi.kkt.scaling import Scale
-from cvxvi.kkt.system import Point, System
+from cvxvi.kkt.system import Point
 from cvxvi.model.instance import Instance
 from cvxvi.model.layout import Layout
 from cvxvi.model.lowering import value_of
@@ -40,6 +40,7 @@ _EXACT = 1e-12  # a point with this residual needs no polish
 _TOL = 1e-9  # of a polish. Newton steps go on well past it, where they can
 _USABLE = 1e-6  # with a larger residual, the face cannot be told
 _MOST_ITERATIONS = 100  # of the method, where multipliers are unknown. Otherwise Newton steps must do
+_LOST = 1e-10  # a point with this share of the data's energy is zero, but for the solver's noise
 _STAYS = 0.1  # in natural units: a polish that moves a point farther has found another solution
 
 
@@ -59,11 +60,11 @@ class Site:
         with parameters_at(values):
             self.instance = instance = lifted.model.instance()
             system, point = instance.system, instance.system.at(w)
-            K = system.linearize(w)
+            scale, K = _scale(instance, point), system.linearize(w)
             if K.J.product is not None:
                 raise ModelError("F calls a large cvxvi.function that has no jac. Derivatives need one.")
             self.jacobian, is_exact = Factored.of(K.J), not len(instance.tape.hidden_columns())
-            self.face = Face(system, point, _scale(system, point), residual, is_exact)
+            self.face = Face(system, point, scale, residual, is_exact)
             self.at = lifted.F.point(point.x)
             self.partials = lifted.F.tape.chain(self.at)
         phi = instance.phi.gradient
@@ -112,7 +113,7 @@ class Lifted:
         """The plain model's solution as one of this model, polished, and its residual."""
         w, system = self._carried(plain, point), self.model.instance().system
         if np.isnan(w).any():
-            if (found := self._completed(w, point, _scale(plain.system, point))) is None:
+            if (found := self._completed(w, point, _scale(plain, point))) is None:
                 return None
             w = found[0]
         if not (here := system.at(w)).is_finite:
@@ -210,8 +211,17 @@ class Locator:
         return finite
 
 
-def _scale(system: System, point: Point) -> Scale:
-    return scaling.from_point(system, point, scaling.from_data(system, point))
+def _scale(instance: Instance, point: Point) -> Scale:
+    """The point's own scale, unless that is lost in rounding, as it is where large forces hold x at zero."""
+    system, origin = instance.system, point
+    K = system.linearize(point.w)
+    if not instance.tape.calls_out:  # an outside function may not like the origin
+        origin = system.at(np.clip(0.0, system.lower, system.upper))
+    data = scaling.from_data(system, origin if origin.is_finite else point)
+    scale = scaling.from_point(system, point, data, K)
+    if (is_lost := scale.energy < _LOST * data.energy).any():
+        return scaling.from_point(system, point, data, K, least=is_lost * data.energy)
+    return scale
 
 
 def _solved(model: Model, memory: Memory, guess: Guess, max_iters: int) -> tuple[Array, float] | None:

@@ -120,12 +120,19 @@ def from_constraints(system: System) -> Scale:
     return from_data(bare, bare.at(np.clip(0.0, system.lower, system.upper))).conformed(system)
 
 
-def from_point(system: System, point: Point, guess: Scale, K: Linearization | None = None) -> Scale:
-    """The scale of the point itself, enlarged to hold the move that its unmet forces call for."""
+def from_point(
+    system: System, point: Point, guess: Scale, K: Linearization | None = None, least: Array | float = 0.0
+) -> Scale:
+    """The scale of the point itself, enlarged to hold the move that its unmet forces call for.
+
+    Its energy is no less than `least`.
+    """
     K, magnitudes = K or system.linearize(point.w), abs(point.w)
     own = magnitudes * (K.reach(magnitudes) / K.counts + abs(point.force))
     unmet = np.minimum(_unmet(system, point, guess) / guess.forces, 1.0)
-    return _balance(K, point, guess, guess.blocks.max(np.maximum(own, guess.energy * unmet**2)))
+    return _balance(
+        K, point, guess, guess.blocks.max(np.maximum(np.maximum(own, least), guess.energy * unmet**2))
+    )
 
 
 def local(system: System, point: Point, natural: Scale) -> Scale:
