@@ -193,3 +193,10 @@ def test_pandas_on_the_left():
     total = data.to_numpy() @ x
     solve(cvxvi.Problem({x: pd.Series([total + x[0] - 4, total + x[1] - 4])}))
     assert_allclose(x.value, 1)
+
+
+def test_a_slack_bound_has_no_dual_from_the_residual():
+    x = cp.Variable()
+    bound = x <= 5
+    assert cvxvi.Problem(x - 1, constraints=[bound]).solve(x0=0, accelerate=False).status == "optimal"
+    assert x.value < 1 and bound.dual_value == 0

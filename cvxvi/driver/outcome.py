@@ -150,7 +150,8 @@ def _result(run: Run, state: State, status: str, message: str, best: Candidate |
     values = run.instance.no_values()
     if best is not None:
         values.update((block.variable.id, block.unpack(best.point.x)) for block in run.instance.layout.blocks)
-        values.update((constraint.id, dual) for constraint, dual in run.instance.duals(best.point))
+        duals = run.instance.duals(best.point, is_solution=status == cp.OPTIMAL)
+        values.update((constraint.id, dual) for constraint, dual in duals)
     return Result(
         status, message, np.inf if best is None else best.residual, state.iterations,
         run.monitor.newton_steps, run.prox.count, run.F.evaluations, run.clock.elapsed, run.monitor.history,

@@ -117,10 +117,14 @@ class Instance:
             item.id for item in [*(block.variable for block in self.layout.blocks), *constraints]
         )
 
-    def duals(self, point: Point) -> list[tuple[cp.Constraint, Any]]:
-        """Each constraint with its multiplier, in CVXPY's signs."""
+    def duals(self, point: Point, is_solution: bool = True) -> list[tuple[cp.Constraint, Any]]:
+        """Each constraint with its multiplier, in CVXPY's signs.
+
+        At a solution, a force on an entry that is off its bounds is only the residual, and no multiplier.
+        """
         n, N = self.system.n, self.system.N
-        return self._duals(point.w[N:], point.force[:n].copy(), self.system.lower[:n], self.system.upper[:n])
+        push = np.where(self.system.resisted(point) | (not is_solution), point.force, 0.0)[:n]
+        return self._duals(point.w[N:], push, self.system.lower[:n], self.system.upper[:n])
 
     def culprits(self, z: Array, push: Array) -> list[str]:
         """Name what takes part in a Farkas certificate with row weights z and bound weights `push`."""
