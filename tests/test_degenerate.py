@@ -8,6 +8,7 @@ import quadratic
 import scipy.sparse as sp
 
 from cvxvi import Problem
+from cvxvi.driver import region
 
 ROUTES = [{}, {"accelerate": False}, {"solver": "CLARABEL"}]
 
@@ -56,12 +57,13 @@ def test_bounds_that_cross_by_more_than_noise(size):
     assert Problem(x, constraints=[x <= -size]).solve().status == "infeasible"
 
 
-@pytest.mark.parametrize("seed", [1027, 1147])
+@pytest.mark.parametrize("seed", [1027, 1147, 2475, 4659])
 def test_a_remote_point_does_not_fill_an_empty_set(seed):
     assert planted.grade(planted.trial("empty", seed)) == ("right", "infeasible")
 
 
-def test_a_ray_beside_an_empty_set_is_not_unbounded():
+def test_a_ray_beside_an_empty_set_is_not_unbounded_however_remote_the_centre(monkeypatch):
+    monkeypatch.setattr(region, "_REMOTE", np.inf)
     rng = np.random.default_rng(173)
     n = int(rng.choice([3, 8, 13, 20]))
     A = rng.integers(-3, 4, (int(rng.integers(1, n)), n)) * 1.0

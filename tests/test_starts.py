@@ -3,6 +3,7 @@
 import cvxpy as cp
 import economies
 import numpy as np
+import planted
 import pytest
 
 import cvxvi
@@ -83,6 +84,11 @@ def test_steep_demand_needs_no_start(money):
     price = cp.Variable(nonneg=True)
     assert cvxvi.nash({price: (2 * money - price) * cp.exp(-5 * price / money)}).solve().status == "optimal"
     assert price.value == pytest.approx(2.2 * money, rel=1e-8)
+
+
+@pytest.mark.parametrize("seed", [2791, 4719, 4727])
+def test_signs_lead_home_where_newton_steps_chase_a_tail(seed):
+    assert planted.grade(planted.trial("bystander", seed), max_iters=1) == ("right", "optimal")
 
 
 @pytest.mark.parametrize("other", [1e-9, 1e9])

@@ -27,6 +27,7 @@ _INSIDE = 1e-9  # the share of its terms by which a point of C may break a const
 _INSIDE_BY_CONSTANT = 1e-8  # and of the verdict's cap on those terms, as at the default tolerance
 # In that test, each entry counts as at least this share of its block's largest, in natural units.
 _FLOOR = 1e-3
+_REMOTE = 1e6  # in natural units. A solver that ends farther out has run off, and may have lost the data
 _NOISE = 1e-15  # a violation this small, in units of x, is a zero that was computed
 
 
@@ -125,7 +126,7 @@ class Region:
             program.conic(G[at], h[at], cones.in_units(scale.sizes))
         program.box(system.lower[:N] / sizes, system.upper[:N] / sizes)
         answer = program.solve(seconds=self._clock.seconds_left)
-        if answer.infeasible or not np.isfinite(answer.x).all():
+        if answer.infeasible or not abs(answer.x).max() < _REMOTE:
             return None
         return np.clip(answer.x * sizes, system.lower[:N], system.upper[:N])
 

@@ -13,6 +13,8 @@ from cvxvi.kkt.system import Point, System
 _DISTANCES = 10.0 ** np.arange(-15, 15.5, 0.5)  # from the corner of the box: every half decade of usual units
 _FACTORS = (0.1, 10.0)  # of the default margins, for a plain restart
 _SCATTERED, _SCATTER = 4, 1.0  # random restarts, and the spread of the logarithms of their margins
+_SIGN_STEPS = 250  # enough to grow from the least distance to the greatest, and then to settle
+_FIRST_GROWTH, _GROWTH, _SHRINKAGE = 2.0, 1.2, 0.5  # of a step: before its first turn, after, and at a turn
 
 
 def default(system: System) -> Point:
@@ -54,6 +56,26 @@ def first_turns(system: System) -> Array:
     return turns
 
 
+def by_signs(system: System) -> Array:
+    """Follow the signs of F out from the corner, each entry with a step of its own (Riedmiller's Rprop).
+
+    Where F fades, Newton steps chase its tail, but its sign still points home.
+    """
+    n, anchor = system.n, system.anchor()
+    lower, upper = system.lower[:n], system.upper[:n]
+    x, steps = np.clip(0.0, lower, upper), np.full(n, _DISTANCES[0])
+    heading, growth = np.where(x == upper, -1.0, 1.0), np.full(n, _FIRST_GROWTH)
+    for _ in range(_SIGN_STEPS):
+        x, before = np.clip(x + heading * steps, lower, upper), x
+        push = -heading * system.at(np.concatenate([x, anchor[n:]])).force[:n]
+        turns = ~(push > 0)  # also where F has underflowed, or has no value
+        growth[turns] = _GROWTH
+        is_held = (x == before) & (x == np.where(heading > 0, upper, lower))
+        steps = steps * np.where(turns, _SHRINKAGE, np.where(is_held, 1.0, growth))
+        heading = np.where(turns, -heading, heading)
+    return x
+
+
 def restarts(system: System, seed: int) -> Iterator[Point]:
     """Points of the box at which F is finite. The same seed gives the same ones."""
     n, anchor, rng = system.n, system.anchor(), np.random.default_rng(seed)
@@ -62,6 +84,7 @@ def restarts(system: System, seed: int) -> Iterator[Point]:
     corner = np.clip(0.0, system.lower[:n], system.upper[:n])
     offsets = np.where(centre == corner, 1.0, centre - corner)
     starts = [
+        by_signs(system),
         centre,
         *(corner + factor * (anchor[:n] - corner + (anchor[:n] == corner)) for factor in _FACTORS),
     ]
