@@ -66,6 +66,12 @@ def test_a_huge_point_does_not_hide_a_small_conflict_between_rows():
     assert residual(problem, 1e6 + 100.001, 1e6, 0, 0) > TOL
 
 
+def test_dual_data_do_not_explain_a_huge_primal_point():
+    x, z = cp.Variable(2), cp.Variable(2, nonneg=True)
+    problem = Problem({x: z - 1, z: x[::-1] + 1 - x})
+    assert residual(problem, 1e14, 1e14, 1, 1) == 1
+
+
 def test_a_pole_lends_no_terms():
     x = cp.Variable(nonneg=True)
     assert residual(Problem(1 + 1 / (x - 1) ** 2), 1 + 1e-12) > TOL

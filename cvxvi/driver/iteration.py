@@ -22,10 +22,8 @@ STOPPED = Ending(Reason.LIMIT, "The callback stopped the run")
 _FIRST_REVIEW = 5  # iterations. Reviews then come twice as far apart each time, so they cost a bounded share
 _FIRST_CERTIFICATE = 10  # iterations, before which the method alone has shown no drift
 _LAST_NEW_UNITS = 3000  # iterations. The convergence proof applies to the rest of the run
-_UNEVEN_SHIFT, _EVEN_SHIFT = (
-    2.0,
-    6.0,
-)  # in the logarithms of the metric: more than an adaptive step makes up for
+# In the logarithms of the metric: more than an adaptive step makes up for.
+_UNEVEN_SHIFT, _EVEN_SHIFT = 2.0, 6.0
 _MOVED = 0.2  # a change in x of this share renews the Jacobian behind the residual's estimate
 _STALE = 10  # iterations after which it is renewed anyway, since a slope may jump
 _GAIN = 0.95  # a residual below this share of the last one is progress

@@ -15,9 +15,8 @@ from cvxvi.driver.state import Run
 from cvxvi.kkt import curvature
 from cvxvi.newton.rounding import Candidate
 
-_DOUBT = (
-    1e-7  # the share of the terms that rounding in F, and a tolerance on the constraints, may account for
-)
+# The share of the terms that rounding in F, and a tolerance on the constraints, may account for.
+_DOUBT = 1e-7
 _LENGTHS = (1e-2, 1e-4)  # of a pair's distance from the point, in natural units. A bend may be local
 _INWARD = (0.0, 0.05, 0.5)  # shares of the way to the centre of C, where a pair has more room
 _SHARES = np.geomspace(1e-18, 1, 120)  # of a segment. An adaptive step grows geometrically, and so do these

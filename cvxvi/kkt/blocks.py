@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 from collections.abc import Sequence
 
 import numpy as np
@@ -25,18 +26,19 @@ class Blocks:
 
     @staticmethod
     def of(J: Jacobian, G: Matrix, cones: Sequence[Cones]) -> Blocks:
-        N = G.shape[1]
-        size = nodes = N + G.shape[0]
-        if J.product is not None:  # the pattern is unknown
-            return Blocks(np.zeros(size, dtype=int))
-        edges = [_edges(J.matrix, 0, 0), _edges(G, N, 0)]
-        for left, right in J.factors:
-            edges += [_edges(left, 0, nodes), _edges(right, nodes, 0)]
-            nodes += right.shape[0]
-        edges += [(group.index[:, 1:].ravel(), group.index[:, :-1].ravel()) for group in cones]
-        tails, heads = (np.concatenate(ends).astype(np.int32) for ends in zip(*edges, strict=True))
-        graph = sp.csr_array((np.ones(len(tails)), (tails, heads)), shape=(nodes, nodes))
-        return Blocks(connected_components(graph, directed=False)[1][:size].astype(np.intp))
+        """Each coordinate is joined to its own condition, and to those that read it."""
+        return _components(J, G, cones, 0, [_edges(G, G.shape[1], 0)])
+
+    @staticmethod
+    def of_rows(J: Jacobian, G: Matrix, kappa: Array, cones: Sequence[Cones]) -> Blocks:
+        """Conditions are joined only by a coordinate that both read.
+
+        A linear program is one block, in which the primal and the dual conditions are two of these.
+        """
+        N, size = G.shape[1], sum(G.shape)
+        (rows, cols), soft = _edges(G, N, 0), N + np.flatnonzero(kappa)
+        edges = [(rows, cols + size), (cols, rows + size), (soft, soft + size)]
+        return _components(J, G, cones, size, edges)
 
     def sum(self, values: Array, at: Array | slice = slice(None)) -> Array:
         """`values` belong to the coordinates `at`."""
@@ -51,6 +53,24 @@ class Blocks:
         largest = np.zeros(self.count)
         np.maximum.at(largest, self.labels[at], values)
         return largest[self.labels]
+
+
+def _components(
+    J: Jacobian, G: Matrix, cones: Sequence[Cones], first_column: int, edges: list[tuple[Array, Array]]
+) -> Blocks:
+    """The conditions are the first nodes, and the coordinates are numbered from `first_column`."""
+    size = sum(G.shape)
+    if J.product is not None:  # the pattern is unknown
+        return Blocks(np.zeros(size, dtype=int))
+    edges, nodes = [*edges, _edges(J.matrix, 0, first_column)], size + first_column
+    for left, right in J.factors:
+        edges += [_edges(left, 0, nodes), _edges(right, nodes, first_column)]
+        nodes += right.shape[0]
+    for group, first in itertools.product(cones, {0, first_column}):
+        edges.append((first + group.index[:, 1:].ravel(), first + group.index[:, :-1].ravel()))
+    tails, heads = (np.concatenate(ends).astype(np.int32) for ends in zip(*edges, strict=True))
+    graph = sp.csr_array((np.ones(len(tails)), (tails, heads)), shape=(nodes, nodes))
+    return Blocks(connected_components(graph, directed=False)[1][:size].astype(np.intp))
 
 
 def _edges(matrix: Matrix, first_row: int, first_column: int) -> tuple[Array, Array]:

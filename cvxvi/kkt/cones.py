@@ -21,11 +21,8 @@ _DIFFERENCE = 1e-6  # the relative width of a central difference: about the cube
 _MOST_WRITTEN_OUT = 60  # the slope of a larger second-order cone is kept as a diagonal plus rank two
 _MOST_SPREAD = 7.0  # in the logarithms of a matrix's units: eigenvalues are accurate only in norm
 _MOST_EXPONENT, _MOST_RATIO, _MOST_LOGIT = 300.0, 1e17, 128.0  # search ranges, inside which nothing overflows
-_POINTS_AT_ONCE, _MOST_BITS_AT_ONCE, _BITS = (
-    1000,
-    6,
-    60,
-)  # of a bisection: NumPy's overhead, and a double's digits
+# Of a bisection: NumPy's overhead, and a double's digits.
+_POINTS_AT_ONCE, _MOST_BITS_AT_ONCE, _BITS = 1000, 6, 60
 
 
 @dataclass

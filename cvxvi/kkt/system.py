@@ -119,6 +119,10 @@ class Linearization:
         return Blocks.of(self.J, self.G.matrix, self.cones)
 
     @cached_property
+    def row_blocks(self) -> Blocks:
+        return Blocks.of_rows(self.J, self.G.matrix, self.kappa, self.cones)
+
+    @cached_property
     def counts(self) -> Array:
         """The number of entries in each row of the symmetrised |K|."""
         top = self.G.magnitudes.columns.copy()

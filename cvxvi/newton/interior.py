@@ -40,10 +40,8 @@ _FORCING = 1e-4  # a direction may miss its equations by this share of the error
 _ROUNDING = 1e-13  # by which any step may stray from its linearisation
 
 _BLOCKED_PREDICTOR = 0.2  # a predictor shorter than this has a second-order term that is too large to trust
-_CORRECTORS, _LEAST_BOUNDS = (
-    3,
-    200,
-)  # Gondzio's correctors pay only where a solve is cheap beside a factorisation
+# Gondzio's correctors pay only where a solve is cheap beside a factorisation.
+_CORRECTORS, _LEAST_BOUNDS = 3, 200
 _LONG_ENOUGH = 0.9  # a step that needs no corrector
 _AMBITION, _EXTRA_LENGTH = 1.2, 0.2  # a corrector aims at this multiple of the length, plus that
 _CENTRAL = 10  # products within this factor of the target need no correction

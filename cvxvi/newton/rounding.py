@@ -18,9 +18,8 @@ from cvxvi.verdict import optimality
 # put.
 _VANISHED, _NEAR = 1e-7, 1e-2
 _APEX = 0.7  # the share of the tolerance that setting a radius to zero may use up
-_ROUNDS = (
-    4  # a zero can leave the next row with nothing but noise. After so many, all such entries go at once
-)
+# A zero can leave the next row with nothing but noise. After so many, all such entries go at once.
+_ROUNDS = 4
 
 
 @dataclass(frozen=True)

@@ -19,9 +19,8 @@ from cvxvi.newton.rounding import Candidate
 
 _MOST_HALVINGS = 40  # of a damped step, which is then lost in rounding
 _KEPT_GAIN = 0.1  # the share of a step's promised gain that F's curvature must leave
-_SHORT = (
-    0.3  # a shorter step may stray as much as one of this length, so that a jump in a slope can be crossed
-)
+# A shorter step may stray as much as one of this length, so that a jump in a slope can be crossed.
+_SHORT = 0.3
 _FAR_OFF = 1e3  # a step that strays this many times too far is cut by ten, not by two
 
 

@@ -18,21 +18,15 @@ from cvxvi.newton.search import Search
 _CLOSE = 1e-6  # a merit below this, or below this share of the first, is worth a verdict
 _EXACT, _EXACT_SHARE = 1e-12, 1e-4  # no step follows a residual below both this and that share of tol
 _STILL, _STILL_SHARE = 1e-11, 1e-2  # nor is so small a move made from a residual below that share of tol
-_GAIN, _SLOW_GAIN, _FAST_GAIN = (
-    0.9,
-    0.7,
-    0.1,
-)  # ratios of merits: any gain, a steady one, and a Newton-like one
+# Ratios of merits: any gain, a steady one, and a Newton-like one.
+_GAIN, _SLOW_GAIN, _FAST_GAIN = 0.9, 0.7, 0.1
 _SLOW_MISS = 0.2  # a step that gains steadily after an overshoot uses this much of the patience
-_SINGULAR_MOVE = (
-    1e5  # a mean move this large, in natural units, comes from a singular system with no solution
-)
+# A mean move this large, in natural units, comes from a singular system with no solution.
+_SINGULAR_MOVE = 1e5
 _LOST, _LEAST_FIRST = 1e6, 1e-3  # a merit this many times the first, counted as at least that, has diverged
 _LENGTHS = (1.0, 0.9, 0.5, 0.1, 0.01)  # tried in turn when a step ends on a pole
-_DAMPING_DECAY, _NO_DAMPING = (
-    0.01,
-    1e-14,
-)  # damping falls by this each step, until it is below the solver's shift
+# Damping falls by this each step, until it is below the solver's shift.
+_DAMPING_DECAY, _NO_DAMPING = 0.01, 1e-14
 _LEAN = 1e-14  # a free coordinate leans this far along its force, so that on a bound it counts as free
 _LOCAL_STEPS = 8  # in local units. Each gains many digits or none
 

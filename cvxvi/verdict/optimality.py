@@ -9,6 +9,7 @@ import numpy as np
 from cvxvi.calculus.matrices import Array
 from cvxvi.calculus.tape import Tape
 from cvxvi.calculus.terms import UNDERFLOW, terms_of
+from cvxvi.kkt.blocks import Blocks
 from cvxvi.kkt.operator import Operator
 from cvxvi.kkt.system import Linearization, Point, System
 from cvxvi.verdict.cones import cone_errors, radius_share
@@ -99,8 +100,10 @@ def errors(system: System, point: Point, K: Linearization | None = None) -> Erro
     # A bound that holds is data too.
     on_bound = (point.w <= system.lower) | (point.w >= system.upper)
     data = data + K.reach(abs(point.w) * on_bound, symmetric=False)
-    anchored = K.blocks.max(np.where(resisted, 0.0, data * shares))
-    anchored = np.where(anchored > 0, anchored / K.blocks.max(np.where(resisted, 0.0, terms * shares)), 1.0)
+    anchored = _anchored_share(K.blocks, data * shares, terms * shares, ~resisted)
+    # Dual data cannot explain a huge primal point, nor the other way round. One side's may be mere noise.
+    data = np.where(_is_real(data, terms), data, 0.0)
+    anchored = np.minimum(anchored, _anchored_share(K.row_blocks, data * shares, terms * shares, ~resisted))
     relative = np.where(may_have_run_off, _held_to(relative, anchored), relative)
     return Errors(relative, terms, bool(np.any(may_have_run_off & (anchored < _LOST))))
 
@@ -108,8 +111,18 @@ def errors(system: System, point: Point, K: Linearization | None = None) -> Erro
 def held_to_constant(terms: Array, constant: Array, is_broken_row: Array | bool) -> Array:
     """A cap on what an error is measured against. Without it, a point could pass by being huge."""
     free = np.where(is_broken_row, _FREE_CANCELLATION_IN_C, _FREE_CANCELLATION)
-    has_constant = constant > ROUNDING * np.minimum(terms, 1.0)
-    return np.where(has_constant, free * constant + _LEAST_SHARE * terms, np.inf)
+    return np.where(_is_real(constant, terms), free * constant + _LEAST_SHARE * terms, np.inf)
+
+
+def _is_real(constant: Array, terms: Array) -> Array:
+    """Whether the constant is more than a zero that was computed."""
+    return constant > ROUNDING * np.minimum(terms, 1.0)
+
+
+def _anchored_share(blocks: Blocks, data: Array, terms: Array, counts: Array) -> Array:
+    """Each block's largest datum over its largest terms, in the conditions that count. 1 with no data."""
+    largest = blocks.max(np.where(counts, data, 0.0))
+    return np.where(largest > 0, largest / blocks.max(np.where(counts, terms, 0.0)), 1.0)
 
 
 def _held_to(relative: Array, share: Array) -> Array:
