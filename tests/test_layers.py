@@ -1,6 +1,7 @@
 """Each part of the package imports only from those below it, and only the adapter looks inside CVXPY."""
 
 import ast
+import re
 from pathlib import Path
 
 import cvxpy as cp
@@ -57,6 +58,15 @@ def test_the_verdict_reads_no_guessed_scale():
         target for name, module in FILES.items() if layer(name) == "verdict" for target in imports(module)
     }
     assert used and not [target for target in used if target.startswith("cvxvi.kkt.scaling")]
+
+
+def test_the_map_lists_the_layers_in_order_and_names_real_files():
+    rows = re.findall(
+        r"^\| (`.*?) \|.*\|(.*)\|$", (Path(__file__).parents[1] / "docs/code.md").read_text("utf-8"), re.M
+    )
+    listed = [(re.findall("`(.*?)`", places), re.findall("`(.*?)`", files)) for places, files in rows]
+    assert [layer(place) for places, _ in listed for place in places] == LAYERS[:-1]
+    assert all((ROOT / places[0] / file).exists() for places, files in listed for file in files)
 
 
 def test_every_part_has_a_layer():

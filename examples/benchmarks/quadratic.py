@@ -10,7 +10,8 @@ objective, with the published values. Without it, Clarabel's objective stands in
     linear      F = q, against the status and objective of HiGHS
     skew        F = (P + S)x + q with S' = -S, where HiGHS decides whether a solution exists
 
-In each, an optimal point and its duals must also meet the optimality conditions in NumPy.
+In each, an optimal point and its duals must also meet the optimality conditions in NumPy. The total times
+cover the programs that cvxvi gets right.
 """
 
 from __future__ import annotations
@@ -183,7 +184,8 @@ def run(variant: str, paths: list[Path], objectives: dict[str, float], time_limi
             reference = reference._replace(objective=objectives.get(path.stem, reference.objective))
         found = attempt(program, reference, time_limit=time_limit)
         counts.update([found.grade] + ["warned"] * (found.warned and found.grade == "right"))
-        ours, theirs = ours + found.seconds, theirs + reference.seconds
+        if found.grade == "right":
+            ours, theirs = ours + found.seconds, theirs + reference.seconds
         times = f"{found.seconds:6.2f} s" + (f" (peer {reference.seconds:.2f})" if variant != "skew" else "")
         print(f"{variant:10}{path.stem:10}{found.grade:10}{times}  {found.what}", flush=True)
     cells = [counts[key] for key in ("right", "lesser", "false", "unchecked", "warned")]
