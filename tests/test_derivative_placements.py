@@ -128,6 +128,9 @@ PLACEMENTS = {
     ),
     "group norms": lambda m: m.problem(5 * m.positive() * cp.norm(m.x[:2]) + m.positive() * cp.norm(m.x[2:])),
     "sum of the largest": lambda m: m.problem(m.positive() * cp.sum_largest(m.x + m.any(N), 2)),
+    "support function": lambda m: m.problem(
+        cp.suppfunc(y := cp.Variable(N), [cp.norm(y) <= 1])(m.x - m.any(N))
+    ),
     "a norm's bound": lambda m: m.problem(constraints=[cp.norm(m.any(3, N) @ m.x) <= m.positive() / 2]),
     "slack cones": lambda m: m.problem(constraints=[cp.norm(m.x) <= 99 * m.positive(), cp.norm1(m.x) <= 99]),
     "fixed cones": lambda m: m.problem(

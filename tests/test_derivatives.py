@@ -278,8 +278,14 @@ def test_infinite_bounds_have_no_effect():
 def test_a_parameter_may_stand_in_the_expression_alone():
     x, p, c = cp.Variable(2), cp.Parameter(2, value=[1, 2]), cp.Parameter(2, value=[3, 4])
     problem = solved(x - p)
-    close(problem.jacobian(c @ x, c), [1, 2])
-    close(problem.jacobian(cp.lambda_max(cp.diag(cp.multiply(c, x))), p), [0, 4])
+    total = c @ x
+    close(problem.jacobian(total, c), [1, 2])
+    close(problem.jacobian(total, p), [3, 4])
+    c.value = [3, 5]
+    close(problem.jacobian(total, p), [3, 5])
+    close(problem.jacobian(cp.lambda_max(cp.diag(cp.multiply(c, x))), p), [0, 5])
+    with pytest.warns(UserWarning, match="kink"):
+        close(abs(problem.jacobian(cp.abs(c[0] - 3 * x[0]), c)), [1, 0])
 
 
 def opaque_models():
@@ -385,3 +391,10 @@ def test_an_ill_conditioned_chain_is_not_taken_for_a_singular_one():
     x, load = cp.Variable(n), cp.Parameter(value=1.0)
     problem = solved(sp.diags_array([-1.0, 2, -1], offsets=[-1, 0, 1], shape=(n, n)) @ x - load)
     assert_allclose(problem.jacobian(x, load), np.arange(1, n + 1) * np.arange(n, 0, -1) / 2, rtol=1e-8)
+
+
+def test_the_one_sided_derivative_stops_short_of_the_next_kink():
+    x, p = cp.Variable(2, nonneg=True), cp.Parameter(value=0.0)
+    problem, p.delta = solved(x - p - np.array([0, 1]), constraints=[x[1] - x[0] / 1.001 <= 1 + 3e-9]), 1
+    problem.derivative()
+    close(x.delta, [1, 1])

@@ -188,6 +188,12 @@ class Face:
         pull = self.scale.sizes[:, None] * (weights.w + self._K.T @ weights.force)
         return (weights.force - self._solve(pull, True) / self.scale.forces[:, None])[: self.system.n]
 
+    def room(self, motion: Array) -> float:
+        """How far the motion may go, either way, before anything but a tie reaches or leaves a bound."""
+        is_held, (dw, dforce) = self.at_lower | self.at_upper, abs(motion).reshape(2, -1)
+        rooms = np.where(is_held, abs(self.point.force) / dforce, self._gap / dw)
+        return float(rooms[~self.ties & (rooms > 0)].min(initial=np.inf))
+
     def pushed(self, motion: Array) -> Array:
         """The ties that feel a motion, so that it is not the same on both sides."""
         natural = abs(motion) / self.units

@@ -215,7 +215,9 @@ class Lifting:
     def _level(self, atom: Any) -> cp.Expression:
         """A variable that bounds the atom, from the side on which the DCP rules let it be used."""
         clone = atom
-        if tree.is_foreign(atom):
+        if tree.atom_name(atom) == "SuppFuncAtom":
+            clone = copy_node(atom, [self._argument(atom.args[0])])
+        elif tree.is_foreign(atom):
             self._refuse([atom], f"it stands inside {show(atom)}")
         elif parametric([atom]):
             count = 1 if tree.atom_name(atom) == "dotsort" else len(atom.args)  # its weights cannot vary

@@ -13,6 +13,7 @@ import scipy.sparse as sp
 
 from cvxvi.adapter import tree
 from cvxvi.adapter.text import show
+from cvxvi.adapter.values import as_array, leaf_value
 from cvxvi.calculus.matrices import Array, Matrix
 from cvxvi.derivatives.placements import refusals
 from cvxvi.derivatives.sites import Locator, Site, Solution
@@ -23,6 +24,7 @@ from cvxvi.model.plain import Plain
 
 _DISTANCE = 1e-5  # to a neighbour, in natural units. Extrapolation leaves an error of its square
 _RETRY = 100  # so much nearer if another kink lies between, or farther if the neighbour is too hard to solve
+_CLEARANCE = 10  # times as far as a neighbour, the next kink should lie
 _CONTINUOUS = 1e-2  # the share by which a neighbour's slope may differ from the secant to it
 _SAME = 1e-6  # the share by which the slopes on the two sides may differ where there is no kink
 _MOST_KEPT = 8  # compiled outputs, slopes and neighbours, for a caller who asks again
@@ -144,7 +146,7 @@ class Sensitivity:
     ) -> Derivative | None:
         """The slopes at two neighbours, extrapolated. None unless they continue this solution."""
         size = abs(view) @ here.terms(step)
-        distance = _DISTANCE
+        distance = float(np.clip(here.room(step) / _CLEARANCE, _DISTANCE / _RETRY, _DISTANCE))
         for _ in range(2):
             slopes = []
             for t in (distance, 2 * distance):
@@ -163,7 +165,8 @@ class Sensitivity:
         return None
 
     def _neighbour(self, wrt: Layout, step: Array, distance: float) -> Site | None:
-        key = (*(id(block.variable) for block in wrt.blocks), step.tobytes(), distance)
+        parameters = [block.variable for block in wrt.blocks]
+        key = (*map(id, parameters), step.tobytes(), distance, self._outside(parameters))
         if key not in self._neighbours:
             _make_room(self._neighbours)
             self._neighbours[key] = self._site.moved(wrt, distance * step, _CONTINUOUS * distance)
@@ -176,12 +179,17 @@ class Sensitivity:
                 raise ModelError(f"There is no derivative in the Parameter {name}, since {reason}")
 
     def _slope(self, expressions: Sequence[cp.Expression], wrt: Layout) -> tuple[Output, Slope]:
-        key = (*map(id, expressions), None, *(id(block.variable) for block in wrt.blocks))
+        output = self._output(expressions)
+        key = (id(output), self._outside(output.promoted.parameters), *(id(b.variable) for b in wrt.blocks))
         if key not in self._slopes:
             _make_room(self._slopes)
-            output = self._output(expressions)
             self._slopes[key] = output, Slope(self._site, output, wrt)
         return self._slopes[key]
+
+    def _outside(self, parameters: list[cp.Parameter]) -> bytes:
+        """The values of those that are not the model's, and so may change without a new solve."""
+        own = {id(parameter) for parameter, _ in self.solution.values}
+        return b"".join(as_array(leaf_value(p)).tobytes() for p in parameters if id(p) not in own)
 
     def _output(self, expressions: Sequence[cp.Expression]) -> Output:
         lifted, key = self._site.lifted, tuple(map(id, expressions))

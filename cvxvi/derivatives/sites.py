@@ -14,6 +14,7 @@ import numpy as np
 from cvxvi.adapter import tree
 from cvxvi.adapter.guards import quietly
 from cvxvi.adapter.kinds import Kinds
+from cvxvi.adapter.values import leaf_value
 from cvxvi.calculus.matrices import Array
 from cvxvi.derivatives.duals import Reader
 from cvxvi.derivatives.face import Face
@@ -80,20 +81,14 @@ class Site:
 
     def moved(self, wrt: Layout, step: Array, tol: float) -> Site | None:
         """The solution once the Parameters have taken the step. None if there is none nearby."""
-        values = [
-            (p, wrt[p].unpack(_placed(wrt, p, value) + step) if p in wrt else value)
-            for p, value in self.values
-        ]
+        with parameters_at(self.values):
+            moved = step + np.concatenate([packed(block, leaf_value(block.variable)) for block in wrt.blocks])
+        values = [(parameter, value) for parameter, value in self.values if parameter not in wrt]
+        values += [(block.variable, block.unpack(moved)) for block in wrt.blocks]
         w, n = self.face.point.w, self.instance.system.n
         with parameters_at(values):
             found = self.lifted.solved(Guess(w[:n], w[n:]))
         return None if found is None or found[1] > tol else Site(self.lifted, values, *found)
-
-
-def _placed(wrt: Layout, parameter: cp.Parameter, value: Any) -> Array:
-    whole = np.zeros(wrt.n)
-    whole[wrt[parameter].span] = packed(wrt[parameter], value)
-    return whole
 
 
 class Lifted:

@@ -173,6 +173,10 @@ class Slope:
             found.append("the expression that is differentiated")
         return found
 
+    def room(self, step: Array) -> float:
+        """The multiple of the step at which the next kink lies, as far as the face can tell."""
+        return self._face.room(self._motion(step)) if self.can_follow(step) else np.inf
+
     def _motion(self, change: Array) -> Array:
         return self._face.response((self._of_F @ change)[:, None]).both[:, 0]
 

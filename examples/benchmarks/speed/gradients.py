@@ -34,6 +34,7 @@ class Times(NamedTuple):
     solve: float
     first: float
     later: float  # after another solve of the same model
+    again: float  # at the same solution
     gradient: np.ndarray
 
 
@@ -53,7 +54,7 @@ def _measure(build: Callable[[], Model], weights: np.ndarray) -> Times:
             variable.gradient = weights if variable is x else np.zeros(variable.shape)
         first = _seconds(problem.backward)
         problem.solve(requires_grad=True)
-        runs.append((solve, first, _seconds(problem.backward)))
+        runs.append((solve, first, _seconds(problem.backward), _seconds(problem.backward)))
     return Times(*np.median(runs, axis=0), np.concatenate([np.ravel(p.gradient) for p in parameters]))
 
 
@@ -61,7 +62,7 @@ def _row(work: str, ours: Times, theirs: Times, exact: np.ndarray) -> Row:
     errors = [np.linalg.norm(times.gradient - exact) / np.linalg.norm(exact) for times in (ours, theirs)]
     check = (
         f"error {errors[0]:.0e}, peer's {errors[1]:.0e}; a cold solve takes {ours.solve:.3g} s, "
-        f"and the gradient after a later solve {ours.later:.3g} s"
+        f"the gradient after a later solve {ours.later:.3g} s, and again there {ours.again:.3g} s"
     )
     return Row(work, "CVXPY's backward, diffcp", ours.first, theirs.first, check)
 
@@ -104,8 +105,8 @@ def matrices(n: int = 100) -> Row:
     import diffcp  # noqa: F401
 
     rng = np.random.default_rng(0)
-    data = np.eye(n) + rng.normal(size=(n, n)) / (3 * np.sqrt(n)), rng.normal(size=n)
-    data += rng.normal(size=(n, n)) / np.sqrt(n), rng.uniform(0, 1, n)
+    data = rng.normal(size=(n, n)), rng.normal(size=n)
+    data += rng.normal(size=(n, n)), rng.uniform(0, 1, n)
     weights = rng.normal(size=n)
 
     def build(is_ours: bool) -> Model:
