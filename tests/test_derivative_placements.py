@@ -44,7 +44,9 @@ def sparse_matrix(m):
     pattern = np.nonzero(np.eye(N) + np.eye(N, k=1))
     A = cp.Parameter((N, N), sparsity=pattern)
     A.value_sparse = sp.coo_array((m.rng.uniform(0.2, 0.6, 2 * N - 1), pattern), shape=(N, N))
-    return m.problem(more=A @ m.x, constraints=[A @ m.x <= 0.1])
+    pair = cp.vstack([m.x, m.x[::-1]])
+    more = m.x @ A + (A.T @ pair.T)[:, 1] / 3 + (pair @ A)[0] + cp.sum(A, axis=0)
+    return m.problem(more=more, constraints=[A @ m.x <= 0.1])
 
 
 def bounds(m):

@@ -398,3 +398,10 @@ def test_the_one_sided_derivative_stops_short_of_the_next_kink():
     problem, p.delta = solved(x - p - np.array([0, 1]), constraints=[x[1] - x[0] / 1.001 <= 1 + 3e-9]), 1
     problem.derivative()
     close(x.delta, [1, 1])
+
+
+def test_a_sparse_parameter_is_never_written_out():
+    n = 100_000
+    A, x, load = cp.Parameter((n, n), sparsity=(np.arange(n),) * 2), cp.Variable(n), cp.Parameter(value=1.0)
+    A.value_sparse = 2 * sp.eye_array(n, format="coo")
+    close(solved(A.T @ x - load).jacobian(x, load), np.full(n, 0.5))

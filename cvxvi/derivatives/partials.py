@@ -14,7 +14,7 @@ import scipy.sparse as sp
 from cvxvi.adapter import tree
 from cvxvi.adapter.copying import callback_of
 from cvxvi.adapter.kinds import AFFINE, Kinds
-from cvxvi.adapter.values import leaf_value, overwrite
+from cvxvi.adapter.values import leaf_value, overwrite, sparsity
 from cvxvi.atoms.base import EvaluatedAtom
 from cvxvi.calculus import matrices as mx
 from cvxvi.calculus.chain import Factor
@@ -55,19 +55,59 @@ class _Lowering(Lowering):
             return self.graph.apply("frozen", self._operand(node.args[0]))
         return super()._lower(node)
 
+    def _needs_no_visit(self, node: Any) -> bool:
+        return self._pattern(node) is not None or super()._needs_no_visit(node)
+
+    def _operand(self, node: cp.Expression, added: bool = False) -> Value:
+        if (pattern := self._pattern(node)) is None:
+            return super()._operand(node, added)
+        rows, cols, sources = pattern
+        return self.graph.at(sources).sum_into(rows + node.shape[0] * cols, node.size)
+
     def _matmul(self, node: Any) -> Value:
-        """A sparse or diagonal Parameter costs only its own entries."""
+        """A sparse Parameter costs only its own entries."""
         left, right = node.args
-        if not (tree.is_a(left, cp.Parameter) and left.ndim == 2 and 1 <= right.ndim <= 2):
+        if (pattern := self._pattern(left)) is not None and right.ndim in (1, 2):
+            (rows, inner, sources), (height, width) = pattern, left.shape
+            other, copies = right, np.arange(node.size // height)[:, None]
+            read, written = inner + width * copies, rows + height * copies
+        elif (pattern := self._pattern(right)) is not None and left.ndim in (1, 2):
+            (inner, cols, sources), height = pattern, node.size // right.shape[1]
+            other, copies = left, np.arange(height)[:, None]
+            read, written = copies + height * inner, copies + height * cols
+        else:
             return super()._matmul(node)
-        if (block := self.layout[left]).basis is None:
-            return super()._matmul(node)
-        entries, own, _ = mx.triplets(block.basis)
-        (height, width), (inner, rows) = left.shape, np.divmod(entries, left.shape[0])
-        columns = np.arange(node.size // height)[:, None]
-        factors = self.graph.at(np.tile(block.start + own, len(columns)))
-        products = factors * self._operand(right).take((inner + width * columns).ravel())
-        return products.sum_into((rows + height * columns).ravel(), node.size)
+        products = self.graph.at(np.tile(sources, len(copies))) * self._operand(other).take(read.ravel())
+        return products.sum_into(written.ravel(), node.size)
+
+    def _pattern(self, node: Any) -> tuple[Array, Array, Array] | None:
+        """The rows, columns and sources of the entries of a sparse Parameter, or of its transpose."""
+        is_transposed = tree.atom_name(node) == "transpose" and node.axes is None
+        if not _is_sparse(leaf := node.args[0] if is_transposed else node):
+            return None
+        (rows, cols), start = _sorted_pattern(leaf), self.layout[leaf].start
+        sources = start + np.arange(len(rows))
+        return (cols, rows, sources) if is_transposed else (rows, cols, sources)
+
+
+class _Layout(Layout):
+    """A sparse Parameter gets no basis, which would have a row for each of its zeros too."""
+
+    def __init__(self, leaves: Sequence[Any]) -> None:
+        super().__init__([leaf for leaf in leaves if not _is_sparse(leaf)])
+        for leaf in filter(_is_sparse, leaves):
+            self.blocks.append(Block(leaf, self.n, len(_sorted_pattern(leaf)[0]), None))
+            self._by_id[id(leaf)], self.n = self.blocks[-1], self.n + self.blocks[-1].size
+
+
+def _is_sparse(node: Any) -> bool:
+    return tree.is_a(node, cp.Parameter) and node.ndim == 2 and sparsity(node) is not None
+
+
+def _sorted_pattern(parameter: cp.Parameter) -> tuple[Array, Array]:
+    """The rows and columns of its free entries, in the order of any layout."""
+    entries = np.unique(np.ravel_multi_index(sparsity(parameter), parameter.shape, order="F"))
+    return entries % parameter.shape[0], entries // parameter.shape[0]
 
 
 @dataclass
@@ -105,13 +145,14 @@ class Promoted:
         build: Callable[[Lowering], Value],
     ) -> None:
         self.parameters = tree.parameters(expressions)
-        self.layout = Layout([*variables, *self.parameters])
+        self.layout = _Layout([*variables, *self.parameters])
         self.tape = Tape(build(_Lowering(self.layout, _Kinds())))
         self._selection: tuple[tuple[int, ...], Factor] | None = None
 
     def point(self, x: Array) -> Array:
         """x, and then the Parameters' present values."""
-        return np.concatenate([x, *(packed(self.layout[p], leaf_value(p)) for p in self.parameters)])
+        own = [block for block in self.layout.blocks if tree.is_a(block.variable, cp.Parameter)]
+        return np.concatenate([x, *(packed(block, leaf_value(block.variable)) for block in own)])
 
     def selection(self, wrt: Layout) -> Factor:
         """The map from moves of the Parameters in `wrt` to moves of the tape's point."""
@@ -126,10 +167,9 @@ class Promoted:
 
 def packed(block: Block, value: Any) -> Array:
     """A value's free entries. A sparse one is never written out in full."""
-    if block.basis is None or not sp.issparse(value):
-        return block.pack(value)
-    column = sp.csr_array(sp.coo_array(value).reshape((1, -1), order="F"))
-    return (column @ block.basis).toarray()[0] / block.basis.sum(axis=0)
+    if _is_sparse(block.variable):
+        return np.ravel(sp.csr_array(value)[_sorted_pattern(block.variable)])
+    return block.pack(value)
 
 
 def spread(block: Block, slopes: Array) -> Array:
