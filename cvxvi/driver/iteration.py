@@ -40,7 +40,7 @@ def begin(run: Run, state: State) -> State:
         return replace(state, ending=Ending(Reason.EMPTY))
     newton_first = options.accelerate and not options.backend.named and options.max_iters > 0
     point = start.rough if newton_first and start.rough is not None else start.feasible
-    candidate = run.assess(point)
+    candidate = run.glance(point) if newton_first else run.assess(point)
     is_in_C = candidate.residual <= options.tol or run.region.contains(candidate.point.w[: run.system.N])
 
     def shown() -> Array:

@@ -15,7 +15,9 @@ from cvxvi.prox.prox import SubproblemCache
 # A scale is good to a factor of two or so. It is kept while no force has changed by more than this share of
 # itself, plus that share of its natural size.
 _SAME_FORCE, _SAME_FORCE_FLOOR = 0.3, 1e-3
-_SAME_PLACE = 0.2  # in natural units: within this distance, a Jacobian's curvature is not looked at again
+# A Jacobian's curvature is not looked at again while the mean move and the largest, in natural units, are
+# within these. An entry that only leaves its bound has moved by one.
+_SAME_PLACE, _FARTHEST = 0.2, 2.0
 
 
 class Memory:
@@ -41,5 +43,6 @@ class Memory:
         if self._monotone is None or not instance.differs_only_in_offsets(self._monotone[0]):
             return False
         x = at.point.x
-        near = np.all(abs(x - self._monotone[1]) <= _SAME_PLACE * at.scale.sizes[: len(x)])
+        moves = abs(x - self._monotone[1]) / at.scale.sizes[: len(x)]
+        near = moves.max() <= _FARTHEST and np.mean(moves**2) <= _SAME_PLACE**2
         return instance.tape.is_affine or bool(near)

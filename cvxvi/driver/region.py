@@ -70,7 +70,8 @@ class Region:
         excess = np.where(is_equality, abs(slacks), -slacks) * (self._is_hard & ~system.in_cones[N:])
         terms = abs(system.h) + system.G.magnitudes.times(abs(u))
         most = _INSIDE_BY_CONSTANT * held_to_constant(terms, abs(system.h), is_broken_row=True)
-        if not system.cones and np.all(excess <= np.minimum(_INSIDE * terms, most)):
+        are_in_cones = (np.array_equal(c.project(own := slacks[c.index - N]), own) for c in system.cones)
+        if np.all(excess <= np.minimum(_INSIDE * terms, most)) and all(are_in_cones):
             return True
         sizes = self.scale.sizes[:N]
         largest = np.minimum(self.scale.blocks.max(abs(u) / sizes, slice(N))[:N], 1.0)

@@ -24,7 +24,9 @@ from cvxvi.model.instance import Instance
 from cvxvi.newton import rounding
 from cvxvi.newton.rounding import Candidate
 from cvxvi.prox.prox import Prox
+from cvxvi.verdict import optimality
 
+_FAR = 1e-6  # from a larger merit, Newton steps are a better guide to the zeros than rounding is
 INACCURATE = 1e-4  # the largest residual that is called `optimal_inaccurate`
 
 
@@ -59,6 +61,14 @@ class Run:
     def assess(self, point: Point) -> Candidate:
         scale = scaling.from_point(self.system, point, self.data)
         return rounding.assess(self.system, point, scale, self.data, self.options.tol)
+
+    def glance(self, point: Point) -> Candidate:
+        """As `assess`, but a point far from any solution is taken as it is, in the data's units."""
+        if self.merit(point) > _FAR and (residual := optimality.errors(self.system, point).residual) > max(
+            _FAR, self.options.tol
+        ):
+            return Candidate(point, residual, self.data)
+        return self.assess(point)
 
     def merit(self, point: Point) -> float:
         """The natural residual's norm. Far from a solution it ranks points, which the residual cannot."""

@@ -14,6 +14,8 @@ from cvxvi.calculus.jacobian import Jacobian
 from cvxvi.calculus.matrices import Array, Matrix
 from cvxvi.kkt.cones import Cones
 
+_MOST_BY_SQUARING = 64  # nodes, up to which dense products beat the overhead of a sparse graph
+
 
 class Blocks:
     """The connected components of a Jacobian's pattern.
@@ -60,7 +62,7 @@ def _components(
 ) -> Blocks:
     """The conditions are the first nodes, and the coordinates are numbered from `first_column`."""
     size = sum(G.shape)
-    if J.product is not None:  # the pattern is unknown
+    if J.product is not None or (size == J.matrix.shape[0] and _is_star(J.matrix)):  # unknown, or plain
         return Blocks(np.zeros(size, dtype=int))
     edges, nodes = [*edges, _edges(J.matrix, 0, first_column)], size + first_column
     for left, right in J.factors:
@@ -69,13 +71,30 @@ def _components(
     for group, first in itertools.product(cones, {0, first_column}):
         edges.append((first + group.index[:, 1:].ravel(), first + group.index[:, :-1].ravel()))
     tails, heads = (np.concatenate(ends).astype(np.int32) for ends in zip(*edges, strict=True))
-    graph = sp.csr_array((np.ones(len(tails)), (tails, heads)), shape=(nodes, nodes))
-    return Blocks(connected_components(graph, directed=False)[1][:size].astype(np.intp))
+    return Blocks(_labels(tails, heads, nodes)[:size])
+
+
+def _labels(tails: Array, heads: Array, nodes: int) -> Array:
+    """Each node's component, numbered in the order of first appearance."""
+    if nodes > _MOST_BY_SQUARING:
+        graph = sp.csr_array((np.ones(len(tails)), (tails, heads)), shape=(nodes, nodes))
+        return connected_components(graph, directed=False)[1].astype(np.intp)
+    reaches = np.eye(nodes)
+    reaches[tails, heads] = reaches[heads, tails] = 1.0
+    for _ in range(nodes.bit_length()):  # each doubles the length of the paths
+        reaches = np.sign(reaches @ reaches)
+    firsts = reaches.argmax(axis=1)
+    return (np.cumsum(firsts == np.arange(nodes)) - 1)[firsts]
+
+
+def _is_star(matrix: Matrix) -> bool:
+    """Whether the first row and column connect all the rest."""
+    return isinstance(matrix, np.ndarray) and bool(matrix.size and matrix[0].all() and matrix[:, 0].all())
 
 
 def _edges(matrix: Matrix, first_row: int, first_column: int) -> tuple[Array, Array]:
-    if isinstance(matrix, np.ndarray) and matrix.size and matrix[0].all() and matrix[:, 0].all():
-        height, width = matrix.shape  # its first row and column connect all the rest
+    if _is_star(matrix):
+        height, width = matrix.shape
         rows = np.concatenate([np.arange(height), np.zeros(width, dtype=int)])
         return rows + first_row, np.concatenate(
             [np.zeros(height, dtype=int), np.arange(width)]

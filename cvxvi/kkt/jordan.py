@@ -107,12 +107,14 @@ class Scaling:
         result[heads] = head
         return result
 
-    def room(self, step: Array) -> float:
-        """The longest multiple of the step that keeps the centre inside the cones."""
+    def room(self, *steps: Array) -> float:
+        """The longest multiple of each step that keeps the centre inside the cones."""
         algebra, centre, heads = self.algebra, self.centre, self.algebra.heads
-        # Map the centre to the identity, and take the step's smaller eigenvalue there.
-        norm = np.sqrt(self.determinant)
-        head = (centre[heads] * step[heads] - algebra.tail_dot(centre, step)) / norm
-        tail = step - algebra.spread((head + step[heads]) / (centre[heads] + norm)) * centre
-        fall = (np.sqrt(algebra.tail_dot(tail, tail)) - head) / norm
-        return float(1 / fall.max(initial=0.0))
+        centre_head, norm, steepest = centre[heads], np.sqrt(self.determinant), 0.0
+        for step in steps:
+            # Map the centre to the identity, and take the step's smaller eigenvalue there.
+            step_head = step[heads]
+            head = (centre_head * step_head - algebra.tail_dot(centre, step)) / norm
+            tail = step - algebra.spread((head + step_head) / (centre_head + norm)) * centre
+            steepest = ((np.sqrt(algebra.tail_dot(tail, tail)) - head) / norm).max(initial=steepest)
+        return float(1 / steepest)

@@ -31,14 +31,21 @@ class Program:
     """Blocks `matrix @ x + offset` that must lie in cones."""
 
     width: int
-    _matrices: list[Matrix] = field(default_factory=list)
+    _height: int = 0
+    _entries: list[tuple[Array, Array, Array]] = field(default_factory=list)
     _offsets: list[Array] = field(default_factory=list)
     _cones: list[Any] = field(default_factory=list)
 
     def _add(self, matrix: Matrix, offset: Array, cones: list[Any]) -> None:
-        self._matrices.append(mx.padded(matrix, len(offset), self.width))
+        rows, cols, values = mx.triplets(matrix)
+        self._entries.append((rows + self._height, cols, values))
+        self._height += len(offset)
         self._offsets.append(offset)
         self._cones += cones if len(offset) else []
+
+    def picks(self, cols: Array) -> Matrix:
+        """These rows of the identity."""
+        return mx.Gather(cols, np.ones(len(cols)), self.width)
 
     def zero(self, matrix: Matrix, offset: Array) -> None:
         self._add(matrix, offset, [clarabel.ZeroConeT(len(offset))])
@@ -48,16 +55,16 @@ class Program:
 
     def conic(self, matrix: Matrix, offset: Array, cones: Cones, dual: bool = False) -> None:
         standard = cones.to_standard(dual)
-        self._add(standard @ matrix, standard @ offset, cones.for_clarabel())
+        self._add(mx.product(standard, matrix), standard @ offset, cones.for_clarabel())
 
     def box(self, lower: Array, upper: Array) -> None:
         """Three blocks: the fixed coordinates, the lower bounds, and the upper bounds."""
-        eye, fixed = sp.eye_array(len(lower), format="csr"), lower == upper
-        self.zero(eye[fixed], -lower[fixed])
+        fixed = lower == upper
+        self.zero(self.picks(np.flatnonzero(fixed)), -lower[fixed])
         for sign, bound in ((1.0, lower), (-1.0, upper)):
             at = np.isfinite(bound) & ~fixed
             shrink = sign / np.maximum(abs(bound[at]), 1.0)
-            self.nonneg(mx.scaled(eye[at], shrink), -shrink * bound[at])
+            self.nonneg(mx.Gather(np.flatnonzero(at), shrink, self.width), -shrink * bound[at])
 
     def solve(self, P: Matrix | None = None, q: Array | None = None, seconds: float = np.inf) -> Answer:
         settings = clarabel.DefaultSettings()
@@ -65,8 +72,12 @@ class Program:
         settings.tol_feas = settings.tol_gap_abs = settings.tol_gap_rel = _TOLERANCE
         settings.tol_infeas_abs = settings.tol_infeas_rel = _TOLERANCE
         settings.chordal_decomposition_enable = False
-        P = sp.csc_array((self.width, self.width)) if P is None else sp.triu(P, format="csc")
-        A, b = sp.csc_array(-sp.vstack(self._matrices)), np.concatenate(self._offsets)
+        rows, cols, values = mx.triplets(np.zeros((0, 0)) if P is None else P)
+        upper = rows <= cols
+        P = sp.csc_array((values[upper], (rows[upper], cols[upper])), shape=(self.width, self.width))
+        rows, cols, values = map(np.concatenate, zip(*self._entries, strict=True))
+        A = sp.csc_array((-values, (rows, cols)), shape=(self._height, self.width))
+        b = np.concatenate(self._offsets)
         q = np.zeros(self.width) if q is None else q
         if not all(np.isfinite(numbers).all() for numbers in (P.data, q, A.data, b)):
             return Answer(False, False, np.full(self.width, np.nan))
@@ -94,7 +105,7 @@ class Linearized:
         if K.J.product is not None or min(fill, system.size**2) > _MOST_ENTRIES:
             return None
         matrix = sum((left @ right for left, right in explicit.factors), explicit.matrix)
-        matrix = mx.scaled(mx.sparse(matrix), 1 / scale.forces, sizes)
+        matrix = mx.scaled(mx.natural(matrix), 1 / scale.forces, sizes)
         q = point.force / scale.forces - matrix @ (point.w / sizes)
         return Linearized(
             system,
@@ -108,7 +119,7 @@ class Linearized:
     def shifted(self, centre: Array) -> Linearized:
         """With a proximal term about `centre`, after which there is always a solution if C has a point."""
         pull = (np.arange(len(centre)) < self.system.N).astype(float)
-        return replace(self, K=mx.sparse(self.K + sp.diags_array(pull)), q=self.q - pull * centre)
+        return replace(self, K=mx.natural(self.K + sp.diags_array(pull)), q=self.q - pull * centre)
 
     def _feasibility(self) -> tuple[Program, Array]:
         """w lies in W, and no ray of W goes downhill from it: what any solution satisfies.
@@ -124,14 +135,15 @@ class Linearized:
         program.zero(self.K[free], self.q[free])
         program.nonneg(self.K[low], self.q[low])
         program.nonneg(-self.K[high], -self.q[high])
-        eye = sp.eye_array(program.width, format="csr")
         for cones in self.cones:
             at = cones.index.ravel()
             program.conic(self.K[at], self.q[at], cones)
         for cones in self.cones:
-            program.conic(eye[cones.index.ravel()], np.zeros(cones.index.size), cones, dual=True)
-        program.nonneg(mx.padded(self.K[both], len(both), program.width) + eye[system.size :], self.q[both])
-        program.nonneg(eye[system.size :], np.zeros(len(both)))
+            program.conic(program.picks(cones.index.ravel()), np.zeros(cones.index.size), cones, dual=True)
+        if len(both):
+            slacks = program.picks(np.arange(system.size, program.width))
+            program.nonneg(mx.padded(self.K[both], *slacks.shape) + mx.sparse(slacks), self.q[both])
+            program.nonneg(slacks, np.zeros(len(both)))
         program.box(self.lower, self.upper)
         return program, both
 
@@ -141,6 +153,5 @@ class Linearized:
         base = np.where(
             np.isfinite(self.lower), self.lower, np.where(np.isfinite(self.upper), self.upper, 0.0)
         )
-        P = mx.padded(self.K + self.K.T, program.width, program.width)
         q = np.concatenate([self.q - self.K.T @ base, (self.upper - self.lower)[both]])
-        return program.solve(P, q, seconds)
+        return program.solve(self.K + self.K.T, q, seconds)

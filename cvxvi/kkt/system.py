@@ -105,6 +105,8 @@ class Linearization:
         self.n, self.N = self.J.matrix.shape[0], self.G.matrix.shape[1]
 
     def __matmul__(self, vector: Array) -> Array:
+        if len(vector) == self.n:
+            return self.J @ vector
         u, z = vector[: self.N], vector[self.N :]
         top = mx.times(self.G.T, z)
         top[: self.n] += self.J @ u[: self.n]
@@ -154,6 +156,11 @@ class Linearization:
     def explicit(self) -> Jacobian:
         """K as one sparse matrix, plus the low-rank factors of J."""
         size = self.N + len(self.kappa)
+        if size**2 <= mx.SMALL:
+            G, whole = mx.dense(self.G.matrix), np.diag(np.pad(self.kappa, (self.N, 0)))
+            whole[: self.n, : self.n], whole[: self.N, self.N :] = self.J.dense(), G.T
+            whole[self.N :, : self.N] = -G
+            return Jacobian(mx.sparse(whole))
         matrix = mx.padded(self.J.matrix, size, size)
         if size > self.N:
             matrix = matrix + self.G.skew

@@ -2,7 +2,7 @@
 
 Interior-point and semismooth steps both tie a cone's slack to its multiplier by a matrix with two special
 directions, and one eigenvalue for all the others. So the multipliers can be solved for at once, and leave a
-smaller system of the usual kind.
+smaller system of the usual kind. The t of an epigraph |x| <= t goes with them, if nothing else reads it.
 """
 
 from __future__ import annotations
@@ -20,7 +20,7 @@ from cvxvi.kkt.jordan import Algebra
 from cvxvi.kkt.scaling import Scale
 from cvxvi.kkt.system import Coupling, Linearization, System
 from cvxvi.linalg import dense
-from cvxvi.linalg.dense import Solve
+from cvxvi.linalg.dense import SHIFT, Solve
 from cvxvi.linalg.solver import LinearSolver
 
 _LONGEST_ROW = 60  # the outer product of a longer row is kept in factors
@@ -44,14 +44,29 @@ class ConicSolver:
 
     def __init__(self, system: System) -> None:
         self.index = np.concatenate([cones.index.ravel() for cones in system.cones])
-        self._rest = np.flatnonzero(~system.in_cones)
-        self._rows, G = self._rest[system.N :] - system.N, system.G.matrix
-        self._G, self._G_rest = mx.natural(G[self.index - system.N]), Coupling(G[self._rows])
-        self._linear = LinearSolver()
         self.sizes = np.concatenate([np.full(*cones.index.shape) for cones in system.cones])
-        self.algebra, self._turn = Algebra(self.sizes), None
-        if any(isinstance(cones, SecondOrder) and cones.rotated for cones in system.cones):
+        self.algebra, self._turn, self._linear = Algebra(self.sizes), None, LinearSolver()
+        is_rotated = np.concatenate(
+            [np.full(len(c.index), isinstance(c, SecondOrder) and c.rotated) for c in system.cones]
+        )
+        if is_rotated.any():
             self._turn = sp.block_diag([cones.to_standard(dual=True) for cones in system.cones], format="csr")
+
+        # An epigraph's cone has a head that reads one auxiliary, which no other row reads.
+        N, G = system.N, mx.sparse(system.G.matrix)
+        heads, is_private = G[self.index[self.algebra.heads] - N], mx.column_counts(G) == 1
+        is_private[: system.n] = False
+        is_single = np.flatnonzero((mx.row_counts(heads) == 1) & ~is_rotated)
+        self._epigraphs = is_single[is_private[heads.indices[heads.indptr[is_single]]]]
+        entries = heads.indptr[self._epigraphs]
+        self._radii, self._radius_slopes = heads.indices[entries], heads.data[entries]
+
+        is_left = ~system.in_cones
+        is_left[self._radii] = False
+        self._rest, self._rows, G = np.flatnonzero(is_left), np.flatnonzero(is_left[N:]), G[:, is_left[:N]]
+        self._G, self._G_rest = mx.natural(G[self.index - N]), Coupling(mx.natural(G[self._rows]))
+        # With no head, an epigraph's second special direction is the opposite of its first.
+        self._directions = np.delete(np.arange(2 * len(self.sizes)), len(self.sizes) + self._epigraphs)
 
     @staticmethod
     def applies(system: System) -> bool:
@@ -77,34 +92,54 @@ class ConicSolver:
 
     def factor(self, K: Linearization, diagonal: Array, S: Stiffness, free: Array, scale: Scale) -> Solve:
         """Solve (K + diag(diagonal) + S⁻¹) Δ = rhs. S may be singular, and the diagonal skips the cones."""
-        at, rest, N = self.index, self._rest, K.N
+        at, rest, radii, epigraphs, algebra = (
+            self.index,
+            self._rest,
+            self._radii,
+            self._epigraphs,
+            self.algebra,
+        )
         unit, frame, frame_T = 1 / np.sqrt(scale.stiffness[at]), S.frame, S.frame.T
-        other, excess = self.algebra.spread(S.other), S.special - np.tile(S.other, 2)
-        G = mx.scaled(self._G, unit)
-        G_T = G.T
+        other, excess = algebra.spread(S.other), S.special - np.tile(S.other, 2)
+        G, heads = mx.scaled(self._G, unit), algebra.heads[epigraphs]
+        G_T, width = G.T, G.shape[1]
 
         def stiffened(vector: Array) -> Array:
             return other * vector + frame_T @ (excess * (frame @ vector))
 
-        J = _with_outer_products(K, [(G, other), (frame @ G, excess)])
-        reduced = Linearization(J, self._G_rest, K.kappa[self._rows])
+        # Eliminating t leaves the two special stiffnesses in series along x, if t itself has none.
+        slopes = self._radius_slopes * unit[heads]
+        own = (diagonal[radii] + SHIFT * scale.stiffness[radii]) / slopes**2
+        first, second = S.special.reshape(2, -1)[:, epigraphs]
+        pivots, head_columns = (first + second) / 2 + own, stiffened(algebra.identity)
+        weights = excess.copy()
+        weights[epigraphs] = 2 * ((first * second + own * (first + second) / 2) / pivots - S.other[epigraphs])
+
+        parts = [(G, other), (frame[self._directions] @ G, weights[self._directions])]
+        reduced = Linearization(_with_outer_products(K, width, parts), self._G_rest, K.kappa[self._rows])
         units = Scale(scale.sizes[rest], scale.energy[rest], scale.blocks)
         solve_reduced = self._linear.factor(reduced, diagonal[rest], free[rest], units)
 
         def solve(rhs: Array) -> Array:
-            # S magnifies rounding. The same product must enter both equations, so that its error cancels.
+            # S magnifies rounding. The same product must enter every equation, so that its error cancels.
             step, offset, others = np.empty(len(rhs)), stiffened(unit * rhs[at]), rhs[rest]
-            others[:N] -= mx.times(G_T, offset)
-            step[rest] = solve_reduced(others)
-            step[at] = unit * (offset + stiffened(mx.times(G, step[:N])))
+            lifts = np.zeros(algebra.count)  # of the heads, while x stands still
+            lifts[epigraphs] = (rhs[radii] / slopes - offset[heads]) / pivots
+            offset += head_columns * algebra.spread(lifts)
+            others[:width] -= mx.times(G_T, offset)
+            step[rest] = found = solve_reduced(others)
+            moves = mx.times(G, found[:width])
+            moves[heads] = -algebra.tail_dot(head_columns, moves)[epigraphs] / pivots
+            step[radii] = (lifts[epigraphs] + moves[heads]) / slopes
+            step[at] = unit * (offset + stiffened(moves))
             return step
 
         return solve
 
 
-def _with_outer_products(K: Linearization, parts: list[tuple[Matrix, Array]]) -> Jacobian:
-    """J, padded with the auxiliaries, plus Aᵀ diag(weights) A for each part."""
-    N, n = K.N, K.n
+def _with_outer_products(K: Linearization, N: int, parts: list[tuple[Matrix, Array]]) -> Jacobian:
+    """J, padded to order N, plus Aᵀ diag(weights) A for each part."""
+    n = K.n
     if dense.suits(K):
         matrix = np.zeros((N, N))
         matrix[:n, :n] = K.J.dense()

@@ -28,7 +28,7 @@ class Pattern:
     """The entries of a square CSR matrix, and after them those of the diagonal that it lacks."""
 
     def __init__(self, matrix: Matrix) -> None:
-        self._matrix, self.size = matrix, matrix.shape[0]
+        self._matrix, self.size, self.starts = matrix, matrix.shape[0], matrix.indptr
         rows, cols, _ = mx.triplets(matrix)
         self.diagonal = np.full(self.size, -1)  # where each diagonal entry stands in the list
         present = np.flatnonzero(rows == cols)
@@ -53,14 +53,23 @@ class Pattern:
 class Band:
     """LAPACK's LU with row exchanges, in the reverse Cuthill-McKee order. It suits chains."""
 
-    def __init__(self, pattern: Pattern) -> None:
-        self._order = reverse_cuthill_mckee(pattern.graph, symmetric_mode=True).astype(np.intp)
-        self._place = _inverse(self._order)
+    def __init__(self, pattern: Pattern, order: Array) -> None:
+        self._order, self._place = order, _inverse(order)
         rows, cols = self._place[pattern.rows], self._place[pattern.cols]
         self._width = int(abs(rows - cols).max())
         self._height = 3 * self._width + 1  # row exchanges double the upper band
         self._slots = cols * self._height + 2 * self._width + rows - cols
-        self.is_narrow = pattern.size * self._height <= _BAND_FILL * len(rows)
+
+    @staticmethod
+    def of(pattern: Pattern, last: Band | None) -> Band | None:
+        """None if the band is too wide to pay. A pattern that fits in the last one's band keeps its order."""
+        if last is not None and len(last._order) == pattern.size:
+            if (band := Band(pattern, last._order))._width <= last._width:
+                return band
+        if pattern.size * 3 * (np.diff(pattern.starts).max() // 2) > _BAND_FILL * len(pattern.rows):
+            return None  # the longest row alone is too wide
+        band = Band(pattern, reverse_cuthill_mckee(pattern.graph, symmetric_mode=True).astype(np.intp))
+        return band if pattern.size * band._height <= _BAND_FILL * len(pattern.rows) else None
 
     def factor(self, values: Array) -> Solve:
         band, width = np.zeros(len(self._order) * self._height), self._width

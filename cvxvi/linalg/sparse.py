@@ -21,7 +21,7 @@ _STABLE_THRESHOLD = 0.1  # a pivot's least share of its column: the usual trade 
 _LIGHT_THRESHOLD = 1e-6  # likewise, where refinement follows and the order is worth keeping
 _HUB_HANDICAP = 1e-6  # scales a hub's row, since as an early pivot it would fill in every row that follows
 _SAME_PATTERN = 1.2  # an order is kept until the matrix has this many times the entries
-_HEAVY = 8  # factors with this many times the matrix's entries repay a better order
+_HEAVY = 10  # factors with this many times the matrix's entries repay a better order
 _DEAR = 1000  # operations for each entry, from which one factorisation takes longer than a dissection
 _LONGEST_FOR_LDL = 200  # on longer columns, SuperLU's supernodes outweigh its double work
 
@@ -70,8 +70,11 @@ class SparseSolver:
         if self._pattern is None or not self._pattern.matches(matrix):
             self._pattern = pattern = Pattern(matrix)
             if self._general is None or not self._general.suits(pattern):
-                self._general, band = None, Band(pattern)
-                self._special = band if band.is_narrow else None if source.factors else LDL(pattern, primal)
+                band = Band.of(pattern, self._special if isinstance(self._special, Band) else None)
+                self._general, self._special = (
+                    None,
+                    band or (None if source.factors else LDL(pattern, primal)),
+                )
         self._values = np.concatenate([matrix.data, np.zeros(len(self._pattern.rows) - matrix.nnz)])
         if isinstance(self._special, LDL) and not self._special.suits(self._values):
             self._special = None

@@ -27,20 +27,23 @@ from cvxvi.newton.search import Search, damped
 
 _MOST_STEPS = 60  # hard second-order programs take about forty
 _TO_BOUNDARY = 0.99  # the share of the way to the boundary that a step may go
-_SETTLED = 1e-2  # below this error, the units of an affine problem change too little to be renewed each step
+_SETTLED = 0.1  # once the logarithm of its energy changes by less, an affine problem keeps its units
 _FIRST_POLISH, _POLISH_GAIN = 1e-4, 100  # semismooth steps are tried at this error, and after each such gain
 _POLISH_STEPS = 8
 _PLAIN_FACES = 0.7  # they also wait for a predictor this long: a short one shows that the faces are in doubt
 _LAST_POLISH = 1e-11  # from this mu, the rest of the path costs no more than a try
 _LEAST_ENERGY = 1e-7  # of the first. A block whose solution is zero has no scale of its own
-_FLOOR = 1e-13  # of a cone's heads' product: its smaller eigenvalues then keep three digits
+_FLOOR = 1e-12  # of the product of a cone's heads: its smaller eigenvalues then keep four digits
 _HELD = 3  # a cone within this factor of its floor no longer counts towards mu
 _GIVE = 1e-13  # of a multiplier's step may go into its slack, so that eliminating it keeps three digits
-_WORTH_A_VERDICT = 1e-17  # a mu whose root, the gap of a degenerate cone, is below the default tolerance
+_WORTH_A_VERDICT = (
+    1e-19  # a mu whose root, the gap of a degenerate cone, is well within the default tolerance
+)
 _EXHAUSTED = 1e-30  # a mu whose root is down to rounding
 _SHORT_STEP, _MOST_SHORT_STEPS = 0.05, 5  # so many steps shorter than this mean a jam
 _ROUNDING = 1e-13  # by which any step may stray from its linearisation
 
+_BOLDNESS = 4  # the power of the predictor's gain that is aimed for. Correctors afford one above Mehrotra's
 _BLOCKED_PREDICTOR = 0.2  # a predictor shorter than this has a second-order term that is too large to trust
 _CORRECTORS = 2  # Gondzio's. A third seldom lengthens the step
 _LONG_ENOUGH = 0.9  # a step that needs no corrector
@@ -123,11 +126,12 @@ def run(search: Search, point: Point, scale: Scale) -> None:
     faces = _Faces(system, search.conic, scale.blocks)
     if (iterate := _start(search, faces, point, scale)) is None:
         return
-    error, polish_below, is_plain, short_steps = np.inf, _FIRST_POLISH, True, 0
+    polish_below, is_settled, is_plain, short_steps = _FIRST_POLISH, False, True, 0
     for _ in range(_MOST_STEPS):
         point = iterate.point
-        if not (system.is_affine and error < _SETTLED):
-            scale = scaling.from_point(system, point, scale).conformed(system)
+        if not is_settled:
+            old, scale = scale, scaling.from_point(system, point, scale).conformed(system)
+            is_settled = system.is_affine and abs(np.log(scale.energy / old.energy)).max() < _SETTLED
         K, centre = system.linearize(point.w), _Centre(search.conic, faces, iterate, scale)
         resisted = faces.gather(iterate.duals)
         infeasibility = abs(point.force - resisted) * faces.free
@@ -187,7 +191,7 @@ def _predictor_corrector(
         step = solve(faces.gather(root * cones.turned(W @ aim)) - iterate.point.force)
         gap_step = W @ cones.turned(faces.pick(step) * root)
         dual_step = aim - W.centre - gap_step
-        return _Direction(step, gap_step, dual_step, min(W.room(gap_step), W.room(dual_step)))
+        return _Direction(step, gap_step, dual_step, W.room(gap_step, dual_step))
 
     def after(direction: _Direction, length: float) -> tuple[Array, Array]:
         return W.centre + length * direction.scaled_gaps, W.centre + length * direction.scaled_duals
@@ -196,7 +200,7 @@ def _predictor_corrector(
     predicted = min(predictor.longest, 1.0)
     left = faces.mean(algebra.dot(*after(predictor, predicted)) - centre.floor, centre.is_open)
     mu = centre.mu[faces.owners]
-    centring = np.where(mu > 0, np.clip(left[faces.owners] / mu, 0.0, 1.0) ** 3, 0.0)
+    centring = np.where(mu > 0, np.clip(left[faces.owners] / mu, 0.0, 1.0) ** _BOLDNESS, 0.0)
     target = np.maximum(centring * mu, centre.floor)
     second_order = algebra.times(predictor.scaled_gaps, predictor.scaled_duals)
     products = algebra.times_identity(target) - second_order * (

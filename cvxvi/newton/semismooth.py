@@ -16,8 +16,10 @@ from cvxvi.newton.conic_step import Step, conic_step
 from cvxvi.newton.search import Search
 
 _CLOSE = 1e-6  # a merit below this, or below this share of the first, is worth a verdict
+_UNFINISHED = 1e-11  # while a larger merit falls fast, its verdict waits to see what the next step gives
 _EXACT, _EXACT_SHARE = 1e-12, 1e-4  # no step follows a residual below both this and that share of tol
-_STILL, _STILL_SHARE = 1e-11, 1e-2  # nor is so small a move made from a residual below that share of tol
+# From a residual below this share of tol, the last step is made with the old factors if it is that small.
+_STILL_SHARE, _STILL = 1e-2, 1e-11
 # Ratios of merits: any gain, a steady one, and a Newton-like one.
 _GAIN, _SLOW_GAIN, _FAST_GAIN = 0.9, 0.7, 0.1
 _SLOW_MISS = 0.2  # a step that gains steadily after an overshoot uses this much of the patience
@@ -28,6 +30,7 @@ _LENGTHS = (1.0, 0.9, 0.5, 0.1, 0.01)  # tried in turn when a step ends on a pol
 # Damping falls by this each step, until it is below the solver's shift.
 _DAMPING_DECAY, _NO_DAMPING = 0.01, 1e-14
 _LEAN = 1e-14  # a free coordinate leans this far along its force, so that on a bound it counts as free
+_CURVED_ACCURACY = 1e-8  # of a step. Where F is curved, its linearisation is no better
 _LOCAL_STEPS = 8  # in local units. Each gains many digits or none
 
 
@@ -59,7 +62,7 @@ def _steps(
         moved = system.at(w)
         point, v = (moved, v) if moved.is_finite else (point, point.w)
     first = merit = _merit(system, point, scale)
-    best, misses, closest = np.inf, 0.0, None
+    best, misses, closest, unjudged = np.inf, 0.0, None, None
     for _ in range(most):
         search.report("active set", merit)
         newton = (conic_step if system.cones else _box_step)(search, point, v, scale, damping)
@@ -75,24 +78,28 @@ def _steps(
         else:
             break
         point, v, last, merit = trial, v + length * step, merit, _merit(system, trial, scale)
-        if merit < _CLOSE * max(first, 1.0):
+        is_close = merit < _CLOSE * max(first, 1.0)
+        if is_close and _UNFINISHED < merit < _FAST_GAIN * best:
+            closest = unjudged = point
+        elif is_close:
             # One more step is cheap beside the digits that it adds, so the tolerance alone does not stop it.
             settled = merit > _FAST_GAIN * best and search.residual <= search.tol
             exact = search.offer(point, scale).residual <= min(_EXACT_SHARE * search.tol, _EXACT)
             closest = point if merit < best else closest
             if (exact or settled) and not held_back:
                 break
-            if (
-                search.residual <= _STILL_SHARE * search.tol
-            ):  # the same factors show what another step would do
+            if search.residual <= _STILL_SHARE * search.tol:
                 ahead = system.project(v + newton(point, v), scale.sizes)
                 if abs((ahead - point.w) / scale.sizes).max() < _STILL:
+                    search.offer(system.at(ahead), scale)
                     break
         misses = 0 if merit < _GAIN * best else misses + (1.0 if merit >= _SLOW_GAIN * last else _SLOW_MISS)
         best = min(best, merit)
         is_lost = misses > patience or merit > _LOST * max(first, _LEAST_FIRST)
         if is_lost or search.clock.seconds_left <= 0 or search.residual == 0:
             break
+    if unjudged is not None and search.residual > search.tol:
+        search.offer(unjudged, scale)
     return closest
 
 
@@ -110,7 +117,8 @@ def _merit(system: System, point: Point, scale: Scale) -> float:
 def _box_step(search: Search, point: Point, v: Array, scale: Scale, damping: float) -> Step:
     system, K = search.system, search.system.linearize(point.w)
     free = (v >= system.lower) & (v <= system.upper) & (system.lower < system.upper)
-    solve = search.linear.factor(K, damping * scale.stiffness, free, scale)
+    accuracy = 0.0 if system.is_affine else _CURVED_ACCURACY
+    solve = search.linear.factor(K, damping * scale.stiffness, free, scale, accuracy)
 
     def newton(point: Point, v: Array) -> Array:
         step = solve(-point.force)
