@@ -51,9 +51,9 @@ def run(search: Search, point: Point, scale: Scale) -> None:
         search.farthest = point
         scale = scaling.from_point(system, point, scale)
         if length == 1.0:
-            search.offer(point, scale)
+            has_run_off = search.offer(point, scale).has_run_off
             semismooth.run(search, point, scale, most=_FINISHING_STEPS, patience=2)
-            stalls += (system.is_affine or limit < _CONVERGED) and search.residual > before / 2
+            stalls += (system.is_affine or limit < _CONVERGED or has_run_off) and search.residual > before / 2
         if search.is_over or stalls > 1:
             return
 
