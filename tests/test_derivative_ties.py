@@ -36,8 +36,8 @@ def degenerate(seed):
     return cvxvi.Problem(F, w * cp.norm1(x) if kind else 0, rows), x, rng
 
 
-# In the last four the solver leaves rounding noise in place of zeros.
-@pytest.mark.parametrize("seed", [*range(30, 60), 11, 14, 66, 254])
+# After the first thirty: five with rounding noise in place of zeros, and one whose dual jumps.
+@pytest.mark.parametrize("seed", [*range(30, 60), 11, 14, 66, 254, 302, 744])
 def test_a_warning_comes_just_where_the_sides_differ(seed):
     problem, of, rng = degenerate(seed)
     assert problem.solve().status == cp.OPTIMAL

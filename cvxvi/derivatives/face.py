@@ -28,6 +28,7 @@ _ROUNDING = 1e-14  # the relative error of a point that is as good as floating p
 _DIFFERENCED = 1e-8  # the relative error of a Jacobian by differences
 _SINGULAR = 100  # times the error: a smaller singular value is zero
 _TIED, _MOST_TIED = 1e4, 1e-7  # times the error, and at most: a smaller share of a gap or a force is zero
+_NOISE = 0.1  # of that tolerance: a smaller share of a natural size is zero, whatever its own terms are
 _STEEP = 1e-4  # x times the slope of log x is over this share of log x, for any x in floating point
 _PUSHED = 1e-9  # a change of this share of the largest, in natural units, is more than rounding
 _MOVED = 1e-6  # an entry of a null vector, in equilibrated units, that is more than rounding
@@ -72,6 +73,7 @@ class Face:
         )
         self._shift = _SINGULAR * (error if is_exact else max(error, _DIFFERENCED))
         self._tolerance = min(_TIED * error, _MOST_TIED)
+        self._noise = _NOISE * self._tolerance
         self._linearization = system.linearize(point.w)
         self._K = _explicit(self._linearization)
         self._terms = self._linearization.reach(abs(point.w), symmetric=False) + abs(point.force)
@@ -103,8 +105,8 @@ class Face:
         system, w, force = self.system, self.point.w, self.point.force
         near, tolerance = scaling.local(system, self.point, self.scale), self._tolerance
         terms, gap = self._terms, self._gap
-        is_held = gap <= np.maximum(tolerance * near.sizes, _ROUNDING * self.scale.sizes)
-        has_no_force = abs(force) <= np.maximum(tolerance * terms, _ROUNDING * self.scale.forces)
+        is_held = gap <= np.maximum(tolerance * near.sizes, self._noise * self.scale.sizes)
+        has_no_force = abs(force) <= np.maximum(tolerance * terms, self._noise * self.scale.forces)
         self.at_lower = is_held & (w - system.lower <= system.upper - w)
         is_pinned = system.lower == system.upper
         self.at_lower[is_pinned] = force[is_pinned] >= 0
@@ -125,9 +127,7 @@ class Face:
         for group in system.cones:
             at, rows = group.index, identity[group.index.ravel()]
             z, s = self.point.w[at] / sizes[at], self.point.force[at] / forces[at]
-            own, is_tied = cones.linearised(
-                group.in_units(sizes), z, s, self._tolerance, _SINGULAR * _ROUNDING
-            )
+            own, is_tied = cones.linearised(group.in_units(sizes), z, s, self._tolerance, self._noise)
             self.ties[at[is_tied]] = True
             slope = slope + rows.T @ _cleaned(own.matrix) @ rows
             factors += [(rows.T @ left, right @ rows @ (K.matrix - identity)) for left, right in own.factors]

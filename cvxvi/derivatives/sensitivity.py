@@ -72,8 +72,11 @@ class Sensitivity:
         self._require_unique(output, is_loose[:required])
         derivative = Derivative([(1.0, slope)])
         if not slope.is_regular and (obstacles := slope.obstacles(step := slope.normalised(change))):
-            view = sp.eye_array(len(is_loose), format="csr")[~is_loose]
-            if (limit := self._limit(slope, output, wrt, step, view)) is None:
+            entries = sp.eye_array(len(is_loose), format="csr")
+            if (limit := self._limit(slope, output, wrt, step, entries[~is_loose])) is None:
+                is_loose[required:] = True  # several ties can hide that a dual is not unique, until it jumps
+                limit = self._limit(slope, output, wrt, step, entries[~is_loose])
+            if limit is None:
                 raise _no_derivative(wrt, change != 0, obstacles)
             derivative = limit
         return np.where(is_loose, np.nan, derivative.forward(change[:, None])[:, 0])
