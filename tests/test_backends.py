@@ -1,5 +1,7 @@
 """Named backends: their options, cones, time limits and Ctrl-C."""
 
+from types import SimpleNamespace
+
 import cvxpy as cp
 import numpy as np
 import pytest
@@ -70,5 +72,10 @@ def test_ecos_does_not_swallow_ctrl_c(monkeypatch):
 @pytest.mark.parametrize("solver, key", [("CLARABEL", "time_limit"), ("SCS", "time_limit_secs")])
 def test_a_time_limit_reaches_the_backend(solver, key):
     backend = Backend.choose(solver, {key: 5.0})
-    assert [{options[key] for options in backend.attempts(left)} for left in (2, 9, None)] == [{2}, {5}, {5}]
-    assert backend.attempts(0)[0][key] > 0
+    clock = SimpleNamespace(seconds_left=np.inf)
+    for clock.seconds_left, limit in ((2, 2), (9, 5), (np.inf, 5)):
+        assert {options[key] for options in backend.attempts(clock)} == {limit}
+    attempts = backend.attempts(clock)
+    next(attempts)
+    clock.seconds_left = 0
+    assert 0 < next(attempts)[key] < 0.01

@@ -64,6 +64,8 @@ def _steps(
     first = merit = _merit(system, point, scale)
     best, misses, closest, unjudged = np.inf, 0.0, None, None
     for _ in range(most):
+        if search.clock.seconds_left <= 0:
+            break
         search.report("active set", merit)
         newton = (conic_step if system.cones else _box_step)(search, point, v, scale, damping)
         step = newton(point, v)
@@ -96,7 +98,7 @@ def _steps(
         misses = 0 if merit < _GAIN * best else misses + (1.0 if merit >= _SLOW_GAIN * last else _SLOW_MISS)
         best = min(best, merit)
         is_lost = misses > patience or merit > _LOST * max(first, _LEAST_FIRST)
-        if is_lost or search.clock.seconds_left <= 0 or search.residual == 0:
+        if is_lost or search.residual == 0:
             break
     if unjudged is not None and search.residual > search.tol:
         search.offer(unjudged, scale)

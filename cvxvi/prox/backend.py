@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -13,6 +13,7 @@ from cvxvi.adapter import tree
 from cvxvi.adapter.conic import SECOND_ORDER_EXPONENTS
 from cvxvi.adapter.solvers import fault_of_option, solvers_with
 from cvxvi.adapter.text import show
+from cvxvi.clock import Clock
 from cvxvi.errors import SolverError
 from cvxvi.kkt import cones
 from cvxvi.model.instance import Instance
@@ -71,17 +72,15 @@ class Backend:
                     f"{term}. Installed solvers that have one: {others}."
                 )
 
-    def attempts(self, seconds: float | None = None) -> list[dict[str, Any]]:
-        """The sets of options to try in turn. Each stops within `seconds`, if the backend has a limit."""
-        attempts = []
+    def attempts(self, clock: Clock) -> Iterator[dict[str, Any]]:
+        """The sets of options to try in turn. Each has the time then left, if the backend takes a limit."""
         for defaults in _OPTIONS.get(self.name, ({},)):
             if "eps" in self.options:  # CVXPY's one name for both of SCS's tolerances
                 defaults = {key: value for key, value in defaults.items() if not key.startswith("eps_")}
-            attempts.append({**defaults, **self.options, **self._time_limit(seconds)})
-        return attempts
+            yield {**defaults, **self.options, **self._time_limit(clock.seconds_left)}
 
-    def _time_limit(self, seconds: float | None) -> dict[str, Any]:
-        if seconds is None or not math.isfinite(seconds):
+    def _time_limit(self, seconds: float) -> dict[str, Any]:
+        if not math.isfinite(seconds):
             return {}
         seconds = max(seconds, _LEAST_SECONDS)
         if self.name == cp.MOSEK:

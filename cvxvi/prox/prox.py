@@ -88,13 +88,14 @@ class Prox:
             self._fitted = scale, self._cache.get(self.instance, self.polyhedron, scale)
         subproblem = self._fitted[1]
         best, least, reason = None, np.inf, ""
-        for options in self.backend.attempts(self._clock.seconds_left):
+        for options in self.backend.attempts(self._clock):
             try:
                 answer = subproblem.solve(self.instance, task, self.backend.name, options)
             except cp.SolverError as error:
                 answer, self.fault, reason = None, error, f"failed on a subproblem ({error})"
             else:
                 reason = f"ended a subproblem as {subproblem.problem.status}, with no usable answer"
+            self._clock.check()
             if answer is not None:
                 w, residual = self._conditions.refine(task, answer, scale)
                 if residual < least:
