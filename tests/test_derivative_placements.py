@@ -98,6 +98,7 @@ PLACEMENTS = {
     "products of Parameters": lambda m: m.problem(
         more=(m.any(N, 2) @ m.any(2, N)) @ m.x / 9 + cp.exp(m.any()) / m.positive() * m.x
     ),
+    "a product in F and in a cost": lambda m: m.problem(cp.sum_squares(y := m.any(N, N) @ m.x), more=y / 9),
     "symmetric matrix": lambda m: m.problem(more=m.definite() @ m.x),
     "diagonal matrix": lambda m: m.problem(more=cp.Parameter((N, N), diag=True, value=np.eye(N)) @ m.x),
     "sparse matrix": sparse_matrix,

@@ -6,9 +6,22 @@ from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
+import scipy.sparse as sp
 
 from cvxvi.calculus import matrices as mx
 from cvxvi.calculus.matrices import Array, Matrix
+
+
+def matvec(entries: Array, vector: Array) -> Array:
+    """The product of a matrix, given by columns, and a vector."""
+    return vector @ entries.reshape(len(vector), -1)
+
+
+def matvec_slopes(entries: Array, vector: Array) -> list[Matrix]:
+    """Its Jacobian in each argument."""
+    height = len(entries) // len(vector)
+    columns = np.repeat(vector, height), np.tile(np.arange(height), len(vector)), np.arange(len(entries) + 1)
+    return [sp.csc_array(columns, shape=(height, len(entries))), entries.reshape(len(vector), -1).T]
 
 
 class Factor:
@@ -38,7 +51,7 @@ class Link:
 
 @dataclass
 class Chain:
-    """Stage 0 is the input, and the last link's target the output. A link follows those into its source.
+    """Stage `first` is the input, and the last link's target the output. Links come in order of use.
 
     `is_smooth` says that every operation is differentiable at the point. The absolute value of a chain is
     that of each link, so it bounds the terms of a product before they cancel.
@@ -47,6 +60,7 @@ class Chain:
     links: list[Link]
     shape: tuple[int, int]
     is_smooth: bool
+    first: int = 0
     is_transposed: bool = False
     is_absolute: bool = False
 
@@ -58,13 +72,17 @@ class Chain:
         return replace(self, is_absolute=True)
 
     def times(self, factor: Factor) -> Chain:
-        links = [replace(link, source=link.source + 1, target=link.target + 1) for link in self.links]
+        before = -2 - len(self.links)  # a stage that is not in use
+        links = [Link(before, self.first, factor), *self.links] if self.links else []
         shape = self.shape[0], factor.matrix.shape[1]
-        return replace(self, links=[Link(0, 1, factor), *links] if links else [], shape=shape)
+        return replace(self, links=links, shape=shape, first=before)
 
     def __matmul__(self, other: Array) -> Array:
-        last = self.links[-1].target if self.links else -1
-        first, last = (last, 0) if self.is_transposed else (0, last)
+        shape = self.shape[0], *other.shape[1:]
+        if not self.links:
+            return np.zeros(shape)
+        last = self.links[-1].target
+        first, last = (last, self.first) if self.is_transposed else (self.first, last)
         stages = {first: other.reshape(len(other), -1)}
         for link in reversed(self.links) if self.is_transposed else self.links:
             source, target = (link.target, link.source) if self.is_transposed else (link.source, link.target)
@@ -78,5 +96,4 @@ class Chain:
             else:
                 part = slopes * (factor.matrix @ stages[source])
             stages[target] = stages[target] + part if target in stages else part
-        shape = self.shape[0], *other.shape[1:]
         return stages[last].reshape(shape) if last in stages else np.zeros(shape)

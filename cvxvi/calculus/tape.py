@@ -10,7 +10,7 @@ from functools import cached_property
 import numpy as np
 
 from cvxvi.calculus import matrices as mx
-from cvxvi.calculus.chain import Chain, Factor, Link
+from cvxvi.calculus.chain import Chain, Factor, Link, matvec_slopes
 from cvxvi.calculus.graph import Node, Value
 from cvxvi.calculus.jacobian import Jacobian
 from cvxvi.calculus.matrices import Array, Matrix
@@ -74,7 +74,7 @@ class Tape:
         self._output = self._freeze(value)
         self._input_values = np.zeros(self._widths[_INPUTS])
         self._constant_jacobian: Jacobian | None = None
-        self.calls_out = any(node.function for node, _ in self._steps)
+        self.calls_out = any(node.op == "call" for node, _ in self._steps)
         self.is_affine = all(node.op == "identity" for node, _ in self._steps)
         self.inputs_only_shift = self.is_affine or not any(
             _INPUTS in arg.blocks for _, maps in self._steps for arg in maps
@@ -121,19 +121,23 @@ class Tape:
         return result
 
     def chain(self, x: Array) -> Chain:
-        """The same Jacobian, not multiplied out."""
-        outputs, links, smooth = [x, self._input_values], [], True
-        for node, maps in self._steps:
-            args, stage = (
-                [arg(outputs) for arg in maps],
-                2 * len(outputs),
-            )  # odd stages serve outside functions
+        """The same Jacobian, not multiplied out. It alone follows a "matvec" node.
+
+        A batch's stage is its index. An argument that meets a whole matrix of slopes has a negative one.
+        """
+        outputs, links, smooth = [x, self._input_values], list[Link](), True
+        for stage, (node, maps) in enumerate(self._steps, _INPUTS + 1):
+            args = [arg(outputs) for arg in maps]
             outputs.append(_run(node, args))
             if node.function:
-                smooth = False
-                if node.jacobian is not None:
-                    links += [Link(2 * batch, stage - 1, factor) for batch, factor in maps[0].factors.items()]
-                    links.append(Link(stage - 1, stage, Factor(node.jacobian(*args))))
+                smooth &= node.op == "matvec"
+                known = [node.jacobian(*args)] if node.jacobian else []
+                for arg, matrix in zip(
+                    maps, matvec_slopes(*args) if node.op == "matvec" else known, strict=False
+                ):
+                    between = -1 - len(links)
+                    links += [Link(batch, between, factor) for batch, factor in arg.factors.items()]
+                    links.append(Link(between, stage, Factor(matrix)))
                 continue
             smooth &= is_smooth(node.op, *args)
             for arg, partial in zip(maps, PRIMITIVES[node.op].partials, strict=True):
@@ -141,8 +145,8 @@ class Tape:
                     slopes = np.broadcast_to(partial(evaluate, outputs[-1], *args), len(outputs[-1]))
                     if not (is_finite := np.isfinite(slopes)).all():
                         smooth, slopes = False, np.where(is_finite, slopes, 0.0)
-                    links += [Link(2 * batch, stage, factor, slopes) for batch, factor in arg.factors.items()]
-        ends = [Link(2 * batch, 2 * len(outputs), factor) for batch, factor in self._output.factors.items()]
+                    links += [Link(batch, stage, factor, slopes) for batch, factor in arg.factors.items()]
+        ends = [Link(batch, len(outputs), factor) for batch, factor in self._output.factors.items()]
         return Chain(links + ends if ends else [], (self.size, self.n), smooth)
 
     def hidden_columns(self) -> Array:

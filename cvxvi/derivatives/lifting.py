@@ -24,9 +24,9 @@ from cvxvi.adapter.kinds import AFFINE, CONSTANT, Kinds
 from cvxvi.adapter.text import show
 from cvxvi.atoms.power import GeneralPower
 from cvxvi.calculus.matrices import Array
-from cvxvi.derivatives.partials import Frozen
+from cvxvi.derivatives.partials import Frozen, is_matvec
 from cvxvi.model.gradient import gradients
-from cvxvi.model.hidden import Extension, Hidden
+from cvxvi.model.hidden import Extension, Hidden, inner
 from cvxvi.model.smoothness import is_rough, rounds_off_its_argument
 from cvxvi.model.spec import Spec, bad_number
 from cvxvi.model.splitting import split
@@ -65,6 +65,7 @@ class Lifting:
         self.is_explicit = True
         self._finite, self._poles, self._kinds = finite, poles, Kinds()
         self._extension, self._lagrangian = Extension(), list[cp.Expression]()
+        self._forces: dict[cp.Variable, cp.Expression] = {}
         self._smoothed: dict[int, Any] = {}
         roots = [plain.phi, *plain.constraints, *plain.attributes]
         self._parametric = parametric(roots)
@@ -98,12 +99,12 @@ class Lifting:
         kept = [constraint for constraint in plain.constraints if id(constraint) not in self._parametric]
         self._fixed = phi, [*kept, *extension.constraints]
 
-        self._forces: dict[cp.Variable, cp.Expression] = {}
         prices = {id(multiplier) for multiplier in extension.multipliers}
         if pushed := [
             variable for variable in tree.variables(self._lagrangian) if id(variable) not in prices
         ]:
-            self._forces = gradients(cp.sum(cp.hstack(self._lagrangian)), pushed)
+            for variable, force in gradients(cp.sum(cp.hstack(self._lagrangian)), pushed).items():
+                self._push(variable, force)
         self.spec = self.with_F(plain.F)
 
     def _lift_rows(self, constraint: cp.Constraint) -> None:
@@ -121,14 +122,26 @@ class Lifting:
         excess = self._smooth(excess)
         is_equality = isinstance(constraint, tree.Equality | cp.Zero)
         multiplier = Hidden(excess.shape, "the dual of ", constraint, nonneg=not is_equality)
-        self._extension.price(
-            multiplier, -excess if isinstance(constraint, cp.NonNeg) else excess, self._lagrangian
-        )
+        excess = -excess if isinstance(constraint, cp.NonNeg) else excess
+        self._extension.price(multiplier, excess, [])
+        self._charge(multiplier, excess)
         self.multipliers.append((constraint, kept, multiplier))
         whole = (
             sp.eye_array(constraint.size, format="csc")[:, kept] @ multiplier if is_partial else multiplier
         )
         self.duals[id(dual)] = shaped(whole, dual.shape)
+
+    def _charge(self, price: cp.Expression, amount: cp.Expression) -> None:
+        """Add price · amount to the Lagrangian. The force of a term A @ x is written down at once."""
+        for term in amount.args if tree.atom_name(amount) == "AddExpression" else [amount]:
+            is_linear = is_matvec(term) and self._kinds(term) == AFFINE and term.shape == price.shape
+            if is_linear and tree.is_a(term.args[1], cp.Variable):
+                self._push(term.args[1], term.args[0].T @ price)
+            elif self._kinds(term) >= AFFINE:
+                self._lagrangian.append(inner(price, term))
+
+    def _push(self, variable: cp.Variable, force: cp.Expression) -> None:
+        self._forces[variable] = self._forces[variable] + force if variable in self._forces else force
 
     def _lift_cone(self, cone: cp.Constraint) -> None:
         args, exponents = cone.args, tree.children(cone)[len(cone.args) :]

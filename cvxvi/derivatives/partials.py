@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import contextlib
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Container, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -16,8 +16,9 @@ from cvxvi.adapter.copying import callback_of
 from cvxvi.adapter.kinds import AFFINE, Kinds
 from cvxvi.adapter.values import leaf_value, overwrite, sparsity
 from cvxvi.atoms.base import EvaluatedAtom
+from cvxvi.atoms.given import is_given
 from cvxvi.calculus import matrices as mx
-from cvxvi.calculus.chain import Factor
+from cvxvi.calculus.chain import Factor, matvec
 from cvxvi.calculus.graph import Value
 from cvxvi.calculus.jacobian import Jacobian
 from cvxvi.calculus.matrices import Array, Matrix
@@ -48,7 +49,14 @@ class _Kinds(Kinds):
 
 
 class _Lowering(Lowering):
-    """Parameters are unknowns of the graph, so none is folded into a coefficient."""
+    """Parameters are unknowns of the graph, so none is folded into a coefficient.
+
+    `whole` has the ids of the products of a matrix and a vector that may each be one node of the graph.
+    """
+
+    def __init__(self, layout: Layout, whole: Container[int]) -> None:
+        super().__init__(layout, _Kinds())
+        self._whole = whole
 
     def _lower(self, node: Any) -> Value:
         if tree.is_a(node, Frozen):
@@ -75,6 +83,10 @@ class _Lowering(Lowering):
             (inner, cols, sources), height = pattern, node.size // right.shape[1]
             other, copies = left, np.arange(height)[:, None]
             read, written = copies + height * inner, copies + height * cols
+        elif id(node) in self._whole and min(map(self.kinds, node.args)) >= AFFINE:
+            return self.graph.add(
+                "matvec", node.size, [self._operand(left), self._operand(right)], function=matvec
+            )
         else:
             return super()._matmul(node)
         products = self.graph.at(np.tile(sources, len(copies))) * self._operand(other).take(read.ravel())
@@ -98,6 +110,17 @@ class _Layout(Layout):
         for leaf in filter(_is_sparse, leaves):
             self.blocks.append(Block(leaf, self.n, len(_sorted_pattern(leaf)[0]), None))
             self._by_id[id(leaf)], self.n = self.blocks[-1], self.n + self.blocks[-1].size
+
+
+def is_matvec(node: Any) -> bool:
+    return tree.atom_name(node) == "MulExpression" and [arg.ndim for arg in node.args] == [2, 1]
+
+
+def _matvecs(expressions: list[cp.Expression]) -> set[int]:
+    """The ids of the products of a matrix and a vector through which no symbolic gradient passes."""
+    nodes = tree.walk(expressions)
+    costs = [cost for node in nodes if tree.is_a(node, tree.Derivative) for cost in node.costs]
+    return {id(node) for node in nodes if is_matvec(node)} - set(map(id, tree.walk(costs, is_given)))
 
 
 def _is_sparse(node: Any) -> bool:
@@ -136,17 +159,21 @@ class Factored:
 
 
 class Promoted:
-    """A tape over some variables and then all the Parameters that the expressions hold."""
+    """A tape over some variables and then all the Parameters that the expressions hold.
+
+    With `as_chain`, it compiles faster, and its Jacobian is to be had only from `tape.chain`.
+    """
 
     def __init__(
         self,
         variables: Sequence[cp.Variable],
         expressions: list[cp.Expression],
         build: Callable[[Lowering], Value],
+        as_chain: bool = False,
     ) -> None:
         self.parameters = tree.parameters(expressions)
         self.layout = _Layout([*variables, *self.parameters])
-        self.tape = Tape(build(_Lowering(self.layout, _Kinds())))
+        self.tape = Tape(build(_Lowering(self.layout, _matvecs(expressions) if as_chain else ())))
         self._selection: tuple[tuple[int, ...], Factor] | None = None
 
     def point(self, x: Array) -> Array:

@@ -98,7 +98,7 @@ class Lifted:
         self.lifting, spec = lifting, lifting.spec
         self.is_plain = spec is plain.spec
         self.model, self.memory = (plain, memory) if self.is_plain else (Model(spec), Memory())
-        self.F = Promoted(spec.variables, list(spec.F.values()), self.model.lower_F)
+        self.F = Promoted(spec.variables, list(spec.F.values()), self.model.lower_F, as_chain=True)
         self.outputs: dict[tuple[int, ...], Any] = {}
 
     def solved(self, guess: Guess) -> tuple[Array, float] | None:

@@ -20,6 +20,7 @@ import cvxvi
 from speed.timing import Row
 
 REPEATS = 5
+CHANGE = 1e-3  # in every entry of the Parameters, before a later solve
 UNIT = 1000  # vehicles. SCS needs flows of moderate size
 TOLL_STEP = 1e-4  # minutes, for central differences
 
@@ -53,9 +54,12 @@ def _measure(build: Callable[[], Model], weights: np.ndarray) -> Times:
         for variable in problem.variables():
             variable.gradient = weights if variable is x else np.zeros(variable.shape)
         first = _seconds(problem.backward)
+        gradient = np.concatenate([np.ravel(parameter.gradient) for parameter in parameters])
+        for parameter in parameters:
+            parameter.value = parameter.value + CHANGE
         problem.solve(requires_grad=True)
         runs.append((solve, first, _seconds(problem.backward), _seconds(problem.backward)))
-    return Times(*np.median(runs, axis=0), np.concatenate([np.ravel(p.gradient) for p in parameters]))
+    return Times(*np.median(runs, axis=0), gradient)
 
 
 def _row(work: str, ours: Times, theirs: Times, exact: np.ndarray) -> Row:
