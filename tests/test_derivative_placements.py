@@ -88,6 +88,16 @@ def exchange(m):
     return cvxvi.nash({**utilities, p: p @ (own + other - x - y)}, [*budgets, p[0] == 1])
 
 
+def wide_power_cone(m):
+    X, shares = m.variable((3, 2)), m.positive(2, low=0.2, high=0.8)
+    return m.problem(0, [cp.PowConeND(X[:2] + 2, X[2] + 9, cp.vstack([shares, 1 - shares]))], X)
+
+
+def shared_total(m):
+    q = cp.Variable(300, nonneg=True)
+    return cvxvi.Problem(q + m.positive() * cp.sum(q) / 300 - m.any(300))
+
+
 def positive_x(m, more):
     x = m.variable(N, nonneg=True)
     return m.problem(x=x, more=more(x) - 6, pull=1)
@@ -152,6 +162,12 @@ PLACEMENTS = {
     "a power cone's exponent": lambda m: m.problem(
         constraints=[cp.PowCone3D(m.x[0] + 2, m.x[1] + 1, m.x[2] + 5, m.positive(low=0.2, high=0.8))]
     ),
+    "an edge of power cones": lambda m: m.problem(
+        0, [cp.PowCone3D((X := m.variable((3, 3)))[0] + 9, X[1] - 9, X[2] / 9, [0.3, 0.5, 0.7])], X
+    ),
+    "the exponents of a wider one": wide_power_cone,
+    "a long norm": lambda m: m.problem(0, [cp.norm(x := m.variable(70)) <= m.positive()], x),
+    "a shared total": shared_total,
     "geometric mean": lambda m: m.problem(constraints=[cp.geo_mean(m.x[:3] + m.positive(3)) >= 2]),
     "semidefinite cone": semidefinite,
     "eigenvalues": lambda m: m.problem(

@@ -405,3 +405,19 @@ def test_a_sparse_parameter_is_never_written_out():
     A, x, load = cp.Parameter((n, n), sparsity=(np.arange(n),) * 2), cp.Variable(n), cp.Parameter(value=1.0)
     A.value_sparse = 2 * sp.eye_array(n, format="coo")
     close(solved(A.T @ x - load).jacobian(x, load), np.full(n, 0.5))
+
+
+def test_a_root_at_zero_in_a_slack_constraint():
+    x, p = cp.Variable(2, nonneg=True), cp.Parameter(2, value=[-1, 2])
+    problem = solved(x - p, constraints=[cp.sum(cp.sqrt(x)) >= p[1] / 9])
+    close(problem.jacobian(x, p), np.diag([0, 1]))
+
+
+def test_differences_do_not_hide_a_line_of_solutions():
+    x, p = cp.Variable(2), cp.Parameter(value=1.0)
+    weights = np.array([1, 3])
+    problem = cvxvi.Problem({x: cvxvi.function(lambda v: np.exp(weights @ v) * weights, x) - p * weights})
+    problem.solve(x0=[1, -0.3])
+    close(problem.jacobian(x[0] + 3 * x[1], p), 1, 1e-6)
+    with pytest.raises(ModelError, match="not unique"):
+        problem.jacobian(x[0], p)

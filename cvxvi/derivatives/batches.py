@@ -25,6 +25,7 @@ if TYPE_CHECKING:
 
 Index = tuple[int, ...]
 
+_SINGLE = 1e-5  # the share by which a product in single precision may miss being semidefinite
 _LOCK = (
     threading.RLock()
 )  # layers lend values to CVXPY objects that they may share, and JAX calls from threads
@@ -109,8 +110,12 @@ class Batches:
         """A symmetric, diagonal or sparse Parameter takes that part of the value, as its gradient assumes."""
         parameter, entries = block.variable, np.zeros(self._layout.n)
         entries[block.span] = block.pack(value)
+        value = block.unpack(entries)
+        if parameter.attributes["PSD"] or parameter.attributes["NSD"]:
+            nearest = parameter.project(value) if np.isfinite(value).all() else value
+            value = nearest if abs(nearest - value).max() <= _SINGLE * abs(value).max() else value
         try:
-            set_parameter(parameter, block.unpack(entries))
+            set_parameter(parameter, value)
         except ValueError as error:
             raise ModelError(f"The value for {parameter.name()} does not suit it: {error}") from None
 

@@ -39,6 +39,16 @@ def test_each_call_keeps_its_own_gradient_and_leaves_the_problem_alone():
     assert x.value is None and parameters[0].value is None and problem.status is None
 
 
+def test_a_singular_square_in_single_precision_is_semidefinite():
+    x, P = cp.Variable(3), cp.Parameter((3, 3), PSD=True)
+    roots = torch.randn(8, 3, 2, generator=torch.Generator().manual_seed(0))
+    layer = cvxvi.torch.Layer(cvxvi.Problem({x: x + P @ x - 1}), [P], [x])
+    expected = torch.linalg.inv(torch.eye(3) + roots @ roots.mT).sum(dim=2)
+    np.testing.assert_allclose(layer(roots @ roots.mT)[0], expected, atol=1e-5)
+    with pytest.raises(cvxvi.ModelError, match="semidefinite"):
+        layer(-torch.eye(3))
+
+
 def test_a_used_layer_can_be_copied():
     layer, (q,) = cvxvi.torch.Layer(*market()), tensors(Q[0])
     layer(q, M, 3)[0][0].backward()
