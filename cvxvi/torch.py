@@ -58,16 +58,16 @@ class _Solve(torch.autograd.Function):
     @staticmethod
     def forward(ctx: Any, batches: Batches, solver_args: Any, *values: torch.Tensor) -> Any:
         outputs, members = batches.solve(_arrays(values), solver_args)
-        ctx.batches, ctx.member = batches, members.__getitem__
+        ctx.batches, ctx.member, ctx.values = batches, members.__getitem__, values
         return tuple(map(torch.from_numpy, outputs))
 
     @staticmethod
-    @torch.autograd.function.once_differentiable
     def backward(ctx: Any, *weights: torch.Tensor) -> Any:
         needs = ctx.needs_input_grad[2:]
         wanted = [at for at, is_needed in enumerate(needs) if is_needed]
         gradients = iter(ctx.batches.reverse(ctx.member, _arrays(weights), wanted))
-        return None, None, *(torch.from_numpy(next(gradients)) if is_needed else None for is_needed in needs)
+        found = (_Final.apply(next(gradients), *ctx.values, *weights) if need else None for need in needs)
+        return None, None, *found
 
     @staticmethod
     def jvp(ctx: Any, *deltas: Any) -> Any:
@@ -76,6 +76,18 @@ class _Solve(torch.autograd.Function):
         return tuple(
             map(torch.from_numpy, ctx.batches.forward(ctx.member, [arrays[at] for at in wanted], wanted))
         )
+
+
+class _Final(torch.autograd.Function):
+    """Ties a gradient to what it depends on, so that a second derivative is not taken for zero."""
+
+    @staticmethod
+    def forward(ctx: Any, gradient: np.ndarray, *tensors: torch.Tensor) -> torch.Tensor:
+        return torch.from_numpy(gradient)
+
+    @staticmethod
+    def backward(ctx: Any, *weights: torch.Tensor) -> Any:
+        raise NotImplementedError("A cvxvi layer has first derivatives only.")
 
 
 def _arrays(tensors: Sequence[torch.Tensor]) -> list[np.ndarray]:

@@ -26,9 +26,8 @@ if TYPE_CHECKING:
 Index = tuple[int, ...]
 
 _SINGLE = 1e-5  # the share by which a product in single precision may miss being semidefinite
-_LOCK = (
-    threading.RLock()
-)  # layers lend values to CVXPY objects that they may share, and JAX calls from threads
+# Layers lend values to CVXPY objects that they may share, and JAX calls them from several threads.
+_LOCK = threading.RLock()
 
 
 class Batches:

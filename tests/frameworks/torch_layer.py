@@ -49,6 +49,12 @@ def test_a_singular_square_in_single_precision_is_semidefinite():
         layer(-torch.eye(3))
 
 
+def test_second_derivatives_are_refused():
+    layer = cvxvi.torch.Layer(*market())
+    with pytest.raises(NotImplementedError, match="first derivatives only"):
+        torch.autograd.functional.hessian(lambda matrix: layer(Q[0], matrix, 3)[0][0], *tensors(M))
+
+
 def test_a_used_layer_can_be_copied():
     layer, (q,) = cvxvi.torch.Layer(*market()), tensors(Q[0])
     layer(q, M, 3)[0][0].backward()
