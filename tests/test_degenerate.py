@@ -81,3 +81,31 @@ def test_a_run_off_along_an_equality_is_a_ray(offset):
     x = cp.Variable(2, nonneg=True)
     F = [2 - 3 * x[1], 2 + 3 * x[0]]  # its push along (1, 1) is 4 - 3 (x[1] - x[0])
     assert Problem(F, constraints=[x[1] - x[0] == 2 + offset]).solve().status == "unbounded"
+
+
+@pytest.mark.parametrize("options", ROUTES, ids=str)
+@pytest.mark.parametrize(
+    "closed",
+    [lambda x, p: x[:2] == p, lambda x, p: x[:2] <= p, lambda x, p: x[0] + 2 * x[1] == p],
+    ids=["equal", "bound", "row"],
+)
+def test_entropy_with_entries_that_C_holds_at_zero(closed, options):
+    x, room, cost = cp.Variable(5), cp.Parameter(value=0.0), np.arange(5.0)
+    problem = Problem({x: cost}, -cp.sum(cp.entr(x)), [closed(x, room), cp.sum(x) == 1])
+    logit = np.exp(-cost[2:]) / np.exp(-cost[2:]).sum()
+    for room.value in (0.0, 0.1, 0.0):
+        assert problem.solve(**options).status == "optimal"
+        np.testing.assert_allclose(x.value[2:], logit * (1 - x.value[:2].sum()), rtol=1e-6)
+        assert x.value[:2].any() == (room.value > 0)
+
+
+def test_a_gravity_model_with_an_empty_zone_and_no_trips_within_zones():
+    trips, out, into = cp.Variable((4, 4)), np.array([3.0, 0, 2, 4]), np.array([2.0, 3, 1, 3])
+    cost = abs(np.subtract.outer(*[np.arange(4.0)] * 2))
+    rows = [cp.sum(trips, axis=1) == out, cp.sum(trips, axis=0) == into, cp.diag(trips) == 0]
+    assert Problem({trips: cost}, -cp.sum(cp.entr(trips)), rows).solve().status == "optimal"
+    balanced = np.exp(-cost) * (1 - np.eye(4))
+    for _ in range(2000):  # Sinkhorn's scaling
+        balanced *= (out / np.maximum(balanced.sum(axis=1), 1e-300))[:, None]
+        balanced *= into / balanced.sum(axis=0)
+    np.testing.assert_allclose(trips.value, balanced, atol=1e-7)

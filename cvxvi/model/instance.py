@@ -56,6 +56,8 @@ class Instance:
         rounding = np.where((lower == 0) | (upper == 0), _COMPUTED_ZERO, _CROSSED * (abs(lower) + abs(upper)))
         self.conflict = self._conflict(lower, upper, lower - upper > rounding)
         upper = np.maximum(lower, upper)
+        if phi.pins is not None:
+            lower, upper = (np.where(np.isnan(phi.pins), end, phi.pins) for end in (lower, upper))
 
         m = self.kinks.stop + (0 if cone is None else len(cone.h))
         low, high, kappa, p = np.full(N + m, -np.inf), np.full(N + m, np.inf), np.zeros(m), np.zeros(N)

@@ -16,6 +16,7 @@ from cvxvi.adapter.values import leaf_value, store, store_cone_dual
 from cvxvi.calculus import matrices as mx
 from cvxvi.calculus.graph import Value
 from cvxvi.errors import ModelError
+from cvxvi.model import pins
 from cvxvi.model.audit import Audit
 from cvxvi.model.conic import ConeForm
 from cvxvi.model.instance import Instance
@@ -23,7 +24,7 @@ from cvxvi.model.keys import Piece
 from cvxvi.model.layout import Layout
 from cvxvi.model.lowering import Compiled, Lowering
 from cvxvi.model.phi import Phi
-from cvxvi.model.rows import Rows, is_affine
+from cvxvi.model.rows import RowData, Rows, is_affine
 from cvxvi.model.spec import Spec, bad_number
 
 
@@ -52,27 +53,40 @@ class Model:
         if last is not None and not changed:
             return last
         rows = last.rows if last and not changed & self._in_rows else self._rows.data(changed)
-        phi = last.phi if last and not changed & self._in_phi else self._phi(poles=True)
-        while True:
-            if last and phi is last.phi and not changed & self._in_cones:
-                cone = last.cone
-            else:
-                cone = ConeForm(self.layout, phi.conic, self._conic) if phi.conic or self._conic else None
-            instance = Instance(self.layout, self._F.tape(changed), self._rows, rows, phi, cone, last)
-            instance.players = self._players
-            instance.is_rewritten = len(self.spec.visible) < len(self.spec.variables)
-            if (
-                phi.domain is None
-                or phi.gradient is None
-                or instance.conflict
-                or np.isfinite(phi.gradient(instance.system.anchor()[: self.layout.n])).all()
-            ):
-                break
-            if instance.find_conflict_with_pole():
-                break
-            phi = self._phi(poles=False)  # the bounds pin x where a slope is infinite
+        if last is None or changed & self._in_phi:
+            self._whole_phi = self._phi(poles=True)
+        instance = self._assemble(rows, self._whole_phi)
+        if not instance.conflict and (pinned := self._pinned_phi(instance)) is not None:
+            instance = self._assemble(rows, pinned)
+        if (
+            not instance.conflict
+            and not _has_finite_slope(instance)
+            and not instance.find_conflict_with_pole()
+        ):
+            self._whole_phi = self._phi(poles=False)
+            instance = self._assemble(rows, self._whole_phi)
         self._instance, self._stale = instance, set()
         return instance
+
+    def _assemble(self, rows: RowData, phi: Phi) -> Instance:
+        changed, last = self._stale, self._instance
+        if last and phi.conic is last.phi.conic and not changed & self._in_cones:
+            cone = last.cone
+        else:
+            cone = ConeForm(self.layout, phi.conic, self._conic) if phi.conic or self._conic else None
+        instance = Instance(self.layout, self._F.tape(changed), self._rows, rows, phi, cone, last)
+        instance.players = self._players
+        instance.is_rewritten = len(self.spec.visible) < len(self.spec.variables)
+        return instance
+
+    def _pinned_phi(self, instance: Instance) -> Phi | None:
+        system, n = instance.system, self.layout.n
+        if instance.phi.domain is None:
+            return None
+        found = pins.find(
+            instance.phi, instance.rows, system.lower[:n], system.upper[:n], system.anchor()[:n]
+        )
+        return None if found is None else instance.phi.pinned(found)
 
     def parameter_values(self) -> list[Any]:
         """Copies of those that the last instance was built from."""
@@ -122,3 +136,11 @@ class Model:
             value = value.spread(block.variable.size)
             parts.append(value if block.basis is None else value.transform(mx.sparse(block.basis.T)))
         return parts[0] if len(parts) == 1 else lowering.graph.stack(parts)
+
+
+def _has_finite_slope(instance: Instance) -> bool:
+    """Whether phi's smooth terms have one inside the bounds. If not, only their cone form can serve."""
+    phi = instance.phi
+    if phi.domain is None or phi.gradient is None:
+        return True
+    return bool(np.isfinite(phi.gradient(instance.system.anchor()[: instance.layout.n])).all())

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 from functools import cached_property
 from typing import Any
 
@@ -9,6 +10,7 @@ import cvxpy as cp
 import numpy as np
 
 from cvxvi.adapter import tree
+from cvxvi.adapter.copying import substitute_each
 from cvxvi.adapter.kinds import AFFINE, Kinds
 from cvxvi.calculus import matrices as mx
 from cvxvi.calculus.graph import Value
@@ -21,6 +23,8 @@ from cvxvi.model.layout import Layout
 from cvxvi.model.lowering import Lowering
 from cvxvi.model.rows import RowData, Rows, is_affine
 from cvxvi.model.smoothness import first_nonsmooth
+
+_HAIR = 1e-100  # a pinned entry lies this far inside phi's domain, where two derivatives are still finite
 
 
 class Phi:
@@ -49,12 +53,29 @@ class Phi:
         )
         self.domain_rows = Rows(self._domain, layout, kinds)
         self.domain: RowData | None = self.domain_rows.data(()) if self._domain else None
-        self.gradient: Tape | None = None
-        if self.smooth:
-            lowering = Lowering(layout, kinds, inputs=False)
-            values = lowering.graph.stack(lowering.each([atom for _, atom in self.smooth]))
-            cost = values.transform(np.concatenate([weights for weights, _ in self.smooth])[None])
-            self.gradient = Tape(gradient(cost, 0, layout.n))
+        self.gradient = self._gradient([atom for _, atom in self.smooth]) if self.smooth else None
+        self.pins: Array | None = None
+
+    def pinned(self, pins: Array) -> Phi:
+        """The same, with a gradient that takes these entries as constants. NaN leaves an entry free."""
+        assert self.domain is not None
+        is_free, inward = np.isnan(pins), np.where(pins == self.domain.bounds(len(pins))[0], 1.0, -1.0)
+        inside = np.where(is_free, 0.0, pins + inward * np.maximum(np.spacing(abs(pins)), _HAIR))
+        swaps = {
+            id(block.variable): cp.multiply(block.unpack(is_free * 1.0), block.variable)
+            + block.unpack(inside)
+            for block in self._layout.blocks
+            if not is_free[block.span].all()
+        }
+        other = copy.copy(self)
+        other.pins, other.gradient = pins, self._gradient(substitute_each([a for _, a in self.smooth], swaps))
+        return other
+
+    def _gradient(self, atoms: list[Any]) -> Tape:
+        lowering = Lowering(self._layout, self._kinds, inputs=False)
+        values = lowering.graph.stack(lowering.each(atoms))
+        cost = values.transform(np.concatenate([weights for weights, _ in self.smooth])[None])
+        return Tape(gradient(cost, 0, self._layout.n))
 
     def _split(self) -> None:
         outline = Lowering(self._layout, self._kinds, factored=False, inputs=False, shallow=True)
