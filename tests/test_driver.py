@@ -12,6 +12,8 @@ import scs
 
 import cvxvi
 from cvxvi import Problem
+from cvxvi.clock import Clock
+from cvxvi.driver.region import Region
 
 
 def test_callback_history_and_table(capsys):
@@ -284,3 +286,28 @@ def test_a_jacobian_outlives_a_parameter_change_only_if_it_is_still_right(inside
     after = model.instance().system.linearize(at)
     np.testing.assert_allclose(after.J.dense(), np.eye(2) * (1.0 if inside else 0.5))
     assert (after is before) == (not inside)
+
+
+def test_a_root_at_zero_that_rounding_has_moved_is_still_found():
+    x = cp.Variable(2)
+    F = cp.power(x + np.array([0.7, 1.0]), 4) - np.array([0.7**4 + 1e-16, 2.0])
+    result = cvxvi.Problem({x: F}, constraints=[x >= -0.5, x <= 1]).solve(x0=np.zeros(2), max_iters=2)
+    assert result.status == "optimal"
+    np.testing.assert_allclose(x.value, [0, 2**0.25 - 1], atol=1e-12)
+
+
+@pytest.mark.parametrize(
+    "constraints, is_bounded",
+    [
+        (lambda x: [x >= 0, cp.sum(x) <= 1], True),
+        (lambda x: [x <= 0, cp.sum(x) == -1], True),
+        (lambda x: [x >= 0, cp.sum(x) >= 1], False),
+        (lambda x: [x >= 0, x[0] + x[1] - x[2] <= 1], False),
+        (lambda x: [x >= 0, x[0] + x[1] <= 1], False),
+        (lambda x: [x[:2] >= 0, cp.sum(x) <= 1], False),
+    ],
+)
+def test_a_budget_spares_the_search_for_a_ray(constraints, is_bounded):
+    x = cp.Variable(3)
+    instance = cvxvi.Problem({x: x}, cp.norm1(cp.sum(x) - 1), constraints(x))._instance()
+    assert Region(instance, Clock()).is_plainly_bounded == is_bounded

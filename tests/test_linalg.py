@@ -99,3 +99,15 @@ def test_hubs_go_last_and_are_no_early_pivots(monkeypatch):
     found = sparse.pivoted(Jacobian(matrix), ones, 1e-3 * ones)(ones)
     np.testing.assert_allclose(matrix @ found + 1e-3 * found, ones, atol=1e-6)
     assert fills[0].nnz < 3 * matrix.nnz
+
+
+def test_factors_that_fill_in_give_way_to_dense_ones(monkeypatch):
+    rng, ones, calls = np.random.default_rng(0), np.ones(400), []
+    J = sp.csr_array(sp.random_array((400, 400), density=0.03, rng=rng) + 9 * sp.eye_array(400))
+    K, solver = Linearization(Jacobian(J), Coupling(sp.csr_array((0, 400))), np.zeros(0)), LinearSolver()
+    splu = factorisations.splu
+    monkeypatch.setattr(factorisations, "splu", lambda *a, **k: calls.append(a) or splu(*a, **k))
+    for _ in range(3):
+        found = solver.factor(K, ones, ones > 0, Scale(ones, ones, K.blocks))(ones)
+        np.testing.assert_allclose(J @ found + found, ones)
+    assert len(calls) == 1

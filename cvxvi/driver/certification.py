@@ -32,7 +32,7 @@ def certify(run: Run, state: State) -> State:
 
 def _ray(run: Run, state: State, centre: Array) -> Ending | None:
     n = run.system.n
-    if np.isfinite(run.system.lower[:n]).all() and np.isfinite(run.system.upper[:n]).all():
+    if run.region.is_plainly_bounded:
         return None
     with contextlib.suppress(TooDense):
         if not state.has_sought_proof:

@@ -53,7 +53,8 @@ def on_the_way(run: Run, at: Candidate, last: Array) -> Evidence | None:
     """Look between neighbours on the segment from the method's first iterate to its last."""
     if (first := run.start.in_C) is None or run.F.jacobian_cost > 1 or run.instance.is_rewritten:
         return None
-    points = (first[: len(last)] + share * (last - first[: len(last)]) for share in _SHARES)
+    shares = (0.0, 1.0) if run.F.is_affine else _SHARES
+    points = (first[: len(last)] + share * (last - first[: len(last)]) for share in shares)
     for a, b in itertools.pairwise(points):
         run.clock.check()
         if (pair := _violation(run, at, a, b)) is not None:

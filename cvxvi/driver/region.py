@@ -61,6 +61,19 @@ class Region:
         """Weights on the conditions that prove C empty."""
         return self._least_violation.weights
 
+    @property
+    def is_plainly_bounded(self) -> bool:
+        """Whether each side of each entry of x has a bound, or a row that the other bounds turn into one."""
+        system, N = self._system, self._system.N
+        is_open = np.isinf([system.lower[:N], system.upper[:N]])  # below, and above
+        rows, cols, values = mx.triplets(system.G.matrix)
+        is_row, rises = self._is_hard & ~system.in_cones[N:], (values > 0).astype(int)
+        for side, holds in ((rises, is_row), (1 - rises, is_row & np.isinf(system.lower[N:]))):
+            leaks = np.bincount(rows, is_open[1 - side, cols] & (values != 0), len(is_row))
+            closes = (holds & (leaks == 0))[rows] & (values != 0)
+            is_open[side[closes], cols[closes]] = False
+        return not is_open[:, : system.n].any()
+
     def contains(self, u: Array) -> bool:
         system, N = self._system, self._system.N
         if not self._is_hard.any():

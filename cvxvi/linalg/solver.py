@@ -14,6 +14,7 @@ from cvxvi.linalg.dense import SHIFT, SHIFT_WITHOUT_PIVOTING, Solve
 
 _WEAK = 1e-5  # a diagonal entry below this, in natural units, is no safe pivot and gets the larger shift
 _LARGEST_SHIFT = 1e-7  # refinement no longer takes out the bias of a larger one
+_FILLED_IN = 0.3  # sparse factors with this share of all entries take longer than dense ones
 _PROBE_ERROR = 0.3  # refinement converges when a solve is wrong by less than this share
 _MOST_REFINEMENTS = 6
 _REFINED = 1e-11  # the relative miss at which refinement stops
@@ -47,7 +48,7 @@ class LinearSolver:
         """Entries of the answer outside `free` are zero. A relative miss of `accuracy` is not refined."""
         unit, weights = free / np.sqrt(scale.stiffness), 1 / np.sqrt(scale.energy)
         extra = diagonal / scale.stiffness
-        is_dense = dense.suits(K)
+        is_dense = dense.suits(K) or self._sparse.entries > _FILLED_IN * len(free) ** 2
         inverse = (dense.factor if is_dense else self._factor_sparse)(
             K, extra, free, 1 / np.sqrt(scale.stiffness)
         )

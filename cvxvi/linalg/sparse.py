@@ -63,6 +63,11 @@ class SparseSolver:
             return lambda rhs: inverse(rhs * kept)
         return lambda rhs: inverse(np.concatenate([rhs, np.zeros(more)]) * kept)[:size]
 
+    @property
+    def entries(self) -> float:
+        """About as many as SuperLU's factors have had."""
+        return 0.0 if self._general is None else self._general.entries
+
     def _load(self, source: Jacobian, primal: int) -> Pattern:
         if source is self._source and self._pattern is not None:
             return self._pattern
@@ -88,7 +93,7 @@ class _OrderedLU:
     """
 
     def __init__(self, pattern: Pattern) -> None:
-        self._first_entries, self._fill_ratio = len(pattern.rows), 0.0
+        self._first_entries, self._fill_ratio, self.entries = len(pattern.rows), 0.0, 0.0
         order, dissection = ordering.minimum_degree(pattern.graph), None
         if 8 * pattern.size**2 > _DEAR * self._first_entries:  # that bounds the cube of a late front
             if (front := ordering.late_front(pattern.graph, order)) ** 3 > _DEAR * self._first_entries:
@@ -112,6 +117,7 @@ class _OrderedLU:
         inverse, fill_ratio = lu.factor(values, kept, is_heavy)
         if lu is self._lu or fill_ratio < self._fill_ratio:
             self._lu, self._fill_ratio = lu, fill_ratio
+            self.entries = fill_ratio * np.count_nonzero(values)
         return inverse
 
     def _other_order(self, pattern: Pattern) -> Array | None:

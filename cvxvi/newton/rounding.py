@@ -17,6 +17,7 @@ from cvxvi.verdict import optimality
 # point's own error, kept within this range. Entries that vanish fall like that error, and the others stay
 # put.
 _VANISHED, _NEAR = 1e-7, 1e-2
+_NOISY = 100  # times the size that the data suggest. A larger entry has run off instead
 _APEX = 0.7  # the share of the tolerance that setting a radius to zero may use up
 # A zero can leave the next row with nothing but noise. After so many, all such entries go at once.
 _ROUNDS = 4
@@ -57,7 +58,9 @@ def assess(
             errors = optimality.errors(system, trial)
         if errors.residual < best.residual or errors.has_run_off and best.residual == 1:
             best = Candidate(trial, errors.residual, scale, errors.has_run_off)
-        vanished = (trial.w != 0) & (abs(trial.w) < reach) & (system.lower <= 0) & (system.upper >= 0)
+        # An entry that is lost in its own condition's rounding has taken its size from that noise.
+        is_small = (abs(trial.w) < reach) | errors.is_blind & (abs(trial.w) < _NOISY * data.sizes)
+        vanished = (trial.w != 0) & is_small & (system.lower <= 0) & (system.upper >= 0)
         if round < _ROUNDS - 1:
             failing = (errors.relative > tol) * 1.0
             vanished &= K.transposed_reach(failing) + failing > 0

@@ -22,7 +22,7 @@ from cvxvi.newton import attempt, semismooth
 from cvxvi.newton.rounding import Candidate
 from cvxvi.newton.search import Search
 from cvxvi.prox import kinks
-from cvxvi.prox.distance import Polyhedron, slack_after
+from cvxvi.prox.distance import Distance, Polyhedron, slack_after
 from cvxvi.prox.task import Task
 
 ACCURATE = 1e-10  # two digits beyond the default tolerance of a solve
@@ -58,6 +58,7 @@ class Conditions:
         self._lower[system.size :][is_held] = self._upper[system.size :][is_held] = 0.0
         self._kappa = np.concatenate([system.kappa, np.zeros(len(p.cols))])
         self._slopes = kinks.multiplier_range(instance)
+        self._last_scale: tuple[Scale, Distance, float, Scale] | None = None
 
     def _system(self, task: Task) -> System:
         model, p, distance = self._instance.system, self._polyhedron, task.distance
@@ -101,6 +102,8 @@ class Conditions:
     def _own_scale(self, task: Task, system: System, scale: Scale) -> Scale:
         """The subproblem's forces are the model's plus those of D, which grow as the step shrinks."""
         p, distance = self._polyhedron, task.distance
+        if (last := self._last_scale) and last[0] is scale and last[1] is distance and last[2] == task.c:
+            return last[3]
         sizes, energy, labels = (
             np.concatenate([of_model, of_bounds])[: system.size]
             for of_model, of_bounds in [
@@ -112,7 +115,13 @@ class Conditions:
         stiffness = (distance.e + p.squares.T @ distance.w) / task.c
         boost = max(1.0, float(np.median(stiffness / scale.stiffness[: p.n])))
         sizes[system.N :] *= boost
-        return Scale(sizes, boost * energy, Blocks(labels)).conformed(system)
+        self._last_scale = (
+            scale,
+            distance,
+            task.c,
+            Scale(sizes, boost * energy, Blocks(labels)).conformed(system),
+        )
+        return self._last_scale[3]
 
 
 class _Softening:

@@ -185,7 +185,9 @@ class Subproblem:
         w = distance.w * self._slack_units**2 / (task.c * energy)
         # The backend's tolerances are partly absolute, so bring the objective's curvature to about one.
         weights = np.concatenate([e[e > 0], w[w > 0]])
-        unit = max(float(np.median(weights)) if len(weights) else 1.0, _LEAST_UNIT * abs(cost).max())
+        unit = max(
+            np.sort(weights)[len(weights) // 2] if len(weights) else 1.0, _LEAST_UNIT * abs(cost).max()
+        )
         cost, e, w = cost / unit, e / unit, w / unit
 
         if len(w):

@@ -38,6 +38,7 @@ class Errors:
 
     relative: Array
     terms: Array
+    is_blind: Array | bool = False  # the conditions that rounding keeps from being checked
     has_run_off: bool = False  # some block is so large that its data are lost in rounding
 
     @property
@@ -87,10 +88,10 @@ def errors(system: System, point: Point, K: Linearization | None = None) -> Erro
     may_be_noise = (relative > _LEAST_SHARE) & ~makeup.curved
     may_have_run_off = ~resisted & (terms > _FREE_CANCELLATION * data)
     if not (may_be_noise.any() or may_have_run_off.any()) or np.any(relative[makeup.curved] > _HOPELESS):
-        return Errors(relative, terms)
+        return Errors(relative, terms, is_blind)
     energy = _energy(K, point, terms)
     if np.any(may_be_noise & (relative > _HOPELESS) & (terms * abs(point.w) > ROUNDING * energy)):
-        return Errors(relative, terms)
+        return Errors(relative, terms, is_blind)
     shares = _share_per_term(K, point, terms, energy)
     is_noise = ~makeup.curved & (terms * shares <= ROUNDING) & (energy > 0)
     for cones in system.cones:
@@ -105,7 +106,7 @@ def errors(system: System, point: Point, K: Linearization | None = None) -> Erro
     data = np.where(_is_real(data, terms), data, 0.0)
     anchored = np.minimum(anchored, _anchored_share(K.row_blocks, data * shares, terms * shares, ~resisted))
     relative = np.where(may_have_run_off, _held_to(relative, anchored), relative)
-    return Errors(relative, terms, bool(np.any(may_have_run_off & (anchored < _LOST))))
+    return Errors(relative, terms, is_blind, bool(np.any(may_have_run_off & (anchored < _LOST))))
 
 
 def held_to_constant(terms: Array, constant: Array, is_broken_row: Array | bool) -> Array:
