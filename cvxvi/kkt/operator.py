@@ -44,14 +44,17 @@ class Operator:
         self.tape, self.lower, self.upper, self._check_time = tape, lower, upper, check_time
         self.is_affine = tape.is_affine
         self.evaluations = 0
-        self._hidden = tape.hidden_columns()
+        self._hidden, self._fixed = tape.hidden_columns(), np.flatnonzero(lower == upper)
         # In iterations of a method, roughly.
         self.jacobian_cost = min(1 + len(self._hidden) // _EVALUATIONS_PER_ITERATION, _MOST_COST)
         self._last: tuple[Array, Jacobian] | None = None
 
     def __call__(self, x: Array) -> Array:
         self.evaluations += 1
-        return self.tape(x)
+        value = self.tape(x)
+        if len(self._fixed):  # a fixed entry's own F plays no part, so it need not have a value
+            value[self._fixed] = np.nan_to_num(value[self._fixed], posinf=0.0, neginf=0.0)
+        return value
 
     def jacobian(self, x: Array) -> Jacobian:
         if self._last is None or not (self.is_affine or np.array_equal(x, self._last[0])):

@@ -25,6 +25,12 @@ from cvxvi.kkt.cones import Cones
 from cvxvi.kkt.operator import Affine, Map
 
 _LEAST_MARGIN = 1e-3  # from a bound, as a share of the bound, so that the margin is not lost in rounding
+_HAIR = 1e-100  # nothing in any model's units, yet the first two derivatives of a root or a log are finite
+_LAST_PLACE = 2.3e-16  # of a number that is not zero
+
+
+def a_hair_from(values: Array, sides: Array | float) -> Array:
+    return values + sides * np.where(np.isinf(values), 0.0, _HAIR + _LAST_PLACE * abs(values))
 
 
 @dataclass
@@ -246,7 +252,13 @@ class System:
 
     def resisted(self, point: Point) -> Array:
         """The coordinates that lie on a bound, with a force that presses them against it."""
-        return (point.w <= self.lower) & (point.force >= 0) | (point.w >= self.upper) & (point.force <= 0)
+        lower, upper = self.inner_bounds
+        return (point.w <= lower) & (point.force >= 0) | (point.w >= upper) & (point.force <= 0)
+
+    @cached_property
+    def inner_bounds(self) -> tuple[Array, Array]:
+        """A hair inside, which counts as on a bound, since F may have no value on the bound itself."""
+        return a_hair_from(self.lower, 1.0), a_hair_from(self.upper, -1.0)
 
     @cached_property
     def in_cones(self) -> Array:

@@ -161,11 +161,16 @@ def _spread(atom: Any, args: list[Any], shifts: list[Array | None]) -> tuple[Arr
 
     value = value_at(lambda value, shift: 0.0)
     spread = np.where(np.isfinite(value), _SHARE * abs(value), np.inf)
-    for direction in (lambda v, s: s, lambda v, s: -s, lambda v, s: np.sign(v) * s, _more_definite):
+    for direction in (lambda v, s: s, lambda v, s: -s, lambda v, s: np.sign(v) * s, _to_zero, _more_definite):
         other = value_at(direction)
         value = np.where(np.isfinite(value), value, other)
         spread = np.maximum(spread, np.where(np.isfinite(other), abs(other - value), 0.0))
     return value, np.where(np.isfinite(value), spread, 0.0)
+
+
+def _to_zero(value: Array, shift: Array) -> Array:
+    """The domain of rel_entr(x, 0) is that one point."""
+    return -value * (abs(value) <= shift)
 
 
 def _more_definite(value: Array, shift: Array) -> Array:

@@ -17,14 +17,13 @@ from cvxvi.calculus.graph import Value
 from cvxvi.calculus.matrices import Array, Matrix
 from cvxvi.calculus.reverse import gradient
 from cvxvi.calculus.tape import Tape
+from cvxvi.kkt.system import a_hair_from
 from cvxvi.model import rules
 from cvxvi.model.conic import Weighted
 from cvxvi.model.layout import Layout
 from cvxvi.model.lowering import Lowering
 from cvxvi.model.rows import RowData, Rows, is_affine
 from cvxvi.model.smoothness import first_nonsmooth
-
-_HAIR = 1e-100  # a pinned entry lies this far inside phi's domain, where two derivatives are still finite
 
 
 class Phi:
@@ -60,7 +59,7 @@ class Phi:
         """The same, with a gradient that takes these entries as constants. NaN leaves an entry free."""
         assert self.domain is not None
         is_free, inward = np.isnan(pins), np.where(pins == self.domain.bounds(len(pins))[0], 1.0, -1.0)
-        inside = np.where(is_free, 0.0, pins + inward * np.maximum(np.spacing(abs(pins)), _HAIR))
+        inside = np.where(is_free, 0.0, a_hair_from(pins, inward))
         swaps = {
             id(block.variable): cp.multiply(block.unpack(is_free * 1.0), block.variable)
             + block.unpack(inside)

@@ -21,6 +21,7 @@ _NOISY = 100  # times the size that the data suggest. A larger entry has run off
 _APEX = 0.7  # the share of the tolerance that setting a radius to zero may use up
 # A zero can leave the next row with nothing but noise. After so many, all such entries go at once.
 _ROUNDS = 4
+_BISECTIONS = 48  # of a logarithm that spans a hundred decades, which leaves twelve digits
 
 
 @dataclass(frozen=True)
@@ -67,7 +68,35 @@ def assess(
         if best.residual <= tol or not vanished.any():
             break
         trial = _moved(system, trial, np.where(vanished, 0.0, trial.w))
+    if best.residual > tol and not system.is_affine:
+        if (settled := _beside_poles(system, trial, errors.relative > tol, reach)) is not None:
+            errors = optimality.errors(system, settled)
+            best = min(best, Candidate(settled, errors.residual, scale), key=lambda found: found.residual)
     return best
+
+
+def _beside_poles(system: System, point: Point, fails: Array, reach: Array) -> Point | None:
+    """If all that fails is entries of x beside bounds on which F has no value, settle each by bisection.
+
+    A logit share may be exp(-100), and Newton steps gain only a digit or two on such an entry.
+    """
+    sides = np.where(point.w - system.lower < system.upper - point.w, 1.0, -1.0)
+    bound = np.where(sides > 0, system.lower, system.upper)
+    is_beside = (abs(point.w - bound) < reach) & (np.arange(system.size) < system.n)
+    if np.any(fails & ~is_beside) or system.at(np.where(fails, bound, point.w)).is_finite:
+        return None
+    hair = np.where(sides > 0, *system.inner_bounds)
+    near, far = abs(hair - bound), reach  # the gap lies between these
+    has_turned = np.zeros(system.size, dtype=bool)
+    for _ in range(_BISECTIONS):
+        gaps = np.sqrt(near * far)
+        presses = sides * system.at(np.where(fails, bound + sides * gaps, point.w)).force > 0
+        near, far, has_turned = (
+            np.where(presses, near, gaps),
+            np.where(presses, gaps, far),
+            has_turned | ~presses,
+        )
+    return system.at(np.where(fails, np.where(has_turned, bound + sides * far, hair), point.w))
 
 
 def _onto_bounds(system: System, point: Point, scale: Scale, reach: Array) -> Array:

@@ -10,6 +10,7 @@ from cvxvi.calculus.matrices import Array
 from cvxvi.calculus.tape import Tape
 from cvxvi.calculus.terms import UNDERFLOW, terms_of
 from cvxvi.kkt.blocks import Blocks
+from cvxvi.kkt.cones import Exponential
 from cvxvi.kkt.operator import Operator
 from cvxvi.kkt.system import Linearization, Point, System
 from cvxvi.verdict.cones import cone_errors, radius_share
@@ -29,6 +30,7 @@ _HOPELESS = 1e-2
 # Where slopes cannot be trusted, secants over this share of x stand in for them. Random signs may cancel most
 # of a secant, so each counts so many times.
 _SECANT, _SECANT_ALLOWANCE = 1e-2, 100
+_LIVE_SLOPE = 1e-100  # against a steeper slope of its own, a force that has underflowed moves x by nothing
 _BALANCING_SWEEPS = 20  # each halves the logarithm of an imbalance
 
 
@@ -65,7 +67,7 @@ def errors(system: System, point: Point, K: Linearization | None = None) -> Erro
     miss = np.where(resisted, 0.0, abs(point.force))
     makeup = _makeup(system, point, K)
     terms = makeup.varying + makeup.intercept
-    measure, is_blind = _curved_measure(system, point, makeup, terms, resisted)
+    measure, is_blind = _curved_measure(system, point, K, makeup, terms, resisted)
 
     is_broken = np.isinf(np.where(point.force > 0, system.lower, system.upper)) & ~system.in_cones
     is_broken[: system.N] = False
@@ -76,9 +78,10 @@ def errors(system: System, point: Point, K: Linearization | None = None) -> Erro
             relative[: system.n], _against_secants(system, point, miss[: system.n])
         )
     for cones in system.cones:
-        at, units = cones.index, cones.cover(measure[cones.index])
-        own = cone_errors(cones, point.w[at], point.force[at], units)
-        relative[at] = _held_to(own, radius_share(cones, terms[at]))
+        at = cones.index
+        floor = _noticed(system, K, terms)[at] if isinstance(cones, Exponential) else 0.0
+        own = cone_errors(cones, point.w[at], point.force[at], cones.cover(np.maximum(measure[at], floor)))
+        relative[at] = _held_to(own, radius_share(cones, np.maximum(terms[at], floor)))
     relative = np.where(is_blind, 1.0, np.fmin(relative, 1.0))
 
     # Two questions remain, and both need the size of the whole block that a condition belongs to.
@@ -152,7 +155,7 @@ def _makeup(system: System, point: Point, K: Linearization) -> _Makeup:
 
 
 def _curved_measure(
-    system: System, point: Point, makeup: _Makeup, terms: Array, resisted: Array
+    system: System, point: Point, K: Linearization, makeup: _Makeup, terms: Array, resisted: Array
 ) -> tuple[Array, Array]:
     """What each error is measured against, and the conditions that floating point cannot check here."""
     measure, is_blind, n = terms.copy(), np.zeros(system.size, dtype=bool), system.n
@@ -175,10 +178,21 @@ def _curved_measure(
     if is_level.any():  # unlike at a multiple root, a finite move changes nothing either
         is_blind[:n] = is_level & ~(_secants(system, point) > rounding)
     if (is_tiny := makeup.curved[:n] & (terms[:n] < UNDERFLOW)).any():
+        is_tiny &= ~(abs(K.J.diagonal()) > _LIVE_SLOPE)
         for tape in tapes(system):
             is_blind[:n] |= is_tiny & terms_of(tape).underflowed(tape, point.x)
     is_blind[:n] &= (system.lower < system.upper)[:n] & (~is_held | is_tiny)
     return measure, is_blind
+
+
+def _noticed(system: System, K: Linearization, terms: Array) -> Array:
+    """Each condition's terms, had each auxiliary the size of the linear rows that it stands in.
+
+    An exponential cone needs this. Its side exp(-100) is one term of such a row, in which it has no digits.
+    """
+    sensitivity = K.transposed_reach(np.where(system.in_cones, 0.0, 1 / np.maximum(terms, UNDERFLOW)))
+    sensitivity[: system.n] = sensitivity[system.N :] = 0.0
+    return K.reach(np.where(sensitivity > 0, 1 / sensitivity, 0.0), symmetric=False)
 
 
 def _secants(system: System, point: Point) -> Array:
