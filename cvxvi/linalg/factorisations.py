@@ -41,7 +41,7 @@ class Pattern:
         old = self._matrix
         return np.array_equal(old.indptr, matrix.indptr) and np.array_equal(old.indices, matrix.indices)
 
-    @cached_property
+    @property
     def graph(self) -> Matrix:
         return ordering.graph_of(self._matrix)
 
@@ -59,6 +59,7 @@ class Band:
         self._width = int(abs(rows - cols).max())
         self._height = 3 * self._width + 1  # row exchanges double the upper band
         self._slots = cols * self._height + 2 * self._width + rows - cols
+        self._loaded: tuple[Array, tuple[Array, Array]] | None = None
 
     @staticmethod
     def of(pattern: Pattern, last: Band | None) -> Band | None:
@@ -72,10 +73,27 @@ class Band:
         return band if pattern.size * band._height <= _BAND_FILL * len(pattern.rows) else None
 
     def factor(self, values: Array) -> Solve:
-        band, width = np.zeros(len(self._order) * self._height), self._width
-        band[self._slots] = values
-        factors, pivots, _ = lapack.dgbtrf(band.reshape(-1, self._height).T, width, width, overwrite_ab=True)
-        return lambda rhs: lapack.dgbtrs(factors, width, width, rhs[self._order], pivots)[0][self._place]
+        self._load(values)
+
+        def solve(rhs: Array) -> Array:
+            (factors, pivots), width = self._load(values), self._width
+            found = lapack.dgbtrs(factors, width, width, rhs[self._order], pivots, overwrite_b=True)[0]
+            return found[self._place]
+
+        return solve
+
+    @cached_property
+    def _store(self) -> Array:
+        return np.empty((len(self._order), self._height))
+
+    def _load(self, values: Array) -> tuple[Array, Array]:
+        """The store holds one matrix at a time. Fresh memory would cost as much as the factorisation."""
+        if self._loaded is None or self._loaded[0] is not values:
+            self._store.fill(0.0)
+            self._store.reshape(-1)[self._slots] = values
+            factors, pivots, _ = lapack.dgbtrf(self._store.T, self._width, self._width, overwrite_ab=True)
+            self._loaded = values, (factors, pivots)
+        return self._loaded[1]
 
 
 class LDL:

@@ -98,13 +98,13 @@ class LinearSolver:
     ) -> Solve:
         """Without row exchanges if a small shift allows it. `own` is the matrix's diagonal."""
         free, weak = unit > 0, abs(own) * unit**2 + extra < _WEAK
-        probe = np.cos(np.arange(len(unit))) * free
         while not self._must_pivot:
             diagonal = extra + np.where(weak, self._shift, SHIFT)
             solve = self._sparse.factor(explicit, primal, unit, diagonal)
-            if not (weak & free).any():
+            if self._sparse.is_banded or not (weak & free).any():
                 return solve
             # Two tiny pivots in a row lose every digit. A larger shift trades that for a bias.
+            probe = np.cos(np.arange(len(unit))) * free
             image = unit * (explicit @ (unit * probe)) + diagonal * probe
             if abs(solve(image) - probe).max() < _PROBE_ERROR:
                 return solve

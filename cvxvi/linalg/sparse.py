@@ -46,8 +46,11 @@ class SparseSolver:
             return np.zeros_like
         pattern, size = self._load(source, primal), len(unit)
         more = pattern.size - size
-        unit, diagonal = np.concatenate([unit, np.ones(more)]), np.concatenate([diagonal, np.zeros(more)])
-        kept, values = unit > 0, self._values * unit[pattern.rows] * unit[pattern.cols]
+        if more:
+            unit, diagonal = np.concatenate([unit, np.ones(more)]), np.concatenate([diagonal, np.zeros(more)])
+        kept, values = unit > 0, unit[pattern.rows]
+        values *= self._values
+        values *= unit[pattern.cols]
         values[pattern.diagonal] += np.where(kept, diagonal, 1.0)
         found = None if self._special is None else self._special.factor(values)
         if found is None or (
@@ -62,6 +65,11 @@ class SparseSolver:
         if not more:
             return lambda rhs: inverse(rhs * kept)
         return lambda rhs: inverse(np.concatenate([rhs, np.zeros(more)]) * kept)[:size]
+
+    @property
+    def is_banded(self) -> bool:
+        """Then the last factors had row exchanges, and are stable."""
+        return isinstance(self._special, Band)
 
     @property
     def entries(self) -> float:
@@ -94,10 +102,10 @@ class _OrderedLU:
 
     def __init__(self, pattern: Pattern) -> None:
         self._first_entries, self._fill_ratio, self.entries = len(pattern.rows), 0.0, 0.0
-        order, dissection = ordering.minimum_degree(pattern.graph), None
+        order, dissection = ordering.minimum_degree(graph := pattern.graph), None
         if 8 * pattern.size**2 > _DEAR * self._first_entries:  # that bounds the cube of a late front
-            if (front := ordering.late_front(pattern.graph, order)) ** 3 > _DEAR * self._first_entries:
-                dissection = ordering.nested_dissection(pattern.graph, most_fill=front**2)
+            if (front := ordering.late_front(graph, order)) ** 3 > _DEAR * self._first_entries:
+                dissection = ordering.nested_dissection(graph, most_fill=front**2)
         self._lu = LU(pattern, order if dissection is None else dissection)
         self._has_dissected = dissection is not None
         # Minimum degree is sensitive to ties: try the present order, and its reverse.

@@ -17,6 +17,7 @@ from cvxvi.newton.search import Search
 
 _CLOSE = 1e-6  # a merit below this, or below this share of the first, is worth a verdict
 _UNFINISHED = 1e-11  # while a larger merit falls fast, its verdict waits to see what the next step gives
+_ROUNDING = 1e-14  # a merit that no step can lower by much
 _EXACT, _EXACT_SHARE = 1e-12, 1e-4  # no step follows a residual below both this and that share of tol
 # From a residual below this share of tol, the last step is made with the old factors if it is that small.
 _STILL_SHARE, _STILL = 1e-2, 1e-11
@@ -62,12 +63,13 @@ def _steps(
         moved = system.at(w)
         point, v = (moved, v) if moved.is_finite else (point, point.w)
     first = merit = _merit(system, point, scale)
-    best, misses, closest, unjudged = np.inf, 0.0, None, None
+    best, misses, closest, unjudged, keeps_factors = np.inf, 0.0, None, None, False
     for _ in range(most):
         if search.clock.seconds_left <= 0:
             break
         search.report("active set", merit)
-        newton = (conic_step if system.cones else _box_step)(search, point, v, scale, damping)
+        if not keeps_factors:
+            newton = (conic_step if system.cones else _box_step)(search, point, v, scale, damping)
         step = newton(point, v)
         move = abs(np.clip(v + step, system.lower, system.upper) - point.w) / scale.sizes
         held_back = damping > _NO_DAMPING and move.max() > _CLOSE  # a weak slope may have digits left to give
@@ -81,7 +83,11 @@ def _steps(
             break
         point, v, last, merit = trial, v + length * step, merit, _merit(system, trial, scale)
         is_close = merit < _CLOSE * max(first, 1.0)
-        if is_close and _UNFINISHED < merit < _FAST_GAIN * best:
+        # The same factors would gain about as much again.
+        keeps_factors = (
+            not (keeps_factors or damping) and _ROUNDING < merit and merit**2 < _ROUNDING * last / 10
+        )
+        if is_close and (keeps_factors or _UNFINISHED < merit < _FAST_GAIN * best):
             closest = unjudged = point
         elif is_close:
             # One more step is cheap beside the digits that it adds, so the tolerance alone does not stop it.

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import gc
 import json
 import os
 import subprocess
@@ -43,6 +44,7 @@ def timed(work: Callable[[], Any], repeats: int = 5) -> tuple[float, Any]:
     """
     times = []
     while len(times) <= repeats and sum(times) < BUDGET:
+        gc.collect()  # or the last run's memory would count towards this one's
         began = time.perf_counter()
         answer = work()
         times.append(time.perf_counter() - began)
