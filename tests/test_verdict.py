@@ -72,6 +72,21 @@ def test_dual_data_do_not_explain_a_huge_primal_point():
     assert residual(problem, 1e14, 1e14, 1, 1) == 1
 
 
+def test_a_coordinate_that_has_run_off_turns_no_datum_into_noise():
+    x = cp.Variable(2, nonneg=True)
+    assert residual(Problem([x[0] - 1, -x[0]]), 0, 1e89) > 0.5
+    x = cp.Variable(3, bounds=[0, np.array([1, 1, np.inf])])
+    assert residual(Problem([1 - x[2], 1, x[0] + x[1] - 1.5]), 1, 0.5, 1e20) > 0.5
+
+
+@pytest.mark.parametrize("stiffness", [1e6, 1e9, 1e11])
+def test_a_stiff_system_passes_when_it_is_right_to_rounding(stiffness):
+    x = cp.Variable(2)
+    springs = Problem([stiffness * (x[0] - x[1]) + 0.7 * x[0], stiffness * (x[1] - x[0]) - 1.1])
+    assert residual(springs, 1.1 / 0.7, 1.1 / 0.7 + 1.1 / stiffness) <= TOL
+    assert residual(springs, 1.01 * 1.1 / 0.7, 1.01 * 1.1 / 0.7 + 1.1 / stiffness) > TOL
+
+
 def test_a_pole_lends_no_terms():
     x = cp.Variable(nonneg=True)
     assert residual(Problem(1 + 1 / (x - 1) ** 2), 1 + 1e-12) > TOL

@@ -24,7 +24,9 @@ _FREE_CANCELLATION = 1e4
 # Less for a broken constraint. Every iterate keeps to C, and C may be empty by a small share of its data.
 _FREE_CANCELLATION_IN_C = 1e2
 # Where the data are less than this share of the terms, fewer than three digits of them are left to check.
-_LOST = 1e3 * ROUNDING
+_LOST = 1e-13
+_MOST_MEASURE = 1e5  # times the data: at the default tolerance, those three digits are always checked
+_TRUST_SWEEPS = 20  # how far along a chain of conditions a datum vouches for the size of a coordinate
 # Errors above this are far from any tolerance, so the tests that could only raise them further are spared.
 _HOPELESS = 1e-2
 # Where slopes cannot be trusted, secants over this share of x stand in for them. Random signs may cancel most
@@ -71,7 +73,7 @@ def errors(system: System, point: Point, K: Linearization | None = None) -> Erro
 
     is_broken = np.isinf(np.where(point.force > 0, system.lower, system.upper)) & ~system.in_cones
     is_broken[: system.N] = False
-    measure = np.minimum(measure, held_to_constant(terms, makeup.constant, is_broken))
+    own_measure, measure = measure, np.minimum(measure, held_to_constant(terms, makeup.constant, is_broken))
     relative = np.where(miss > 0, miss / measure, 0.0)
     if any(tape.calls_out for tape in tapes(system)) and relative[: system.n].max() < _HOPELESS:
         relative[: system.n] = np.fmax(
@@ -92,11 +94,13 @@ def errors(system: System, point: Point, K: Linearization | None = None) -> Erro
     may_have_run_off = ~resisted & (terms > _FREE_CANCELLATION * data)
     if not (may_be_noise.any() or may_have_run_off.any()) or np.any(relative[makeup.curved] > _HOPELESS):
         return Errors(relative, terms, is_blind)
-    energy = _energy(K, point, terms)
+    energy = _energy(K, point.w, terms)
     if np.any(may_be_noise & (relative > _HOPELESS) & (terms * abs(point.w) > ROUNDING * energy)):
         return Errors(relative, terms, is_blind)
-    shares = _share_per_term(K, point, terms, energy)
+    shares = _share_per_term(K, point.w, terms, energy)
     is_noise = ~makeup.curved & (terms * shares <= ROUNDING) & (energy > 0)
+    if np.any(is_noise & (relative > ROUNDING)):
+        is_noise &= _is_noise_beside_data(system, K, point, makeup, _is_real(data, terms), resisted)
     for cones in system.cones:
         is_noise[cones.index] = is_noise[cones.index].all(axis=1, keepdims=True)
     relative = np.where(is_noise, np.minimum(relative, terms * shares), relative)
@@ -108,7 +112,8 @@ def errors(system: System, point: Point, K: Linearization | None = None) -> Erro
     # Dual data cannot explain a huge primal point, nor the other way round. One side's may be mere noise.
     data = np.where(_is_real(data, terms), data, 0.0)
     anchored = np.minimum(anchored, _anchored_share(K.row_blocks, data * shares, terms * shares, ~resisted))
-    relative = np.where(may_have_run_off, _held_to(relative, anchored), relative)
+    uncapped = relative * np.fmin(measure / own_measure, 1.0)  # the two caps are alternatives
+    relative = np.where(may_have_run_off, np.maximum(relative, _held_to(uncapped, anchored)), relative)
     return Errors(relative, terms, is_blind, bool(np.any(may_have_run_off & (anchored < _LOST))))
 
 
@@ -131,7 +136,9 @@ def _anchored_share(blocks: Blocks, data: Array, terms: Array, counts: Array) ->
 
 def _held_to(relative: Array, share: Array) -> Array:
     """The errors measured against data that are this share of the terms."""
-    tightened = relative / np.minimum(_FREE_CANCELLATION * share + _LEAST_SHARE, 1.0)
+    tightened = relative / np.minimum(
+        _FREE_CANCELLATION * share + np.minimum(_LEAST_SHARE, _MOST_MEASURE * share), 1.0
+    )
     return np.where(share < _LOST, 1.0, np.fmin(tightened, 1.0))
 
 
@@ -209,24 +216,44 @@ def _against_secants(system: System, point: Point, miss: Array) -> Array:
     return np.where(terms_of(tapes(system)[0]).opaque & (miss > 0), miss / measure, 0.0)
 
 
-def _energy(K: Linearization, point: Point, terms: Array) -> Array:
+def _is_noise_beside_data(
+    system: System, K: Linearization, point: Point, makeup: _Makeup, has_data: Array, resisted: Array
+) -> Array:
+    """The test for noise again, without the coordinates whose size nothing fixes. They may have run off.
+
+    A size is fixed by a bound, or by a chain of binding conditions that leads to a datum.
+    """
+    is_fixed = (point.w <= system.lower) | (point.w >= system.upper)
+    for _ in range(_TRUST_SWEEPS):
+        vouching = ~resisted & (has_data | (K.reach(abs(point.w) * is_fixed, symmetric=False) > 0))
+        is_fixed, before = is_fixed | (K.transposed_reach(vouching * 1.0) > 0), is_fixed
+        if np.array_equal(is_fixed, before):
+            break
+    fixed_part = point.w * is_fixed
+    terms = K.reach(abs(fixed_part), symmetric=False) + makeup.intercept
+    energy = _energy(K, fixed_part, terms)
+    shares = _share_per_term(K, fixed_part, terms, energy)
+    return ((makeup.varying + makeup.intercept) * shares <= ROUNDING) & (energy > 0)
+
+
+def _energy(K: Linearization, w: Array, terms: Array) -> Array:
     """The largest product of a coordinate and its terms, in each block.
 
     Where x is zero, a force counts with the move that it would cause, up to one. Only there do the user's
     units enter, and only to tell a right-hand side of 1e-17 from a model in which everything is that small.
     """
-    lengths = abs(point.w)
+    lengths = abs(w)
     moves = np.fmin(terms / abs(K.diagonal()), 1.0)[: K.n]
     lengths[: K.n] = np.where(lengths[: K.n] > 0, lengths[: K.n], moves)
     return K.blocks.max(lengths * terms)
 
 
-def _share_per_term(K: Linearization, point: Point, terms: Array, energy: Array) -> Array:
+def _share_per_term(K: Linearization, w: Array, terms: Array, energy: Array) -> Array:
     """One over each condition's natural size: the size at which its coordinate would carry the block's
     energy.
     """
     energy = np.where(energy > 0, energy, 1.0)
-    least = np.maximum(abs(point.w), np.sqrt(UNDERFLOW))
+    least = np.maximum(abs(w), np.sqrt(UNDERFLOW))
     sizes = np.maximum(least, np.sqrt(energy))
     for _ in range(_BALANCING_SWEEPS):
         carried = sizes * (K.reach(sizes) / K.counts + terms)
