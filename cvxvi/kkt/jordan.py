@@ -11,6 +11,7 @@ from dataclasses import dataclass
 import numpy as np
 import scipy.sparse as sp
 
+from cvxvi.calculus import matrices as mx
 from cvxvi.calculus.matrices import Array, Matrix
 
 _TINY = 1e-300  # stands for zero in a denominator
@@ -24,13 +25,18 @@ class Algebra:
         self.identity[self.heads] = 1.0
         self._is_tail, self.signs = 1 - self.identity, 2 * self.identity - 1
         self._tail_sums = sp.csr_array((self._is_tail, np.arange(len(self.owners)), self._starts))
+        self._size = (
+            int(sizes[0]) if np.all(sizes == sizes[0]) else None
+        )  # a common one halves the time of sums
 
     def spread(self, values: Array) -> Array:
         """From one value for each cone to one for each coordinate."""
         return values.take(self.owners)
 
     def tail_dot(self, a: Array, b: Array) -> Array:
-        return self._tail_sums @ (a * b)
+        if self._size is None:
+            return self._tail_sums @ (a * b)
+        return mx.times((a * b).reshape(-1, self._size), self._is_tail[: self._size])
 
     def dot(self, a: Array, b: Array) -> Array:
         return a[self.heads] * b[self.heads] + self.tail_dot(a, b)

@@ -155,9 +155,13 @@ def _with_outer_products(K: Linearization, N: int, parts: list[tuple[Matrix, Arr
             right = mx.scaled(A[is_long], np.sqrt(abs(weights[is_long])))
             factors.append((mx.sparse(mx.scaled(right, np.sign(weights[is_long])).T), right))
             A, weights = A[~is_long], weights[~is_long]
-        products = mx.sparse(A.T) @ mx.scaled(A, weights)
-        products.sort_indices()
-        total = Jacobian(products + mx.padded(K.J.matrix, N, N), factors)
+        # J joins the product, since adding it afterwards would copy the largest matrix of the solve.
+        left = sp.vstack([A, sp.eye_array(N, format="csr")], format="csr")
+        matrix = mx.sparse(left.T) @ sp.vstack(
+            [mx.scaled(A, weights), mx.padded(K.J.matrix, N, N)], format="csr"
+        )
+        matrix.sort_indices()
+        total = Jacobian(matrix, factors)
     if K.J.product is not None:
 
         def product(vector: Array) -> Array:

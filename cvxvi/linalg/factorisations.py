@@ -4,7 +4,9 @@ from __future__ import annotations
 
 import copy
 from collections.abc import Callable
+from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 import qdldl
@@ -35,7 +37,9 @@ class Pattern:
         self.diagonal[rows[present]] = present
         absent = np.flatnonzero(self.diagonal < 0)
         self.diagonal[absent] = len(rows) + np.arange(len(absent))
-        self.rows, self.cols = np.concatenate([rows, absent]), np.concatenate([cols, absent])
+        self.rows, self.cols = (
+            np.concatenate([ends, absent]) if len(absent) else ends for ends in (rows, cols)
+        )
 
     def matches(self, matrix: Matrix) -> bool:
         old = self._matrix
@@ -50,22 +54,40 @@ class Pattern:
         return sp.csc_array((np.arange(len(rows)), (rows, cols)), shape=(self.size, self.size))
 
 
+@dataclass
+class _Store:
+    """It holds one band at a time. Fresh memory would cost as much as the factorisation."""
+
+    band: Array
+    values: Array | None = None
+    factors: Any = None
+
+
 class Band:
     """LAPACK's LU with row exchanges, in the reverse Cuthill-McKee order. It suits chains."""
 
     def __init__(self, pattern: Pattern, order: Array) -> None:
         self._order, self._place = order, _inverse(order)
-        rows, cols = self._place[pattern.rows], self._place[pattern.cols]
-        self._width = int(abs(rows - cols).max())
+        # These arrays are the largest of a solve, so they are worked on in place.
+        offsets, self._slots = self._place[pattern.rows], self._place[pattern.cols]
+        offsets -= self._slots
+        self._width = int(max(offsets.max(), -offsets.min()))
         self._height = 3 * self._width + 1  # row exchanges double the upper band
-        self._slots = cols * self._height + 2 * self._width + rows - cols
-        self._loaded: tuple[Array, tuple[Array, Array]] | None = None
+        offsets += 2 * self._width
+        self._slots *= self._height
+        self._slots += offsets
+
+    @cached_property
+    def _store(self) -> _Store:
+        return _Store(np.empty((len(self._order), self._height)))
 
     @staticmethod
     def of(pattern: Pattern, last: Band | None) -> Band | None:
         """None if the band is too wide to pay. A pattern that fits in the last one's band keeps its order."""
         if last is not None and len(last._order) == pattern.size:
             if (band := Band(pattern, last._order))._width <= last._width:
+                if band._width == last._width:
+                    band._store = last._store
                 return band
         if pattern.size * 3 * (np.diff(pattern.starts).max() // 2) > _BAND_FILL * len(pattern.rows):
             return None  # the longest row alone is too wide
@@ -82,18 +104,16 @@ class Band:
 
         return solve
 
-    @cached_property
-    def _store(self) -> Array:
-        return np.empty((len(self._order), self._height))
-
     def _load(self, values: Array) -> tuple[Array, Array]:
-        """The store holds one matrix at a time. Fresh memory would cost as much as the factorisation."""
-        if self._loaded is None or self._loaded[0] is not values:
-            self._store.fill(0.0)
-            self._store.reshape(-1)[self._slots] = values
-            factors, pivots, _ = lapack.dgbtrf(self._store.T, self._width, self._width, overwrite_ab=True)
-            self._loaded = values, (factors, pivots)
-        return self._loaded[1]
+        store, width = self._store, self._width
+        if store.values is not values:
+            store.band.fill(0.0)
+            store.band.reshape(-1)[self._slots] = values
+            store.factors, store.values = (
+                lapack.dgbtrf(store.band.T, width, width, overwrite_ab=True)[:2],
+                values,
+            )
+        return store.factors
 
 
 class LDL:

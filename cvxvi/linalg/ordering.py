@@ -19,7 +19,9 @@ _BALANCE = 0.3  # a separator leaves at least this share on each side, and withi
 
 def graph_of(matrix: Matrix) -> Matrix:
     """The pattern of a CSR matrix plus its transpose."""
-    pattern = sp.csr_array((np.ones(matrix.nnz), matrix.indices, matrix.indptr), shape=matrix.shape)
+    pattern = sp.csr_array(
+        (np.ones(matrix.nnz, dtype=np.int8), matrix.indices, matrix.indptr), shape=matrix.shape
+    )
     return pattern + pattern.T
 
 

@@ -88,7 +88,8 @@ class SparseSolver:
                     None,
                     band or (None if source.factors else LDL(pattern, primal)),
                 )
-        self._values = np.concatenate([matrix.data, np.zeros(len(self._pattern.rows) - matrix.nnz)])
+        absent = len(self._pattern.rows) - matrix.nnz
+        self._values = np.concatenate([matrix.data, np.zeros(absent)]) if absent else matrix.data
         if isinstance(self._special, LDL) and not self._special.suits(self._values):
             self._special = None
         return self._pattern

@@ -153,8 +153,10 @@ def run(search: Search, point: Point, scale: Scale) -> None:
 
         search.report("interior", error)
         step, dual_step, longest, predicted = _predictor_corrector(search, K, faces, iterate, centre, scale)
-        allowed_stray = infeasibility + abs(resisted) + np.sqrt(centre.mu * scale.stiffness)
-        limit = float(np.linalg.norm(allowed_stray / scale.forces)) + _ROUNDING
+        limit = _ROUNDING
+        if not system.is_affine:
+            allowed_stray = infeasibility + abs(resisted) + np.sqrt(centre.mu * scale.stiffness)
+            limit += float(np.linalg.norm(allowed_stray / scale.forces))
         if (taken := damped(system, K, point, step, min(_TO_BOUNDARY * longest, 1.0), limit, scale)) is None:
             break
         (point, length), is_plain = taken, predicted > _PLAIN_FACES

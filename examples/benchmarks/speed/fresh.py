@@ -31,11 +31,14 @@ def measure(name: str, size: int, options: dict[str, Any]) -> Measure:
         problem = model.problem()
         if "max_iters" not in options:
             return model, solved(problem, **options)
+        iterates = []  # the result holds the best of them, and the check is of the last
         with warnings.catch_warnings(action="ignore"):
-            problem.solve(**options)
-        return model, np.ravel(problem.variables()[0].value)
+            problem.solve(**options, callback=iterates.append)
+        problem.variables()[0].value = iterates[-1].x
+        return model, iterates[-1].x
 
-    seconds, (model, x) = timed(work)
+    # Two sizes of one model must both be timed warm.
+    seconds, (model, x) = timed(work, least=1 if "max_iters" in options else 2)
     megabytes = peak_megabytes()
     return Measure(seconds, megabytes, float(model.check()), x[:: 1 + len(x) // 1000].tolist())
 

@@ -60,5 +60,6 @@ def five_iterations(release: Path | None, n: int = 20_000) -> Row:
     if release is None:
         return Row(work, "", now.seconds, np.nan, check)
     then = in_fresh_process("tridiagonal", n, checkout=release, **options)
-    check += f"; peer's error {then.error:.0e}; points differ by {abs(np.subtract(now.x, then.x)).max():.0e}"
+    apart = abs(np.subtract(now.x, then.x)).max()
+    check += f"; peer's error {then.error:.0e}; last iterates differ by {apart:.0e}"
     return Row(work, "the first release", now.seconds, then.seconds, check)

@@ -37,13 +37,13 @@ class Measure(NamedTuple):
         return "memory is not measured here" if self.megabytes is None else f"peak {self.megabytes:.0f} MB"
 
 
-def timed(work: Callable[[], Any], repeats: int = 5) -> tuple[float, Any]:
+def timed(work: Callable[[], Any], repeats: int = 5, least: int = 1) -> tuple[float, Any]:
     """The median time of up to `repeats` runs, after one to warm up, and the last answer.
 
-    A first run that uses up the whole budget stands alone: warming up is a negligible part of it.
+    A first run that uses up the whole budget stands alone, unless `least` asks for more.
     """
     times = []
-    while len(times) <= repeats and sum(times) < BUDGET:
+    while len(times) < least or (len(times) <= repeats and sum(times) < BUDGET):
         gc.collect()  # or the last run's memory would count towards this one's
         began = time.perf_counter()
         answer = work()
