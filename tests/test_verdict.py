@@ -7,7 +7,7 @@ import pytest
 import cvxvi
 from cvxvi import Problem
 from cvxvi.calculus.intervals import enclose
-from cvxvi.verdict import optimality, rays
+from cvxvi.verdict import makeup, optimality, rays
 from cvxvi.verdict.certificates import Relaxation, proves
 
 TOL = 1e-8
@@ -157,7 +157,7 @@ def test_intervals_enclose_the_map(seed):
     unary = [cp.exp, cp.square, cvxvi.arctan, cp.logistic, lambda e: e**3, lambda e: 1 / (1 + cp.exp(e))]
     f, g, h = (unary[i] for i in rng.integers(len(unary), size=3))
     A, B = rng.normal(size=(2, 3, 3))
-    tape = optimality.tapes(system_of(Problem(A @ f(x) + cp.multiply(g(B @ x), h(x)) + B @ x - 1)))[0]
+    tape = makeup.tapes(system_of(Problem(A @ f(x) + cp.multiply(g(B @ x), h(x)) + B @ x - 1)))[0]
     lower = rng.normal(size=3)
     part = enclose(tape, lower, upper := lower + rng.uniform(0, 2, 3))
     middle, radius = ((part.ranges[1] + sign * part.ranges[0]) / 2 for sign in (1, -1))

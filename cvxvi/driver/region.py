@@ -21,7 +21,7 @@ from cvxvi.prox.prox import Prox, SubproblemCache
 from cvxvi.prox.task import Task
 from cvxvi.verdict.certificates import Relaxation, proves
 from cvxvi.verdict.cones import cone_errors
-from cvxvi.verdict.optimality import ROUNDING, held_to_constant
+from cvxvi.verdict.makeup import ROUNDING, held_to_constant
 
 _INSIDE = 1e-9  # the share of its terms by which a point of C may break a constraint
 _INSIDE_BY_CONSTANT = 1e-8  # and of the verdict's cap on those terms, as at the default tolerance

@@ -19,7 +19,7 @@ from cvxvi.newton import attempt
 from cvxvi.newton.rounding import Candidate
 from cvxvi.newton.search import Search
 from cvxvi.verdict.certificates import Relaxation
-from cvxvi.verdict.optimality import ROUNDING
+from cvxvi.verdict.makeup import ROUNDING
 
 # Weights below these shares of the largest, in natural units, are tried at zero: first as many as may be.
 _CUTS = (1e-4, 1e-7, 1e-10, 1e-13)

@@ -18,7 +18,7 @@ from cvxvi.calculus.matrices import Array, Matrix
 from cvxvi.kkt.cones import Cones
 from cvxvi.kkt.system import System
 from cvxvi.verdict.cones import cone_errors
-from cvxvi.verdict.optimality import ROUNDING, tapes
+from cvxvi.verdict.makeup import ROUNDING, tapes
 
 # Weights that have to cancel may miss by this share of their terms. It leaves a digit for the sum's rounding.
 _CANCELS = 10 * ROUNDING

@@ -12,7 +12,7 @@ from cvxvi.calculus.tape import Tape
 from cvxvi.calculus.terms import UNDERFLOW, terms_of
 from cvxvi.kkt.system import System
 from cvxvi.verdict.certificates import Relaxation, proves
-from cvxvi.verdict.optimality import tapes
+from cvxvi.verdict.makeup import tapes
 
 _PER_DECADE = 12  # samples of a ray, so neighbours differ by a fifth
 _NEAREST, _FARTHEST = -15, 30  # decades of the ray's largest entry

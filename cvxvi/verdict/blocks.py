@@ -1,0 +1,90 @@
+"""Two questions about a condition that need the size of its whole block.
+
+Is it mere noise, left by a zero that was computed? Or has the block run off, so that its data are lost?
+"""
+
+from __future__ import annotations
+
+import numpy as np
+
+from cvxvi.calculus.matrices import Array
+from cvxvi.calculus.terms import UNDERFLOW
+from cvxvi.kkt.blocks import Blocks
+from cvxvi.kkt.system import Linearization, System
+from cvxvi.verdict.makeup import (
+    ROUNDING,
+    Makeup,
+    is_real,
+)
+
+_TRUST_SWEEPS = 20  # how far along a chain of conditions a datum vouches for the size of a coordinate
+_BALANCING_SWEEPS = 20  # each halves the logarithm of an imbalance
+
+
+def noise(system: System, K: Linearization, w: Array, makeup: Makeup, shares: Array, fails: Array) -> Array:
+    """The linear conditions whose terms are below rounding at their natural size. `fails` need the excuse."""
+    is_noise = ~makeup.curved & (makeup.terms * shares <= ROUNDING)
+    if np.any(is_noise & fails):  # a coordinate that has run off would make noise of everything
+        fixed = w * _has_fixed_size(system, K, w, makeup)
+        terms = K.reach(abs(fixed), symmetric=False) + makeup.intercept
+        own = energy(K, fixed, terms)
+        is_noise &= (makeup.terms * share_per_term(K, fixed, terms, own) <= ROUNDING) & (own > 0)
+    for cones in system.cones:
+        is_noise[cones.index] = is_noise[cones.index].all(axis=1, keepdims=True)
+    return is_noise
+
+
+def _has_fixed_size(system: System, K: Linearization, w: Array, makeup: Makeup) -> Array:
+    """A size is fixed by a bound, or by a chain of binding conditions that leads to a datum."""
+    is_fixed, has_data = _on_bound(system, w), is_real(makeup.data, makeup.terms)
+    for _ in range(_TRUST_SWEEPS):
+        vouches = ~makeup.resisted & (has_data | (K.reach(abs(w) * is_fixed, symmetric=False) > 0))
+        is_fixed, before = is_fixed | (K.transposed_reach(vouches * 1.0) > 0), is_fixed
+        if np.array_equal(is_fixed, before):
+            break
+    return is_fixed
+
+
+def data_share(system: System, K: Linearization, w: Array, makeup: Makeup, shares: Array) -> Array:
+    """For each condition, its block's largest datum over its largest terms. It is 1 if there are no data."""
+    weights = np.where(makeup.resisted, 0.0, shares)
+    data = makeup.data + K.reach(abs(w) * _on_bound(system, w), symmetric=False)  # a bound is a datum too
+
+    def within(blocks: Blocks, data: Array) -> Array:
+        largest = blocks.max(np.where(weights > 0, data * weights, 0.0))
+        return np.where(
+            largest > 0, largest / blocks.max(np.where(weights > 0, makeup.terms * weights, 0.0)), 1.0
+        )
+
+    # Dual data cannot explain a huge primal point, nor the other way round. One side's may be mere noise.
+    return np.minimum(within(K.blocks, data), within(K.row_blocks, data * is_real(data, makeup.terms)))
+
+
+def _on_bound(system: System, w: Array) -> Array:
+    return (w <= system.lower) | (w >= system.upper)
+
+
+def energy(K: Linearization, w: Array, terms: Array) -> Array:
+    """The largest product of a coordinate and its terms, in each block.
+
+    Where x is zero, a force counts with the move that it would cause, up to one. Only there do the user's
+    units enter, and only to tell a right-hand side of 1e-17 from a model in which everything is that small.
+    """
+    lengths = abs(w)
+    moves = np.fmin(terms / abs(K.diagonal()), 1.0)[: K.n]
+    lengths[: K.n] = np.where(lengths[: K.n] > 0, lengths[: K.n], moves)
+    return K.blocks.max(lengths * terms)
+
+
+def share_per_term(K: Linearization, w: Array, terms: Array, energy: Array) -> Array:
+    """One over each condition's natural size, at which it would carry the block's energy."""
+    energy = np.where(energy > 0, energy, 1.0)
+    least = np.maximum(abs(w), np.sqrt(UNDERFLOW))
+    sizes = np.maximum(least, np.sqrt(energy))
+    for _ in range(_BALANCING_SWEEPS):
+        carried = sizes * (K.reach(sizes) / K.counts + terms)
+        wanted = np.maximum(np.where(carried > 0, sizes * np.sqrt(energy / carried), sizes), least)
+        change, sizes = wanted / sizes, wanted
+        if change.max() < 2 and change.min() > 1 / 2:
+            break
+    return sizes / energy
