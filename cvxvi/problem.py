@@ -2,25 +2,22 @@
 
 from __future__ import annotations
 
-import contextlib
 import time
 import warnings
 from collections.abc import Callable, Mapping
-from dataclasses import replace
 from typing import Any
 
 import cvxpy as cp
 import numpy as np
 
 from cvxvi.adapter.copying import pickling_order, reserve_ids
-from cvxvi.adapter.entries import entries_of
-from cvxvi.adapter.guards import quietly
-from cvxvi.adapter.text import show
 from cvxvi.adapter.values import leaf_value, store
-from cvxvi.calculus.matrices import Array, equal
+from cvxvi.calculus.matrices import Array
 from cvxvi.derivatives import requests
-from cvxvi.derivatives.sensitivity import Sensitivity
-from cvxvi.derivatives.sites import Locator, Solution
+from cvxvi.derivatives.sensitivity import Sensitivities, Sensitivity
+from cvxvi.derivatives.sites import Solution
+from cvxvi.driver import declared
+from cvxvi.driver.guess import read_guess
 from cvxvi.driver.memory import Memory
 from cvxvi.driver.options import Options
 from cvxvi.driver.solve import solve
@@ -30,14 +27,12 @@ from cvxvi.methods.base import Method, check_range
 from cvxvi.model import printing
 from cvxvi.model.hidden import Hidden
 from cvxvi.model.instance import Instance
-from cvxvi.model.layout import checked
 from cvxvi.model.model import Model
-from cvxvi.model.plain import Plain, necessary_constraints
+from cvxvi.model.plain import Plain
 from cvxvi.model.spec import Spec
 from cvxvi.prox import standalone
 from cvxvi.result import Iterate, Result
 
-_UNMOVED = 1e-12  # a start this near the last solution differs by rounding, so its multipliers still serve
 _NAMES_IN_REPR = 6  # to stay on one line
 
 
@@ -66,8 +61,7 @@ class Problem:
 
     def _forget_compilation(self) -> None:
         self._model, self._memory = self._compile(), Memory()
-        self._locator: Locator | None = None
-        self._sensitivity: Sensitivity | None = None
+        self._sensitivities = Sensitivities(self._plain, self._model, self._memory)
 
     def _compile(self) -> Model:
         return Model(self._plain.spec)
@@ -83,7 +77,7 @@ class Problem:
         ]
 
     def __getstate__(self) -> tuple[list[Any], dict[str, Any]]:
-        compiled = "_model", "_memory", "_locator", "_sensitivity"
+        compiled = "_model", "_memory", "_sensitivities"
         state = {name: value for name, value in vars(self).items() if name not in compiled}
         return pickling_order(self._expressions()), state
 
@@ -156,9 +150,10 @@ class Problem:
             SolverError: If the run fails. Its `result` holds the best point reached.
         """
         began = time.perf_counter()
+        callback = declared.in_visible_terms(self._spec, self._model, callback)
         options = Options.of(
             method, solver, solver_opts, accelerate=accelerate, tol=tol, max_iters=max_iters,
-            time_limit=time_limit, verbose=verbose, callback=self._in_visible_terms(callback),
+            time_limit=time_limit, verbose=verbose, callback=callback,
         )  # fmt: skip
         with np.errstate(all="ignore"):
             instance, values = self._instance(), self._model.parameter_values()
@@ -170,19 +165,19 @@ class Problem:
                 if y is not None and result.status in (cp.OPTIMAL, cp.OPTIMAL_INACCURATE):
                     self._audit(instance, result, y)
                 if result.status == cp.UNBOUNDED and self._spec.has_given:
-                    self._blame_constraints(result, options, began)
+                    declared.blame_constraints(self._spec, result, options, began)
             except BaseException as error:
                 if isinstance(error, SolverError):
                     self._status = cp.SOLVER_ERROR
                 if isinstance(partial := getattr(error, "result", None), Result):
-                    self._hide(partial)
+                    declared.hide_unknowns(self._spec, self._plain, partial)
                 raise
         self._status, self._last = result.status, y
         if y is not None and result.status in (cp.OPTIMAL, cp.OPTIMAL_INACCURATE):
             self._solution = Solution(list(zip(self._plain.spec.parameters, values, strict=True)), y)
         self._model.write(result._values)
         self._plain.write_duals()
-        self._hide(result)
+        declared.hide_unknowns(self._spec, self._plain, result)
         if result.status in (cp.OPTIMAL_INACCURATE, cp.USER_LIMIT):
             warnings.warn(f"{result.status}: {result.message}", stacklevel=stacklevel())
         return result
@@ -219,22 +214,7 @@ class Problem:
             requests.backward(self._current(), self._spec, self._keys())
 
     def _current(self) -> Sensitivity:
-        if self._solution is None:
-            ending = "was cut short" if self._status == cp.OPTIMAL else f"ended with status {self._status}"
-            reason = "the problem has not been solved" if self._status is None else f"the last solve {ending}"
-            raise ModelError(f"There is no solution to differentiate, since {reason}. Call solve() first.")
-        for parameter, value in self._solution.values:
-            if (now := leaf_value(parameter)) is None or not equal(value, now):
-                raise ModelError(
-                    f"The Parameter {parameter.name()} has changed since the last solve. Call solve() again."
-                )
-        if self._sensitivity is None or self._sensitivity.solution is not self._solution:
-            self._sensitivity = self._sensitivity_at(self._solution)
-        return self._sensitivity
-
-    def _sensitivity_at(self, solution: Solution) -> Sensitivity:
-        self._locator = self._locator or Locator(self._model, self._memory)
-        return Sensitivity(self._plain, self._locator, solution)
+        return self._sensitivities.current(self._solution, self._status)
 
     def _snapshot(self) -> tuple[Any, ...]:
         """All that a solve writes."""
@@ -247,41 +227,8 @@ class Problem:
         for leaf, value in values:
             store(leaf, value)
 
-    def _hide(self, result: Result) -> None:
-        """Turn a result of the plain problem into one of the declared problem."""
-        if all(variable.id in result._values for variable in self._plain.spec.variables):  # not another's
-            result._values = self._plain.declared_values(result._values, self._spec)
-
-    def _in_visible_terms(self, callback: Any) -> Any:
-        if not callable(callback) or len(self._spec.visible) == len(self._plain.spec.variables):
-            return callback
-        visible = self._model.layout.indices(self._spec.visible)
-        return lambda iterate: callback(replace(iterate, x=iterate.x[visible]))
-
     def _audit(self, instance: Instance, result: Result, y: Array) -> None:
-        """Raise a SolverError if the answer solves the compiled model but not the one that was declared."""
-        if fault := self._model.audit.fault(instance, y, result._values):
-            result.status = cp.SOLVER_ERROR
-            result.message = (
-                f"The compiled model was solved, but {fault} at its solution, as CVXPY evaluates it. So that "
-                "part was compiled wrongly, by cvxvi or by CVXPY. Write it another way."
-            )
-            error = SolverError(result.message)
-            error.result = result
-            raise error
-
-    def _blame_constraints(self, result: Result, options: Options, began: float) -> None:
-        """If constraints with `given` conflict, their multipliers run off. That is `infeasible`."""
-        idle = dict.fromkeys(self._spec.variables, 0)
-        relaxed = Model(Spec(idle, 0, necessary_constraints(self._spec)))
-        silent = replace(options, accelerate=True, max_iters=1, verbose=False, callback=None)
-        with contextlib.suppress(SolverError), quietly():
-            guess = Guess(np.full(relaxed.layout.n, np.nan))
-            found, _ = solve(relaxed.instance(), silent, guess, Memory(), began)
-            if found.status == cp.INFEASIBLE:
-                result.status, result.message = found.status, found.message
-                if options.verbose:
-                    print(f"{result.status}, since the constraints are the cause: {result.message}")
+        declared.audit(self._model, instance, result, y)
 
     @property
     def subproblem(self) -> cp.Problem:
@@ -308,29 +255,7 @@ class Problem:
         return list(self.F)
 
     def _guess(self, x0: Any, warm_start: bool) -> Guess:
-        layout = self._model.layout
-        x, last = np.full(layout.n, np.nan), self._last if warm_start else None
-        if last is not None:
-            x[:] = last[: layout.n]
-        for block in layout.blocks if warm_start else ():
-            value = leaf_value(block.variable)
-            if value is not None and np.isfinite(packed := block.pack(value)).all():
-                x[block.span] = packed
-        if x0 is not None and not isinstance(x0, Mapping):
-            if len(self._keys()) > 1:
-                raise ModelError("x0 must be {variable: value}, since F has several keys.")
-            x0 = {layout.blocks[0].variable: x0}
-        for key, value in (x0 or {}).items():
-            if (piece := entries_of(key)) is None or piece[0] not in layout:
-                raise ModelError(f"x0 names {show(key)}, which is not a variable of this problem.")
-            block, value = layout[piece[0]], checked(key, value, "x0")
-            if key is block.variable:
-                x[block.span] = block.pack(value)
-            else:
-                indices, shares = (part[piece[1]] for part in block.holders())
-                x[indices[shares > 0]] = value.ravel(order="F")[shares > 0]
-        resumes = last is not None and bool(np.all(abs(x - last[: layout.n]) <= _UNMOVED * abs(x)))
-        return Guess(x, last[layout.n :] if last is not None and resumes else None)
+        return read_guess(self._model.layout, self._keys(), x0, warm_start, self._last)
 
     def __str__(self) -> str:
         return printing.describe(self._spec)

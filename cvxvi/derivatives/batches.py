@@ -101,7 +101,7 @@ class Batches:
                     raise error
                 found = [leaf_value(e) if isinstance(e, cp.Variable) else e.value for e in self.outputs]
                 outputs = [as_array(v).reshape(e.shape) for v, e in zip(found, self.outputs, strict=True)]
-                return outputs, problem._sensitivity_at(problem._solution)
+                return outputs, problem._sensitivities.at(problem._solution)
             finally:
                 problem._restore(before)
 

@@ -14,12 +14,14 @@ import scipy.sparse as sp
 from cvxvi.adapter import tree
 from cvxvi.adapter.text import show
 from cvxvi.adapter.values import as_array, leaf_value
-from cvxvi.calculus.matrices import Array, Matrix
+from cvxvi.calculus.matrices import Array, Matrix, equal
 from cvxvi.derivatives.placements import refusals
 from cvxvi.derivatives.sites import Locator, Site, Solution
 from cvxvi.derivatives.slopes import Output, Slope
+from cvxvi.driver.memory import Memory
 from cvxvi.errors import ModelError, stacklevel
 from cvxvi.model.layout import Layout, entry_name
+from cvxvi.model.model import Model
 from cvxvi.model.plain import Plain
 
 _DISTANCE = 1e-5  # to a neighbour, in natural units. Extrapolation leaves an error of its square
@@ -48,6 +50,36 @@ class Derivative:
 
     def reverse(self, weights: Array) -> Array:
         return np.sum([weight * slope.reverse(weights) for weight, slope in self.terms], axis=0)
+
+
+class Sensitivities:
+    """Those of one model's solutions. They share what is compiled, and nothing is until one is asked for."""
+
+    def __init__(self, plain: Plain, model: Model, memory: Memory) -> None:
+        self._plain, self._model, self._memory = plain, model, memory
+        self._last: Sensitivity | None = None
+
+    @cached_property
+    def _locator(self) -> Locator:
+        return Locator(self._model, self._memory)
+
+    def at(self, solution: Solution) -> Sensitivity:
+        return Sensitivity(self._plain, self._locator, solution)
+
+    def current(self, solution: Solution | None, status: str | None) -> Sensitivity:
+        """At the last solve's solution, which must still be that of the Parameters' values."""
+        if solution is None:
+            ending = "was cut short" if status == cp.OPTIMAL else f"ended with status {status}"
+            reason = "the problem has not been solved" if status is None else f"the last solve {ending}"
+            raise ModelError(f"There is no solution to differentiate, since {reason}. Call solve() first.")
+        for parameter, value in solution.values:
+            if (now := leaf_value(parameter)) is None or not equal(value, now):
+                raise ModelError(
+                    f"The Parameter {parameter.name()} has changed since the last solve. Call solve() again."
+                )
+        if self._last is None or self._last.solution is not solution:
+            self._last = self.at(solution)
+        return self._last
 
 
 class Sensitivity:
