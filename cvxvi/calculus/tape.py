@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections import defaultdict
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -90,8 +90,17 @@ class Tape:
             outputs.append(_run(node, [arg(outputs) for arg in maps]))
         return self._output(outputs)
 
-    def jacobian(self, x: Array) -> Jacobian:
-        """The Jacobian, in which outside functions without one count as constants.
+    def outside_values(self, x: Array) -> list[Array]:
+        """The value of each outside function that has no Jacobian."""
+        outputs, found = [x, self._input_values], []
+        for node, maps in self._steps:
+            outputs.append(_run(node, [arg(outputs) for arg in maps]))
+            if node.function and not node.jacobian:
+                found.append(outputs[-1])
+        return found
+
+    def jacobian(self, x: Array, outside: Sequence[Jacobian] = ()) -> Jacobian:
+        """The Jacobian. `outside` has those of `outside_values`, which otherwise count as constants.
 
         An infinite slope, such as that of a root at zero, is taken as zero.
         """
@@ -99,6 +108,7 @@ class Tape:
             return self._constant_jacobian
         outputs = [x, self._input_values]
         derivatives: list[Jacobian | None] = [None, None]
+        supplied = list(outside)
         for node, maps in self._steps:
             args = [arg(outputs) for arg in maps]
             outputs.append(_run(node, args))
@@ -111,6 +121,8 @@ class Tape:
                         parts.append(inner.with_rows_scaled(np.where(np.isfinite(slope), slope, 0.0)))
             elif node.jacobian is not None and (inner := maps[0].derivative(derivatives, self.n)) is not None:
                 parts.append(inner.premultiplied(node.jacobian(*args)))
+            elif node.jacobian is None and supplied:
+                parts.append(supplied.pop(0))
             derivatives.append(Jacobian.total(parts, (size, self.n)) if parts else None)
         result = self._output.derivative(derivatives, self.n) or Jacobian.total([], (self.size, self.n))
         result = Jacobian(

@@ -7,7 +7,7 @@ bound with zero force, either may happen: the face holds it, and `pushed` says w
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import scipy.sparse as sp
@@ -32,6 +32,7 @@ _NOISE = 0.1  # of that tolerance: a smaller share of a natural size is zero, wh
 _STEEP = 1e-4  # x times the slope of log x is over this share of log x, for any x in floating point
 _PUSHED = 1e-9  # a change of this share of the largest, in natural units, is more than rounding
 _MOVED = 1e-6  # an entry of a null vector, in equilibrated units, that is more than rounding
+_UNSETTLED = 0.1  # a slope changes by over half itself in the Newton step at a multiple root of any order
 _TALL = 3  # with more rows than this for each variable, a dense K would be mostly zeros
 _RELEASE_ROUNDS = 6  # each holds the ties that the last would have pushed through their bounds
 
@@ -74,21 +75,77 @@ class Face:
         self._shift = _SINGULAR * (error if is_exact else max(error, _DIFFERENCED))
         self._tolerance = min(_TIED * error, _MOST_TIED)
         self._noise = _NOISE * self._tolerance
-        self._linearization = system.linearize(point.w)
-        self._K = _explicit(self._linearization)
-        self._terms = self._linearization.reach(abs(point.w), symmetric=False) + abs(point.force)
+        self.linearization = system.linearize(point.w)
+        self._K = _explicit(self.linearization)
+        self._terms = self.linearization.reach(abs(point.w), symmetric=False) + abs(point.force)
         self._gap = np.minimum(point.w - system.lower, system.upper - point.w)
         self.scale = self._near_poles()
         self.units = np.concatenate([self.scale.sizes, self.scale.forces])
+        self._settle()
+
+    def _settle(self) -> None:
         self._classify()
         self._matrix = self._equations()
         self._kept: Array = np.array([-1])
         self._release_false_ties()
-        self._factor(np.zeros(system.size, dtype=bool))
+        self._factor(np.zeros(self.system.size, dtype=bool))
+
+    def allow_for(self, uncertainty: Array) -> None:
+        """Make K singular if it is so to within the solution's accuracy, given that of the forces.
+
+        Near a multiple root K is regular only because the point is not exact. It then changes by a large
+        share of itself over the Newton step, which is Kantorovich's test. First single slopes that do so are
+        taken as zero, and then singular values.
+        """
+        system, K = self.system, self.linearization
+        if (bend := self._bend(step := self._newton_step(uncertainty))) is None:
+            return
+        change, _ = bend
+        slopes = mx.sparse(K.J.matrix)
+        if (is_lost := (change > _UNSETTLED * abs(slopes)).multiply(slopes != 0)).count_nonzero():
+            J = Jacobian(mx.natural(slopes - slopes.multiply(is_lost)), K.J.factors)
+            self.linearization = replace(K, J=J)
+            self._K = _explicit(self.linearization)
+            self._settle()
+            bend = self._bend(step := self._newton_step(uncertainty))
+        if bend is None:
+            return
+        push = np.pad(bend[1], (0, system.size - system.n))
+        inverse, free = self._inverse, self._free
+        units = self._widened(inverse.cols) * self.scale.sizes
+        length, correction = (abs(move[free] / units[free]).max() for move in (step, self._newton_step(push)))
+        if correction > _UNSETTLED * length:
+            image = self._widened(inverse.rows) * push / self.scale.forces
+            self._shift = max(self._shift, _SINGULAR * abs(image).max() / length)
+            self._settle()
+
+    def _newton_step(self, force: Array) -> Array:
+        """Away from the root of these forces, and with no part along the set of solutions."""
+        rhs = np.zeros(len(self._kept))
+        rhs[: len(self._free)] = np.where(self.system.in_cones, 0.0, force / self.scale.forces)[self._free]
+        return self.scale.sizes * self._widened(self._inverse.regular_solve(rhs))
+
+    def _bend(self, step: Array) -> tuple[Matrix, Array] | None:
+        """How F's slopes change over the step, and their product with it. None if by next to nothing.
+
+        It is the less of the changes over two steps in turn, since a kink spoils only one of those.
+        """
+        system, w, dx = self.system, self.point.w, step[: self.system.n]
+        if not (dx.any() and np.isfinite(step).all()):
+            return None
+        last, changes, pushes = system.linearize(w).J, [], []
+        for multiple in (1, 2):
+            J = system.linearize(np.clip(w + multiple * step, system.lower, system.upper)).J
+            changes.append(abs(mx.sparse(J.matrix) - mx.sparse(last.matrix)))
+            pushes.append(J @ dx - last @ dx)
+            if np.all(abs(pushes[-1]) <= _ROUNDING * (abs(Factored.of(last)) @ abs(dx))):
+                return None
+            last = J
+        return changes[0].minimum(changes[1]), np.where(abs(pushes[0]) < abs(pushes[1]), *pushes)
 
     def _near_poles(self) -> Scale:
         """The natural scale, but for an entry such as a tiny probability, which its own condition holds."""
-        system, point, K, natural = self.system, self.point, self._linearization, self.natural
+        system, point, K, natural = self.system, self.point, self.linearization, self.natural
         gap, terms = self._gap, self._terms
         own = abs(K.diagonal()) * gap
         is_steep = (own > _STEEP * terms) & (gap < _STEEP * natural.sizes)

@@ -69,6 +69,13 @@ class Inverse:
             solution += self._approximate(miss, transposed)
         return after[:, None] * solution
 
+    def regular_solve(self, rhs: Array) -> Array:
+        """A solution with no part in the null space, for the part of `rhs` that has one."""
+        solution = self.solve(rhs[:, None])[:, 0] / self.cols
+        if self.null.any() and (length := abs(solution).max()) > 0:
+            solution -= length * self.null_part(solution / length)
+        return self.cols * solution
+
     def null_part(self, equilibrated: Array) -> Array:
         """A vector's projection on the null space. Both are in units of `cols`."""
         return self._projected(equilibrated, False)

@@ -11,13 +11,12 @@ from cvxvi.adapter.copying import callback_of
 from cvxvi.adapter.text import show
 from cvxvi.adapter.values import as_array, leaf_value
 from cvxvi.atoms.function import Function
+from cvxvi.derivatives.differences import is_opaque
 from cvxvi.derivatives.inverse import generic
 from cvxvi.derivatives.partials import parameters_at
 from cvxvi.derivatives.sites import Site
-from cvxvi.model import rules
 
 _NUDGE = 1e-6  # a relative change that stands clear of rounding, and keeps a function near its domain
-_TRACED = {"Gradient", "PseudoGradient", "Slope", "Given", "Frozen"}
 _WIDTH = 80  # of an expression in a message
 
 
@@ -56,8 +55,8 @@ def refusals(site: Site) -> dict[int, str]:
 
 
 def _opacity(node: Any) -> str:
-    if isinstance(node, Function):
-        return "" if node.jac else f"it is passed to {show(node, _WIDTH)}, which has no jac. Give it one."
-    if tree.is_a(node, tree.Leaf) or rules.is_known(node) or tree.atom_name(node) in _TRACED:
+    if not is_opaque(node):
         return ""
+    if isinstance(node, Function):
+        return f"it is passed to {show(node, _WIDTH)}, which has no jac. Give it one."
     return f"it stands in {show(node, _WIDTH)}, which has no rule for its derivative. Write it another way."

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import time
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -16,8 +16,12 @@ from cvxvi.adapter.guards import quietly
 from cvxvi.adapter.kinds import Kinds
 from cvxvi.adapter.values import leaf_value
 from cvxvi.calculus.matrices import Array
+from cvxvi.calculus.tape import Tape
+from cvxvi.calculus.terms import terms_of
+from cvxvi.derivatives.differences import Accurate, too_inexact
 from cvxvi.derivatives.duals import Reader
 from cvxvi.derivatives.face import Face
+from cvxvi.derivatives.inverse import generic
 from cvxvi.derivatives.lifting import Lifting, parametric, without_infinities
 from cvxvi.derivatives.partials import Factored, Promoted, packed, parameters_at, spread
 from cvxvi.driver.memory import Memory
@@ -27,16 +31,18 @@ from cvxvi.driver.start import Guess
 from cvxvi.errors import ModelError, SolverError
 from cvxvi.kkt import scaling
 from cvxvi.kkt.scaling import Scale
-from cvxvi.kkt.system import Point
+from cvxvi.kkt.system import Point, System
 from cvxvi.model.instance import Instance
 from cvxvi.model.layout import Layout
 from cvxvi.model.lowering import value_of
 from cvxvi.model.model import Model
 from cvxvi.model.rows import is_affine
+from cvxvi.model.spec import Spec
 from cvxvi.verdict import optimality
 
 Values = Sequence[tuple[cp.Parameter, Any]]
 
+_ROUNDING = 4e-16  # the share of its terms by which a computed force may be wrong
 _EXACT = 1e-12  # a point with this residual needs no polish
 _TOL = 1e-9  # of a polish. Newton steps go on well past it, where they can
 _USABLE = 1e-6  # with a larger residual, the face cannot be told
@@ -60,12 +66,9 @@ class Site:
         self.lifted, self.values = lifted, values
         with parameters_at(values):
             self.instance = instance = lifted.model.instance()
-            system, point = instance.system, instance.system.at(w)
-            scale, K = _scale(instance, point), system.linearize(w)
-            if K.J.product is not None:
-                raise ModelError("F calls a large cvxvi.function that has no jac. Derivatives need one.")
-            self.jacobian, is_exact = Factored.of(K.J), not len(instance.tape.hidden_columns())
-            self.face = Face(system, point, scale, residual, is_exact)
+            point = instance.system.at(w)
+            self.face = _face(instance, point, residual, lifted.model.spec)
+            self.jacobian = Factored.of(self.face.linearization.J)
             self.at = lifted.F.point(point.x)
             self.partials = lifted.F.tape.chain(self.at)
         phi = instance.phi.gradient
@@ -108,7 +111,7 @@ class Lifted:
         """The plain model's solution as one of this model, polished, and its residual."""
         w, system = self._carried(plain, point), self.model.instance().system
         if np.isnan(w).any():
-            if (found := self._completed(w, point, _scale(plain, point))) is None:
+            if (found := self._completed(w, point, _scale(plain.system, point, plain.tape))) is None:
                 return None
             w = found[0]
         if not (here := system.at(w)).is_finite:
@@ -206,11 +209,39 @@ class Locator:
         return finite
 
 
-def _scale(instance: Instance, point: Point) -> Scale:
+def _face(instance: Instance, point: Point, residual: float, spec: Spec) -> Face:
+    system, accurate = instance.system, None
+    if len(instance.tape.hidden_columns()):
+        if system.linearize(point.w).J.product is not None:
+            raise ModelError("F calls a large cvxvi.function that has no jac. Derivatives need one.")
+        accurate = Accurate(instance.F)
+        system = replace(system, F=accurate)
+    face = Face(system, point, _scale(system, point, instance.tape), residual, accurate is None)
+    if accurate is not None:
+        can_move = ~(face.at_lower | face.at_upper) | face.ties
+        if len(doubtful := accurate.differences(point.x).doubtful((can_move * face.scale.sizes)[: system.n])):
+            raise too_inexact(spec.F.values(), f" in {instance.condition_name(doubtful[0])}")
+    if not system.is_affine:
+        face.allow_for(_uncertainty(instance, point))
+    return face
+
+
+def _uncertainty(instance: Instance, point: Point) -> Array:
+    """By how much each force may miss zero: what it does miss, and the rounding of its terms."""
+    terms = instance.system.linearize(point.w).reach(abs(point.w), symmetric=False)
+    for tape in optimality.tapes(instance.system):
+        terms[: len(point.x)] += terms_of(tape).sizes(tape, point.x)[1]
+    rounding = _ROUNDING * np.nan_to_num(terms, posinf=0.0) * abs(generic(len(terms)))
+    return (
+        point.force
+        + np.where(point.force == 0, np.sign(generic(len(terms))), np.sign(point.force)) * rounding
+    )
+
+
+def _scale(system: System, point: Point, F: Tape) -> Scale:
     """The point's own scale, unless that is lost in rounding, as it is where large forces hold x at zero."""
-    system, origin = instance.system, point
-    K = system.linearize(point.w)
-    if not instance.tape.calls_out:  # an outside function may not like the origin
+    K, origin = system.linearize(point.w), point
+    if not F.calls_out:  # an outside function may not like the origin
         origin = system.at(np.clip(0.0, system.lower, system.upper))
     data = scaling.from_data(system, origin if origin.is_finite else point)
     scale = scaling.from_point(system, point, data, K)

@@ -7,12 +7,12 @@ from functools import cached_property
 
 import cvxpy as cp
 import numpy as np
-import scipy.sparse as sp
 
 from cvxvi.adapter import tree
 from cvxvi.adapter.copying import substitute_each
 from cvxvi.calculus import matrices as mx
 from cvxvi.calculus.matrices import Array
+from cvxvi.derivatives.differences import Differences, too_inexact
 from cvxvi.derivatives.face import Motion
 from cvxvi.derivatives.inverse import generic
 from cvxvi.derivatives.partials import Factored, Promoted, kinked, parameters_at
@@ -21,7 +21,6 @@ from cvxvi.model.hidden import Hidden
 from cvxvi.model.layout import Layout
 
 _VANISHES = 1e-6  # a sum that is this share of its terms is zero, if need be in single precision
-_WIDTH = 6e-6  # of a central difference, in natural units: the cube root of the rounding unit
 _TRIAL, _LINEAR = 1e-4, 1e-2  # F is linear enough if over that step its slopes change by this share
 _MOST_MOTION = 100  # natural sizes, by which a step may move an ill-conditioned solution
 _MOST_OBSTACLES = 4  # that a message names
@@ -53,22 +52,18 @@ class Slope:
         self._reading = mx.padded(reading, output.promoted.layout.n, reading.shape[1])
         with parameters_at(site.values):
             self._at = output.promoted.point(reading @ np.concatenate([point.w, point.force]))
-        self.value, self._of_output = self._tape(self._at), self._partials()
+        self.value, self._of_output = self._tape(self._at), self._partials(output)
         self._n, self._is_smooth = site.instance.system.n, self._tape.chain(self._at).is_smooth
 
-    def _partials(self) -> Factored:
+    def _partials(self, output: Output) -> Factored:
         """An atom with no rule for its derivative, such as an eigenvalue, is differenced."""
-        exact, hidden = Factored.of(self._tape.jacobian(self._at)), self._tape.hidden_columns()
-        if not len(hidden):
-            return exact
-        sizes = np.maximum(abs(self._at), abs(self._reading) @ self._face.units)
-        widths, columns = _WIDTH * np.where(sizes > 0, sizes, abs(self._at).max() or 1.0), []
-        for j in hidden:
-            step = np.where(np.arange(len(widths)) == j, widths, 0.0)
-            columns.append((self._tape(self._at + step) - self._tape(self._at - step)) / (2 * widths[j]))
-        others = exact.times(sp.diags_array(~np.isin(np.arange(len(widths)), hidden) * 1.0))
-        differenced = np.column_stack(columns), sp.eye_array(len(widths), format="csr")[hidden]
-        return Factored(others.matrix, [*others.factors, differenced])
+        if not len(self._tape.hidden_columns()):
+            return Factored.of(self._tape.jacobian(self._at))
+        unlimited = np.full(len(self._at), np.inf)
+        differences = Differences(self._tape, self._at, -unlimited, unlimited)
+        if len(differences.doubtful(np.maximum(abs(self._at), abs(self._reading) @ self._face.units))):
+            raise too_inexact(output.expressions, "")
+        return Factored.of(differences.jacobian)
 
     def forward(self, changes: Array) -> Array:
         motion = self._face.response(self._of_F @ changes)
