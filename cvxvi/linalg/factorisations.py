@@ -23,7 +23,8 @@ Solve = Callable[[Array], Array]
 
 _BAND_FILL = 6  # a band that stores no more than this many times the entries beats a general factorisation
 _ASYMMETRY = 1e-13  # the share by which rounding may set two mirrored entries apart
-_WIDE_PANEL, _NARROW_PANEL = 20, 2  # SuperLU's panel widths; wide ones pay only on large supernodes
+# SuperLU's panel widths. Wide ones pay only on large supernodes, and the middling one serves unknown fill.
+_WIDE_PANEL, _MIDDLING_PANEL, _NARROW_PANEL = 20, 4, 2
 
 
 class Pattern:
@@ -191,7 +192,7 @@ class LU:
         return solve, fill / max(len(values), 1)
 
 
-def superlu(matrix: Matrix, threshold: float, panel: int = 4) -> tuple[Solve, int]:
+def superlu(matrix: Matrix, threshold: float, panel: int = _MIDDLING_PANEL) -> tuple[Solve, int]:
     """A solver and its number of entries: in the order given or, after a zero pivot, in SuperLU's.
 
     A diagonal entry is the pivot unless it is below `threshold` times the largest in its column.

@@ -54,13 +54,17 @@ def minimum_degree(graph: Matrix, for_pivoting: bool = False) -> Array:
     return np.concatenate([rest, np.flatnonzero(is_hub)])
 
 
+def late_count(nodes: int) -> int:
+    """As many as two sections of a cube hold, which is about what minimum degree leaves of it for last."""
+    return min(int(2 * nodes ** (2 / 3)), nodes // 2)
+
+
 def late_front(graph: Matrix, order: Array) -> int:
     """The longest column of the factor shortly before the end: a cheap lower bound on its dense part.
 
-    Eliminating a connected piece makes a clique of its neighbours. The nodes left are as many as two
-    sections of a cube hold.
+    Eliminating a connected piece makes a clique of its neighbours.
     """
-    early, late = np.split(order, [len(order) - min(int(2 * len(order) ** (2 / 3)), len(order) // 2)])
+    early, late = np.split(order, [len(order) - late_count(len(order))])
     rows = graph[early]
     count, pieces = csgraph.connected_components(rows[:, early], connection="strong")
     members = sp.csr_array((np.ones(len(early)), (pieces, np.arange(len(early)))), shape=(count, len(early)))

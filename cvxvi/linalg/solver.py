@@ -13,10 +13,11 @@ from cvxvi.linalg import dense, matching, sparse
 from cvxvi.linalg.dense import SHIFT, SHIFT_WITHOUT_PIVOTING, Solve
 
 _WEAK = 1e-5  # a diagonal entry below this, in natural units, is no safe pivot and gets the larger shift
-_LARGEST_SHIFT = 1e-7  # refinement no longer takes out the bias of a larger one
+_SHIFT_GROWTH = 10  # after unstable factors. Two tiny pivots in a row then keep two more digits
+_LARGEST_SHIFT = 1.5e-7  # refinement no longer takes out the bias of a larger one
 _FILLED_IN = 0.3  # sparse factors with this share of all entries take longer than dense ones
 _PROBE_ERROR = 0.3  # refinement converges when a solve is wrong by less than this share
-_MOST_REFINEMENTS = 6
+_MOST_REFINEMENTS = 6  # more would cost as much as new factors
 _REFINED = 1e-11  # the relative miss at which refinement stops
 _REFINEMENT_GAIN = 0.7  # a refinement that leaves more of the miss than this has met a singular matrix
 _SUSPECT = 1e-6  # after a larger relative miss, the factors themselves are probed
@@ -108,8 +109,8 @@ class LinearSolver:
             image = unit * (explicit @ (unit * probe)) + diagonal * probe
             if abs(solve(image) - probe).max() < _PROBE_ERROR:
                 return solve
-            self._shift *= 10
-            self._must_pivot = self._shift > 1.5 * _LARGEST_SHIFT
+            self._shift *= _SHIFT_GROWTH
+            self._must_pivot = self._shift > _LARGEST_SHIFT
         return sparse.pivoted(explicit, unit, extra + SHIFT)
 
 

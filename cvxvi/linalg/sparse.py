@@ -104,7 +104,7 @@ class _OrderedLU:
     def __init__(self, pattern: Pattern) -> None:
         self._first_entries, self._fill_ratio, self.entries = len(pattern.rows), 0.0, 0.0
         order, dissection = ordering.minimum_degree(graph := pattern.graph), None
-        if 8 * pattern.size**2 > _DEAR * self._first_entries:  # that bounds the cube of a late front
+        if ordering.late_count(pattern.size) ** 3 > _DEAR * self._first_entries:
             if (front := ordering.late_front(graph, order)) ** 3 > _DEAR * self._first_entries:
                 dissection = ordering.nested_dissection(graph, most_fill=front**2)
         self._lu = LU(pattern, order if dissection is None else dissection)

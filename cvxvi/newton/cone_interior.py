@@ -29,16 +29,15 @@ _MOST_STEPS = 60  # hard second-order programs take about forty
 _TO_BOUNDARY = 0.99  # the share of the way to the boundary that a step may go
 _SETTLED = 0.1  # once the logarithm of its energy changes by less, an affine problem keeps its units
 _FIRST_POLISH, _POLISH_GAIN = 1e-4, 100  # semismooth steps are tried at this error, and after each such gain
-_POLISH_STEPS = 8
+_POLISH_STEPS = 8  # on the right faces they need three or four
+_PATIENCE, _LAST_PATIENCE = 0.5, 1  # a try ends at its first setback, unless nothing is left after it
 _PLAIN_FACES = 0.7  # they also wait for a predictor this long: a short one shows that the faces are in doubt
 _LAST_POLISH = 1e-11  # from this mu, the rest of the path costs no more than a try
 _LEAST_ENERGY = 1e-7  # of the first. A block whose solution is zero has no scale of its own
 _FLOOR = 1e-12  # of the product of a cone's heads: its smaller eigenvalues then keep four digits
 _HELD = 3  # a cone within this factor of its floor no longer counts towards mu
 _GIVE = 1e-13  # of a multiplier's step may go into its slack, so that eliminating it keeps three digits
-_WORTH_A_VERDICT = (
-    1e-19  # a mu whose root, the gap of a degenerate cone, is well within the default tolerance
-)
+_WORTH_A_VERDICT = 1e-19  # a mu whose root, the gap of a degenerate cone, is within the default tolerance
 _EXHAUSTED = 1e-30  # a mu whose root is down to rounding
 _SHORT_STEP, _MOST_SHORT_STEPS = 0.05, 5  # so many steps shorter than this mean a jam
 _ROUNDING = 1e-13  # by which any step may stray from its linearisation
@@ -143,7 +142,7 @@ def run(search: Search, point: Point, scale: Scale) -> None:
                 error / _POLISH_GAIN,
                 scaling.from_point(system, point, scale).conformed(system),
             )
-            semismooth.run(search, point, scale, _POLISH_STEPS, patience=0.5, damping=error)
+            semismooth.run(search, point, scale, _POLISH_STEPS, patience=_PATIENCE, damping=error)
             centre = centre if search.is_over else _Centre(search.conic, faces, iterate, scale)
         elif relative_mu < _WORTH_A_VERDICT:
             search.offer(point, scale)
@@ -167,7 +166,7 @@ def run(search: Search, point: Point, scale: Scale) -> None:
     if not search.is_over:
         search.farthest = point
         search.offer(point, scale)
-        semismooth.run(search, point, scale, _POLISH_STEPS, patience=1)
+        semismooth.run(search, point, scale, _POLISH_STEPS, patience=_LAST_PATIENCE)
 
 
 def _predictor_corrector(

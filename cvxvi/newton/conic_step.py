@@ -19,6 +19,7 @@ from cvxvi.newton.search import Search
 Step = Callable[[Point, Array], Array]  # from a point and its v to the step in v, with the matrix kept
 
 _CONE_SHIFT = 1e-10  # makes the Newton matrix regular
+_FILL = 4  # the factors' entries over the matrix's, roughly
 _MOST_WHOLE = 150  # unknowns, up to which a dense LU of the whole matrix is the faster
 
 
@@ -67,7 +68,7 @@ def _whole(search: Search, point: Point, v: Array, scale: Scale) -> Step:
     for left, right in D.factors:
         factors.append((sum((a @ (b @ left) for a, b in shifted.factors), shifted.matrix @ left), right))
     matrix = Jacobian(shifted.matrix @ D.matrix + eye, factors)
-    if mx.prefers_dense(eye.shape, 4 * matrix.matrix.nnz):
+    if mx.prefers_dense(eye.shape, _FILL * matrix.matrix.nnz):
         inverse = dense.dense_lu(matrix.dense())
     else:
         inverse = sparse.lightly_pivoted(matrix)

@@ -22,6 +22,7 @@ _MOST_STEPS = 40  # damped steps cross several decades in that many
 _LEAST_STRAY = 1e-9  # Clarabel's own error, by which any step may stray
 _CONVERGED = 1e-4  # after a step this small, the next one would have the same target
 _STEPS_AFTER_SKETCH, _FINISHING_STEPS = 30, 12  # semismooth steps: each is far cheaper than a Josephy step
+_SKETCH_PATIENCE, _PATIENCE = 3, 2  # of those steps. From a sketch, they start farther off
 
 
 def sketch(search: Search, point: Point, scale: Scale) -> None:
@@ -33,7 +34,7 @@ def sketch(search: Search, point: Point, scale: Scale) -> None:
     target = _target(search, Linearization(diagonal, K.G, K.kappa), point, units)
     if target is not None and (point := system.at(target)).is_finite:
         scale = scaling.from_point(system, point, scale)
-        semismooth.run(search, point, scale, most=_STEPS_AFTER_SKETCH, patience=3)
+        semismooth.run(search, point, scale, most=_STEPS_AFTER_SKETCH, patience=_SKETCH_PATIENCE)
 
 
 def run(search: Search, point: Point, scale: Scale) -> None:
@@ -52,7 +53,7 @@ def run(search: Search, point: Point, scale: Scale) -> None:
         scale = scaling.from_point(system, point, scale)
         if length == 1.0:
             has_run_off = search.offer(point, scale).has_run_off
-            semismooth.run(search, point, scale, most=_FINISHING_STEPS, patience=2)
+            semismooth.run(search, point, scale, most=_FINISHING_STEPS, patience=_PATIENCE)
             stalls += (system.is_affine or limit < _CONVERGED or has_run_off) and search.residual > before / 2
         if search.is_over or stalls > 1:
             return
