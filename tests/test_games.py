@@ -148,6 +148,31 @@ def test_a_market_gains_nothing_from_rounding(seed):
     assert not any(game.deviation_gains().values())
 
 
+@pytest.mark.parametrize(
+    "utility, gain",
+    [
+        (lambda a: cp.log(a[0]) - (a[1] - 3) ** 2, np.inf),
+        (lambda a: cp.sum(cp.sqrt(a)), np.inf),
+        (lambda a: a[0] / (a[0] + 1) - (a[1] - 3) ** 2, 4.5),
+        (lambda a: -cp.sum(a**-0.1), 2),
+        (lambda a: cp.sum(cp.log(a) - 1e-12 * a), 2 * np.log(1e12) - 2),
+    ],
+)
+def test_the_gain_of_a_player_who_would_run_off(utility, gain):
+    a = cp.Variable(2, nonneg=True, value=[1, 1])
+    assert cvxvi.nash({a: cp.Maximize(utility(a))}).deviation_gains()[a] == pytest.approx(gain)
+
+
+@pytest.mark.parametrize("basket", [[0.2, 0.4, 0.4], [0, 0.5, 0.5], [0, 0.25, 0.75]])
+def test_the_gain_of_a_consumer_with_a_share_of_zero(basket):
+    x, shares = cp.Variable(3, nonneg=True, value=basket), np.array([0, 0.25, 0.75])
+    game = cvxvi.nash({x: cp.Maximize(shares @ cp.log(x))}, [cp.sum(x) <= 1])
+    assert game.deviation_gains()[x] == pytest.approx(shares[1:] @ np.log(shares[1:] / basket[1:]))
+    x.value = np.array([0, 0, 1.0])
+    with pytest.raises(cvxvi.ModelError, match="The objective of .* is nan"):
+        game.deviation_gains()
+
+
 def test_a_distant_gain_is_found_from_a_local_minimum():
     """In this contest each pays 0.9 for half of a prize of 1.2, and would rather quit."""
     a, b = cp.Variable(nonneg=True, value=0.9), cp.Variable(nonneg=True, value=0.9)

@@ -27,6 +27,7 @@ from cvxvi.games.replies import Found, Reply
 from cvxvi.games.states import States
 from cvxvi.model.keys import Cover
 from cvxvi.model.membership import KNOWN, breaches
+from cvxvi.model.spec import bad_number
 from cvxvi.problem import Problem
 
 _FEASIBLE = 1e-6  # values that break a constraint by a smaller share may be a solver's answer
@@ -69,14 +70,23 @@ class Deviations:
     def _search(self, index: int) -> Found:
         player = self._players[index]
         view = View(self._snapshot, index, {v: np.array(at) for v, at in self._movable[index].items()})
-        if not np.isfinite(now := self._snapshot.entries(player.cost)).all():
-            raise ModelError(f"The objective of {player.name} is {now.item()} at the variables' values.")
+        now = self._snapshot.entries(player.cost).item()
+        undefined = ModelError(f"The objective of {player.name} is {now} at the variables' values.")
+        if np.isinf(now):
+            raise undefined
         noise = {
             copy: self._noise[v][at].reshape(copy.shape, order="F") for v, (copy, at) in view.copies.items()
         }
         with quietly(), np.errstate(all="ignore"):
             cost, constraints = view(player.cost), [view(c) for c in self._constraints[index]]
-            return Reply(cost, constraints, view.start(), noise).search()
+            if any(
+                tree.is_a(part, cp.Constant) and bad_number(part.value, False) for part in tree.walk([cost])
+            ):
+                raise undefined
+            reply = Reply(cost, constraints, view.start(), noise)
+            if not np.isfinite(reply.now):
+                raise undefined
+            return reply.search()
 
     def gain(self, index: int) -> float:
         player, found = self._players[index], self._search(index)
@@ -89,7 +99,11 @@ class Deviations:
             )
             warnings.warn(message, NonMonotoneWarning, stacklevel=stacklevel())
         elif found.doubt:
-            warnings.warn(f"The best reply of {player.name}: {found.doubt}", stacklevel=stacklevel())
+            message = (
+                f"No best reply of {player.name} was found, so its gain may be larger than this, or have no "
+                f"limit. {found.doubt}"
+            )
+            warnings.warn(message, stacklevel=stacklevel())
         return found.gain
 
 

@@ -33,10 +33,16 @@ Values = dict[cp.Variable, Array]
 _ROUNDING = 1e-14  # of a cost's terms: a difference of two costs is no more accurate than this
 _UNMOVED = 1e-8  # a default solve meets constraints to this share, so a smaller move may only mend that
 _DISTANCES = np.geomspace(1e-2, 1e3, 21)  # of the samples from the present point, in units of its size
+_SHARES = np.geomspace(1, 1e-16, 5)  # of a move, at which its gain is tested
 _MOST_AXES, _RANDOM_LINES = 8, 8  # along which samples are taken
 _MOST_PROJECTIONS = 40  # each is a solve
 _LOCAL_SEARCHES = 3  # from the best samples
 _DESCENT_ITERATIONS = 100  # a descent only has to show a gain, and need not converge
+_FIRST_ITERATIONS = 1  # Newton steps find most best replies at once. The rest are sought under friction
+_FINISHED = cp.OPTIMAL, cp.INFEASIBLE  # the latter by rounding: there is no room to move
+_MORE_FRICTION = 100.0  # from one solve to the next, in the series that shows where the gain tends
+_UNDIMINISHED = 0.99  # of the last increment. Those of a logarithm are equal, to a tenth of a percent
+_NOTHING = 1e-30  # in any cost's units, but more than the root of a hair
 
 
 class Found(NamedTuple):
@@ -71,45 +77,69 @@ class Reply:
         self._layout = layout = self._instance.layout
         self._tape = Tape(Lowering(layout, Kinds(), inputs=False)(cost))
         self._x, self._slopes = self._flat(start), self._flat(noise)
-        self._now = self._tape(self._x)[0]
-        self._terms = terms_of(self._tape).sizes(self._tape, self._x)[1][0]
+        self.now = self._cost_at(self._x)
+        self._terms = terms_of(self._tape).sizes(self._tape, self._off_poles(self._x))[1][0]
 
     def search(self) -> Found:
-        first = self._solve(self._problem, self._start)
-        if first.status == cp.UNBOUNDED or first.status == cp.SOLVER_ERROR:
-            first = self._solve(self._with_friction(), self._start)
+        problem: Problem = self._problem
+        first = self._solve(problem, self._start, max_iters=_FIRST_ITERATIONS)
+        if is_astray := first.status not in _FINISHED:
+            problem = self._with_friction(1.0)
+            first = self._solve(problem, self._start)
         points = self._points([first])
         stationary = [self._start, *map(self._shaped, points)]
         is_dcp = _is_convex(self._cost)
         is_bent = not is_dcp and any(curves_down(self._instance, point) for point in stationary)
         if first.status == cp.UNBOUNDED:
             return Found(np.inf, self._terms, is_bent, "")
-        if not (is_dcp or (self._instance.tape.is_affine and not is_bent)):
-            points += self._wider_search()
-        is_finished = first.status in (cp.OPTIMAL, cp.INFEASIBLE)  # the latter by rounding: no room to move
-        return Found(
-            max(map(self._gain, points), default=0.0),
-            self._terms,
-            is_bent,
-            "" if is_finished else first.message,
-        )
+        gains = [self._without_friction(points[0])] if is_astray and first.status == cp.OPTIMAL else []
+        if np.inf not in gains and not (is_dcp or (self._instance.tape.is_affine and not is_bent)):
+            points += self._wider_search(problem)
+        gain = max([*gains, *map(self._gain, points)], default=0.0)
+        return Found(gain, self._terms, is_bent, "" if first.status in _FINISHED else first.message)
+
+    def _without_friction(self, x: Array) -> float:
+        """The limit of the gain as friction vanishes, where x is the best reply under the least friction.
+
+        If the player would run off, as under log(a) or a / (a + 1), the gain's increments form about a
+        geometric series. Its sum may be infinite, but a best reply that is merely remote looks the same.
+        """
+        if not (gain := self._gain(x)):
+            return gain
+        held = [self._solve(self._with_friction(_MORE_FRICTION**power), self._start) for power in (1, 2)]
+        if any(result.status != cp.OPTIMAL for result in held):
+            return gain
+        less, least = map(self._gain, self._points(held))
+        if not gain - less > _ROUNDING * (self._terms + gain):
+            return gain
+        last, before = gain - less, less - least
+        if last < _UNDIMINISHED * before:
+            return gain + last**2 / (before - last)
+        remote = self._solve(self._problem, self._shaped(x), max_iters=_FIRST_ITERATIONS)
+        return self._gain(self._points([remote])[0]) if remote.status == cp.OPTIMAL else np.inf
 
     def _gain(self, x: Array) -> float:
         """Zero if rounding, in the point, the cost or its slopes, accounts for it."""
         if np.all(abs(x - self._x) <= _UNMOVED * abs(self._x)):
             return 0.0
-        gain = self._now - self._tape(x)[0]
+        gain = self.now - self._cost_at(x)
         if not 0 < gain < np.inf:
             return gain if gain > 0 else 0.0
-        return float(gain) if gain > _ROUNDING * self._terms + self._slopes @ abs(x - self._x) else 0.0
+        # Over a long move the slopes' noise could account for anything, so a part of it may show the gain.
+        moves = (share * (x - self._x) for share in _SHARES)
+        return float(gain) if any(map(self._is_clear_gain, moves)) else 0.0
 
-    def _with_friction(self) -> Problem:
+    def _is_clear_gain(self, move: Array) -> bool:
+        rounding = _ROUNDING * self._terms + self._slopes @ abs(move)
+        return bool(self.now - self._cost_at(self._x + move) > rounding)
+
+    def _with_friction(self, times: float) -> Problem:
         """A slope of 1e-16 along a ray makes the problem unbounded. A charge for each move stops that."""
         spec = self._problem._spec
-        charges = [cp.sum(cp.multiply(self._noise[v], cp.abs(v - x))) for v, x in self._start.items()]
+        charges = [cp.sum(cp.multiply(times * self._noise[v], cp.abs(v - x))) for v, x in self._start.items()]
         return _Alone(Spec(spec.F, spec.phi + cp.sum(cp.hstack(charges)), spec.constraints))
 
-    def _wider_search(self) -> list[Array]:
+    def _wider_search(self, problem: Problem) -> list[Array]:
         """Samples of the feasible set, near and far, and local searches from the best of them.
 
         Newton steps stop on a maximum too, so where they gain nothing the method alone goes downhill.
@@ -117,10 +147,10 @@ class Reply:
         samples = sorted(self._feasible_samples(), key=self._cost_at)
         found = samples[:1]
         for x in _spread_out(samples, _LOCAL_SEARCHES):
-            points = self._points([self._solve(self._problem, self._shaped(x))])
+            points = self._points([self._solve(problem, self._shaped(x))])
             if not points or self._cost_at(points[0]) > self._cost_at(x) and x is samples[0]:
                 options = {"accelerate": False, "max_iters": _DESCENT_ITERATIONS}
-                points += self._points([self._solve(self._problem, self._shaped(x), **options)])
+                points += self._points([self._solve(problem, self._shaped(x), **options)])
             found += points
         return found
 
@@ -146,7 +176,17 @@ class Reply:
                 yield u[:n]
 
     def _cost_at(self, x: Array) -> float:
-        return float(np.nan_to_num(self._tape(x)[0], nan=np.inf))
+        """Where it is NaN on a bound, as 0 log 0 is, its limit from inside. Infinite if there is none."""
+        if np.isnan(cost := self._tape(x)[0]):
+            inside = self._off_poles(x)
+            cost, farther = self._tape(inside)[0], self._tape(2 * inside - x)[0]
+            if not abs(farther - cost) <= _UNMOVED * abs(cost) + _NOTHING:
+                return np.inf
+        return float(cost)
+
+    def _off_poles(self, x: Array) -> Array:
+        lower, upper = (bound[: len(x)] for bound in self._instance.system.inner_bounds)
+        return np.clip(x, lower, np.maximum(lower, upper)) if np.isnan(self._tape(x)[0]) else x
 
     def _solve(self, problem: Problem, start: Values, **options: Any) -> Result:
         try:
