@@ -5,7 +5,7 @@ import math
 import cvxpy as cp
 import numpy as np
 import pytest
-from scipy.special import expit, ndtr, ndtri
+from scipy.special import expit, ndtr, ndtri, softmax
 
 import cvxvi
 from cvxvi import ModelError
@@ -92,3 +92,48 @@ def test_a_multiple_root_spares_the_rest_and_its_neighbours():
     p.value = 1e-12
     problem.solve()
     assert problem.jacobian(x[0], p) == pytest.approx(1e8 / 3)
+
+
+@pytest.mark.parametrize("form", ["phi", "weighted", "game"])
+def test_logit_with_closed_routes(form):
+    x, cost = cp.Variable(5, nonneg=True), cp.Parameter(5, value=np.arange(5.0))
+    room, demand, spread = (
+        cp.Parameter(value=0.0, name="room"),
+        cp.Parameter(value=1.0),
+        cp.Parameter(pos=True, value=1.0),
+    )
+    limits, disorder = [x[:2] <= room, cp.sum(x) == demand], cp.sum(cp.entr(x))
+    if form == "game":
+        problem = cvxvi.nash({x: cost @ x - disorder}, limits)
+    else:
+        problem = cvxvi.Problem({x: cost}, -(spread if form == "weighted" else 1) * disorder, limits)
+    problem.solve()
+    shares = np.r_[0, 0, softmax(-cost.value[2:])]
+    np.testing.assert_allclose(
+        problem.jacobian(x, cost), np.outer(shares, shares) - np.diag(shares), atol=1e-9
+    )
+    np.testing.assert_allclose(problem.jacobian(x, demand), shares, atol=1e-9)
+    with pytest.raises(ModelError, match="room, since it moves the limit"):
+        problem.jacobian(x, room)
+
+
+def test_a_gravity_model_grows_with_its_totals_while_a_zone_stays_empty():
+    trips, growth = cp.Variable((4, 4)), cp.Parameter(value=1.0)
+    totals = [
+        cp.sum(trips, 1) == growth * np.array([3, 0, 2, 4]),
+        cp.sum(trips, 0) == growth * np.array([2, 3, 1, 3]),
+    ]
+    cost = abs(np.subtract.outer(*[np.arange(4.0)] * 2))
+    problem = solved({trips: cost}, -cp.sum(cp.entr(trips)), [*totals, cp.diag(trips) == 0])
+    np.testing.assert_allclose(problem.jacobian(trips, growth), trips.value, atol=1e-7)
+
+
+@pytest.mark.parametrize("as_phi", [True, False])
+def test_a_share_of_zero(as_phi):
+    x, price = cp.Variable(3, nonneg=True), cp.Parameter(3, value=np.ones(3))
+    share = cp.Parameter(3, nonneg=True, value=[0, 0.25, 0.75])
+    problem = solved({x: price}, -share @ cp.log(x)) if as_phi else solved({x: price - share / x})
+    np.testing.assert_allclose(problem.jacobian(x, price), -np.diag(share.value), atol=1e-7)
+    share.delta = np.ones(3)
+    problem.derivative()
+    np.testing.assert_allclose(x.delta, 1, atol=1e-6)

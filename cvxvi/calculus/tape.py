@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections import defaultdict
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -29,7 +30,10 @@ class _Map:
     def __call__(self, outputs: list[Array]) -> Array:
         result = self.offset.copy()
         for batch, block in self.blocks.items():
-            result += mx.times(block, outputs[batch])
+            part = mx.times(block, outputs[batch])
+            if isinstance(block, np.ndarray) and len(part) and not math.isfinite(part[0]):
+                part = mx.sparse(block) @ outputs[batch]  # a stored zero must not spread an infinity as NaN
+            result += part
         return result
 
     @cached_property

@@ -163,6 +163,10 @@ class Face:
         near, tolerance = scaling.local(system, self.point, self.scale), self._tolerance
         terms, gap = self._terms, self._gap
         is_held = gap <= np.maximum(tolerance * near.sizes, self._noise * self.scale.sizes)
+        # An entry a hair from a pole is on its bound, unless its own slope holds it, as that of log x does.
+        is_held |= system.resisted(self.point) & (
+            abs(self.linearization.diagonal()) * gap < _ROUNDING * terms
+        )
         has_no_force = abs(force) <= np.maximum(tolerance * terms, self._noise * self.scale.forces)
         self.at_lower = is_held & (w - system.lower <= system.upper - w)
         is_pinned = system.lower == system.upper
@@ -244,6 +248,13 @@ class Face:
         """The transpose of `response`."""
         pull = self.scale.sizes[:, None] * (weights.w + self._K.T @ weights.force)
         return (weights.force - self._solve(pull, True) / self.scale.forces[:, None])[: self.system.n]
+
+    def on_bounds(self) -> Array:
+        """The point, with each held coordinate that is a hair from its bound put on it."""
+        system = self.system
+        is_near = system.resisted(self.point)
+        w = np.where(is_near & self.at_lower, system.lower, self.point.w)
+        return np.where(is_near & self.at_upper, system.upper, w)
 
     def room(self, motion: Array) -> float:
         """How far the motion may go, either way, before anything but a tie reaches or leaves a bound."""

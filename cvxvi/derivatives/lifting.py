@@ -49,6 +49,7 @@ class Lifting:
 
     `finite` gives, by a constraint's id, the entries to keep where the others have infinite bounds. With
     `poles=False`, an atom that has a domain counts as nonsmooth, since its slope may be infinite there.
+    `pins` hold entries on a pole, where no multiplier variable could.
 
     Attributes:
         duals: By the id of a dual variable of the plain model, what has taken its place.
@@ -57,7 +58,9 @@ class Lifting:
         is_explicit: Whether the plain model's values and duals give the value of every hidden variable.
     """
 
-    def __init__(self, plain: Spec, finite: Mapping[int, Array], poles: bool) -> None:
+    def __init__(
+        self, plain: Spec, finite: Mapping[int, Array], poles: bool, pins: list[cp.Constraint]
+    ) -> None:
         self.duals: dict[int, cp.Expression] = {}
         self.multipliers: list[tuple[cp.Constraint, Array, Hidden]] = []
         self.refused: dict[int, str] = {}
@@ -65,6 +68,7 @@ class Lifting:
         self.is_explicit = True
         self._finite, self._poles, self._kinds = finite, poles, Kinds()
         self._extension, self._lagrangian = Extension(), list[cp.Expression]()
+        self._extension.constraints += pins
         self._forces: dict[cp.Variable, cp.Expression] = {}
         self._smoothed: dict[int, Any] = {}
         roots = [plain.phi, *plain.constraints, *plain.attributes]

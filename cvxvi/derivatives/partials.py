@@ -14,7 +14,7 @@ import scipy.sparse as sp
 from cvxvi.adapter import tree
 from cvxvi.adapter.copying import callback_of
 from cvxvi.adapter.kinds import AFFINE, Kinds
-from cvxvi.adapter.values import leaf_value, overwrite, sparsity
+from cvxvi.adapter.values import as_array, leaf_value, overwrite, sparsity
 from cvxvi.atoms.base import EvaluatedAtom
 from cvxvi.atoms.given import is_given
 from cvxvi.calculus import matrices as mx
@@ -23,6 +23,7 @@ from cvxvi.calculus.graph import Value
 from cvxvi.calculus.jacobian import Jacobian
 from cvxvi.calculus.matrices import Array, Matrix
 from cvxvi.calculus.tape import Tape
+from cvxvi.derivatives.inverse import generic
 from cvxvi.model.layout import Block, Layout
 from cvxvi.model.lowering import Lowering
 
@@ -31,6 +32,7 @@ from cvxvi.model.lowering import Lowering
 _WIDE, _NARROW, _PERSISTS = 1e-5, 1e-7, 0.3
 _MISMATCH = 1e-5  # the share of a slope's terms that a narrow difference may miss
 _ROUNDING = 1e-14  # the share of its terms by which a value may be wrong
+_NUDGE = 1e-6  # a relative change that stands clear of rounding, and keeps a function near its domain
 
 
 class Frozen(EvaluatedAtom):
@@ -204,6 +206,13 @@ def spread(block: Block, slopes: Array) -> Array:
     if block.basis is None:
         return slopes
     return mx.scaled(block.basis, cols=1 / block.basis.sum(axis=0)) @ slopes
+
+
+def nudged(value: Any, side: int = 1) -> Array:
+    """A Parameter's value, with every entry moved a little to this side."""
+    value = as_array(value)
+    size = abs(value[np.isfinite(value)]).max(initial=0.0) or 1.0
+    return value + side * _NUDGE * size * abs(generic(value.size)).reshape(value.shape)
 
 
 @contextlib.contextmanager

@@ -12,11 +12,9 @@ from cvxvi.adapter.text import show
 from cvxvi.adapter.values import as_array, leaf_value
 from cvxvi.atoms.function import Function
 from cvxvi.derivatives.differences import is_opaque
-from cvxvi.derivatives.inverse import generic
-from cvxvi.derivatives.partials import parameters_at
+from cvxvi.derivatives.partials import nudged, parameters_at
 from cvxvi.derivatives.sites import Site
 
-_NUDGE = 1e-6  # a relative change that stands clear of rounding, and keeps a function near its domain
 _WIDTH = 80  # of an expression in a message
 
 
@@ -45,9 +43,7 @@ def refusals(site: Site) -> dict[int, str]:
     with parameters_at(site.values):
         before = readings()
         for parameter, value in site.values:
-            value = as_array(value)
-            nudge = _NUDGE * (abs(value).max() or 1.0) * abs(generic(value.size)).reshape(value.shape)
-            with parameters_at([(parameter, value + nudge)]):
+            with parameters_at([(parameter, nudged(value))]):
                 for reason, old, new in zip(reasons, before, readings(), strict=True):
                     if not np.array_equal(old, new):
                         found.setdefault(id(parameter), reason)

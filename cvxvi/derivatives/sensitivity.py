@@ -94,7 +94,11 @@ class Sensitivity:
 
     @cached_property
     def _refusals(self) -> dict[int, str]:
-        return refusals(self._site)
+        return refusals(self._site) | {
+            which: f"it moves the limit that holds {name} where F or the slope of phi is infinite. Give that "
+            "limit a Parameter of its own, or a little room."
+            for which, name in self._locator.unpinning(self.solution).items()
+        }
 
     def along(self, expressions: Sequence[cp.Expression], wrt: Layout, change: Array, required: int) -> Array:
         """The one-sided derivative, with NaN for what is not unique. The first `required` entries must be."""

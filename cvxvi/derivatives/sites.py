@@ -12,6 +12,7 @@ import cvxpy as cp
 import numpy as np
 
 from cvxvi.adapter import tree
+from cvxvi.adapter.entries import flat
 from cvxvi.adapter.guards import quietly
 from cvxvi.adapter.kinds import Kinds
 from cvxvi.adapter.values import leaf_value
@@ -23,7 +24,7 @@ from cvxvi.derivatives.duals import Reader
 from cvxvi.derivatives.face import Face
 from cvxvi.derivatives.inverse import generic
 from cvxvi.derivatives.lifting import Lifting, parametric, without_infinities
-from cvxvi.derivatives.partials import Factored, Promoted, packed, parameters_at, spread
+from cvxvi.derivatives.partials import Factored, Promoted, nudged, packed, parameters_at, spread
 from cvxvi.driver.memory import Memory
 from cvxvi.driver.options import Options
 from cvxvi.driver.solve import solve
@@ -69,7 +70,7 @@ class Site:
             point = instance.system.at(w)
             self.face = _face(instance, point, residual, lifted.model.spec)
             self.jacobian = Factored.of(self.face.linearization.J)
-            self.at = lifted.F.point(point.x)
+            self.at = lifted.F.point(self.face.on_bounds()[: len(point.x)])
             self.partials = lifted.F.tape.chain(self.at)
         phi = instance.phi.gradient
         self.is_smooth = self.partials.is_smooth and (phi is None or phi.chain(point.x).is_smooth)
@@ -183,11 +184,12 @@ class Locator:
         with parameters_at(solution.values):
             plain = self._model.instance()
             point, finite = plain.system.at(solution.w), self._finite_entries(plain)
+            pins = _pins(plain, point.x)
         values = [(parameter, without_infinities(value)) for parameter, value in solution.values]
         for poles in (True, False):
-            key = poles, tuple((which, kept.tobytes()) for which, kept in finite.items())
+            key = poles, pins.tobytes(), tuple((which, kept.tobytes()) for which, kept in finite.items())
             if key not in self._lifted:
-                lifting = Lifting(self._model.spec, finite, poles)
+                lifting = Lifting(self._model.spec, finite, poles, self._holding(pins))
                 self._lifted[key] = Lifted(lifting, self._model, self._memory)
             with parameters_at(values):
                 found = self._lifted[key].exact(plain, point)
@@ -198,6 +200,31 @@ class Locator:
             "Solve with a smaller tol."
         )
 
+    def _holding(self, pins: Array) -> list[cp.Constraint]:
+        constraints = []
+        for block in self._model.layout.blocks:
+            if len(at := np.flatnonzero(block.unpack(np.isfinite(pins) * 1.0).ravel(order="F"))):
+                values = block.unpack(np.nan_to_num(pins)).ravel(order="F")
+                constraints.append(flat(block.variable)[at] == values[at])
+        return constraints
+
+    def unpinning(self, solution: Solution) -> dict[int, str]:
+        """By the id of each Parameter with which a pinned entry could move, the name of that entry."""
+        found: dict[int, str] = {}
+        x, in_rows = solution.w[: self._model.layout.n], set(map(id, tree.parameters(self._rows)))
+        with parameters_at(solution.values):
+            if not in_rows or np.isnan(pins := _pins(self._model.instance(), x)).all():
+                return found
+            for parameter, value in solution.values:
+                sides = [1] * (not parameter.is_nonpos()) + [-1] * (not parameter.is_nonneg())
+                for side in sides if id(parameter) in in_rows else ():
+                    with parameters_at([(parameter, nudged(value, side))]):
+                        instance = self._model.instance()
+                    lower, upper = instance.system.lower[: len(x)], instance.system.upper[: len(x)]
+                    if len(moved := np.flatnonzero(np.isfinite(pins) & ((lower != pins) | (upper != pins)))):
+                        found[id(parameter)] = instance.layout.name(moved[0])
+        return found
+
     def _finite_entries(self, plain: Instance) -> dict[int, Array]:
         """For each affine constraint with a Parameter and an infinite bound, its other entries."""
         rows, finite = plain.rows, {}
@@ -207,6 +234,15 @@ class Locator:
                 if not (is_finite := np.isfinite(value_of(constraint.expr, origin))).all():
                     finite[id(constraint)] = np.flatnonzero(is_finite.ravel(order="F"))
         return finite
+
+
+def _pins(plain: Instance, x: Array) -> Array:
+    """The value of each entry that C holds on a pole of F or of phi's slope, and NaN for the others."""
+    lower, upper = plain.system.lower[: len(x)], plain.system.upper[: len(x)]
+    pins = np.full(len(x), np.nan) if plain.phi.pins is None else plain.phi.pins
+    if (is_fixed := lower == upper).any():
+        return np.where(is_fixed & ~np.isfinite(plain.tape(x)), lower, pins)
+    return pins
 
 
 def _face(instance: Instance, point: Point, residual: float, spec: Spec) -> Face:

@@ -181,7 +181,7 @@ class Slope:
 
         def force(t: float) -> Array:
             at = site.at + t * (self._into_F.matrix @ step)
-            at[:n] = self._inside(at[:n] + t * dx)
+            at[:n] = self._inside(face.point.x + t * dx)
             return site.lifted.F.tape(at) + (0.0 if smooth is None else smooth(at[:n]))
 
         noise = np.where((face.at_lower | face.at_upper)[:n], 0.0, _VANISHES * face.units[:n])
