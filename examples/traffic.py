@@ -33,6 +33,7 @@ import cvxvi
 FIRST_DETOURS = 700  # in one round. Their Jacobian is nearly dense, so early rounds are better off with few
 GROWTH = 1.1  # of that number, after a round that fails to halve the gap
 DRAG = 0.1  # over a detour's whole range, as a fraction of its time and of the relative gap
+OFFSET = 1e-3  # of a detour's range: enough for its term in the times to stand clear of their rounding
 TOLERANCES = (1e-6, 1e-10, 1e-14)  # the next is tried if the flows in hand already meet one
 QUIET_SECONDS = 2  # a run that ends sooner shows no progress unless it is asked to
 LEAST_LOAD = 1e-12  # keeps a fractional power defined when rounding takes a flow below zero
@@ -91,17 +92,19 @@ def restricted_equilibrium(
     chosen = detours.most_promising(times, count)
     links, lower, upper = detours.links[chosen], detours.lower[chosen], detours.upper[chosen]
 
-    shift = cp.Variable(len(chosen), name="shift")
+    # A shift of next to nothing is lost in the rounding of its times, where no answer can be checked.
+    start, moved = OFFSET * (upper - lower), cp.Variable(len(chosen), name="moved")
+    shift = moved - start
     extra_time = links @ link_times(net, v + links.T @ shift, asymmetric)
     # Detours overlap, so many shifts give the same link flows. A slight drag picks the least of them.
     drag = DRAG * gap * (abs(links) @ times) / (upper - lower)
     problem = cvxvi.Problem(
-        {shift: extra_time + cp.multiply(drag, shift)}, 0, [shift >= lower, shift <= upper]
+        {moved: extra_time + cp.multiply(drag, shift)}, 0, [moved >= start + lower, moved <= start + upper]
     )
     for tol in TOLERANCES:
         with warnings.catch_warnings():  # a rough answer will do: the relative gap judges the flows
             warnings.filterwarnings("ignore", "user_limit|optimal_inaccurate")
-            result = problem.solve(x0=np.zeros(shift.size), tol=tol, max_iters=1)
+            result = problem.solve(x0=start, tol=tol, max_iters=1)
         if np.any(shift.value):
             break
     return detours.shifted(chosen, shift.value), result
