@@ -85,6 +85,16 @@ def test_a_multiple_root_has_no_finite_slope(name):
         problem.jacobian(x, p)
 
 
+def test_a_multiple_root_on_a_bound_has_a_slope_on_one_side_only():
+    x, p = cp.Variable(bounds=[1, 5]), cp.Parameter(value=0.0)
+    problem = solved((x - 1) ** 3 - p)
+    with pytest.warns(UserWarning, match="tie"):
+        assert problem.jacobian(x, p) == 0
+    p.delta = 1.0
+    with pytest.raises(ModelError, match="no finite slope"):
+        problem.derivative()
+
+
 def test_a_multiple_root_spares_the_rest_and_its_neighbours():
     x, p, q = cp.Variable(2), cp.Parameter(value=0.0), cp.Parameter(value=1.0)
     problem = solved([(x[0] - 1) ** 3 - p, 2 * x[1] - q])

@@ -153,6 +153,7 @@ def test_a_market_gains_nothing_from_rounding(seed):
     [
         (lambda a: cp.log(a[0]) - (a[1] - 3) ** 2, np.inf),
         (lambda a: cp.sum(cp.sqrt(a)), np.inf),
+        (lambda a: 3 * cp.geo_mean(a) - cp.sum(a), np.inf),
         (lambda a: a[0] / (a[0] + 1) - (a[1] - 3) ** 2, 4.5),
         (lambda a: -cp.sum(a**-0.1), 2),
         (lambda a: cp.sum(cp.log(a) - 1e-12 * a), 2 * np.log(1e12) - 2),

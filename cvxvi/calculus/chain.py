@@ -6,7 +6,6 @@ from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
-import scipy.sparse as sp
 
 from cvxvi.calculus import matrices as mx
 from cvxvi.calculus.matrices import Array, Matrix
@@ -17,22 +16,37 @@ def matvec(entries: Array, vector: Array) -> Array:
     return vector @ entries.reshape(len(vector), -1)
 
 
-def matvec_slopes(entries: Array, vector: Array) -> list[Matrix]:
+def matvec_slopes(entries: Array, vector: Array) -> list[Factor]:
     """Its Jacobian in each argument."""
     height = len(entries) // len(vector)
-    columns = np.repeat(vector, height), np.tile(np.arange(height), len(vector)), np.arange(len(entries) + 1)
-    return [sp.csc_array(columns, shape=(height, len(entries))), entries.reshape(len(vector), -1).T]
+    by_entry = mx.Gather(np.tile(np.arange(height), len(vector)), np.repeat(vector, height), height)
+    return [Factor(by_entry, is_transposed=True), Factor(entries.reshape(len(vector), -1).T)]
 
 
 class Factor:
     """A matrix that keeps its transpose and its absolute value, once they are asked for."""
 
-    def __init__(self, matrix: Matrix) -> None:
-        self.matrix = mx.sparse(matrix) if isinstance(matrix, mx.Gather) else matrix
+    def __init__(self, matrix: Matrix, is_transposed: bool = False) -> None:
+        self._source, self._is_transposed = matrix, is_transposed
+        self.shape = matrix.shape[::-1] if is_transposed else matrix.shape
+
+    @cached_property
+    def matrix(self) -> Matrix:
+        matrix = mx.sparse(self._source) if isinstance(self._source, mx.Gather) else self._source
+        return matrix.T if self._is_transposed else matrix
+
+    def __matmul__(self, columns: Array) -> Array:
+        """A Gather meets a single column as it is, since making it sparse costs more than the product."""
+        source, shape = self._source, (-1, *columns.shape[1:])
+        if not isinstance(source, mx.Gather) or columns.size != len(columns):
+            return self.matrix @ columns
+        if self._is_transposed:
+            return np.bincount(source.cols, source.coef * columns.ravel(), source.width).reshape(shape)
+        return (source @ columns.ravel()).reshape(shape)
 
     @cached_property
     def T(self) -> Factor:
-        return Factor(self.matrix.T)
+        return Factor(self._source, not self._is_transposed)
 
     @cached_property
     def absolute(self) -> Factor:
@@ -74,7 +88,7 @@ class Chain:
     def times(self, factor: Factor) -> Chain:
         before = -2 - len(self.links)  # a stage that is not in use
         links = [Link(before, self.first, factor), *self.links] if self.links else []
-        shape = self.shape[0], factor.matrix.shape[1]
+        shape = self.shape[0], factor.shape[1]
         return replace(self, links=links, shape=shape, first=before)
 
     def __matmul__(self, other: Array) -> Array:
@@ -92,8 +106,8 @@ class Chain:
             if self.is_absolute:
                 factor, slopes = factor.absolute, abs(slopes)
             if self.is_transposed:
-                part = factor.T.matrix @ (slopes * stages[source])
+                part = factor.T @ (slopes * stages[source])
             else:
-                part = slopes * (factor.matrix @ stages[source])
+                part = slopes * (factor @ stages[source])
             stages[target] = stages[target] + part if target in stages else part
         return stages[last].reshape(shape) if last in stages else np.zeros(shape)

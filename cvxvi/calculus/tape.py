@@ -147,13 +147,13 @@ class Tape:
             outputs.append(_run(node, args))
             if node.function:
                 smooth &= node.op == "matvec"
-                known = [node.jacobian(*args)] if node.jacobian else []
-                for arg, matrix in zip(
+                known = [Factor(node.jacobian(*args))] if node.jacobian else []
+                for arg, own in zip(
                     maps, matvec_slopes(*args) if node.op == "matvec" else known, strict=False
                 ):
                     between = -1 - len(links)
                     links += [Link(batch, between, factor) for batch, factor in arg.factors.items()]
-                    links.append(Link(between, stage, Factor(matrix)))
+                    links.append(Link(between, stage, own))
                 continue
             smooth &= is_smooth(node.op, *args)
             for arg, partial in zip(maps, PRIMITIVES[node.op].partials, strict=True):

@@ -124,7 +124,7 @@ class Batches:
         """From the outputs' gradients, those of the wanted Parameters."""
         parameters = [self.parameters[at] for at in wanted]
         return _mapped(
-            lambda index, own: requests.gradients(member(index), self.outputs, own, parameters),
+            lambda index, own: requests.Linear(member(index), self.outputs, parameters).gradients(own),
             weights, self.outputs, parameters,
         )  # fmt: skip
 
@@ -134,7 +134,7 @@ class Batches:
         """From changes in the wanted Parameters, those in the outputs."""
         parameters = [self.parameters[at] for at in wanted]
         return _mapped(
-            lambda index, own: requests.tangents(member(index), self.outputs, own, parameters),
+            lambda index, own: requests.Linear(member(index), self.outputs, parameters).tangents(own),
             deltas, parameters, self.outputs,
         )  # fmt: skip
 

@@ -156,9 +156,6 @@ class Factored:
     def T(self) -> Factored:
         return Factored(self.matrix.T, [(right.T, left.T) for left, right in self.factors])
 
-    def times(self, sparse: Matrix) -> Factored:
-        return Factored(self.matrix @ sparse, [(left, right @ sparse) for left, right in self.factors])
-
 
 class Promoted:
     """A tape over some variables and then all the Parameters that the expressions hold.
@@ -187,10 +184,12 @@ class Promoted:
         """The map from moves of the Parameters in `wrt` to moves of the tape's point."""
         key = tuple(block.variable.id for block in wrt.blocks)
         if self._selection is None or self._selection[0] != key:
-            shared = [block.variable for block in wrt.blocks if block.variable in self.layout]
-            rows, cols = (side.indices(shared) if shared else np.zeros(0, int) for side in (self.layout, wrt))
-            matrix = sp.csr_array((np.ones(len(rows)), (rows, cols)), shape=(self.layout.n, wrt.n))
-            self._selection = key, Factor(matrix)
+            sources, is_moved = np.zeros(self.layout.n, dtype=int), np.zeros(self.layout.n)
+            for block in wrt.blocks:
+                if block.variable in self.layout:
+                    span = self.layout[block.variable].span
+                    sources[span], is_moved[span] = np.arange(block.start, block.start + block.size), 1.0
+            self._selection = key, Factor(mx.Gather(sources, is_moved, wrt.n))
         return self._selection[1]
 
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from dataclasses import dataclass
 from typing import Any
 
 import cvxpy as cp
@@ -84,35 +85,33 @@ def backward(sensitivity: Sensitivity, spec: Spec, keys: list[cp.Variable]) -> N
     for leaf in [*spec.visible, *_duals(spec)]:
         if leaf.gradient is not None:
             weights[leaf] = checked(leaf, leaf.gradient, "The gradient")
-    found = gradients(sensitivity, list(weights), list(weights.values()), spec.parameters)
+    found = Linear(sensitivity, list(weights), spec.parameters).gradients(list(weights.values()))
     for parameter, gradient in zip(spec.parameters, found, strict=True):
         parameter.gradient = gradient
 
 
-def gradients(
-    sensitivity: Sensitivity,
-    expressions: Sequence[cp.Expression],
-    weights: Sequence[Array],
-    parameters: Sequence[cp.Parameter],
-) -> list[Array]:
-    """Of the expressions' sum with these weights, in each Parameter."""
-    if not parameters:
-        return []
-    wrt, flat = Layout(parameters), np.concatenate([np.ravel(weight, order="F") for weight in weights])
-    found = sensitivity.derivative(expressions, wrt, flat).reverse(flat[:, None])[:, 0]
-    return [_shaped(spread(block, found[block.span]), block.variable.shape) for block in wrt.blocks]
+@dataclass
+class Linear:
+    """The derivative of some expressions in some Parameters, as products with arrays of their shapes."""
 
+    sensitivity: Sensitivity
+    expressions: Sequence[cp.Expression]
+    parameters: Sequence[cp.Parameter]
 
-def tangents(
-    sensitivity: Sensitivity,
-    expressions: Sequence[cp.Expression],
-    deltas: Sequence[Array],
-    parameters: Sequence[cp.Parameter],
-) -> list[Array]:
-    """The transpose of `gradients`. Unlike the one-sided derivative, it is linear in the deltas."""
-    wrt = Layout(parameters)
-    change = np.concatenate([block.pack(delta) for block, delta in zip(wrt.blocks, deltas, strict=True)])
-    return _parts(sensitivity.derivative(expressions, wrt).forward(change[:, None])[:, 0], expressions)
+    def gradients(self, weights: Sequence[Array]) -> list[Array]:
+        """Of the expressions' sum with these weights, in each Parameter."""
+        if not self.parameters:
+            return []
+        wrt, flat = Layout(self.parameters), np.concatenate([np.ravel(part, order="F") for part in weights])
+        found = self.sensitivity.derivative(self.expressions, wrt, flat).reverse(flat[:, None])[:, 0]
+        return [_shaped(spread(block, found[block.span]), block.variable.shape) for block in wrt.blocks]
+
+    def tangents(self, deltas: Sequence[Array]) -> list[Array]:
+        """The transpose of `gradients`. Unlike the one-sided derivative, it is linear in the deltas."""
+        wrt = Layout(self.parameters)
+        change = np.concatenate([block.pack(delta) for block, delta in zip(wrt.blocks, deltas, strict=True)])
+        found = self.sensitivity.derivative(self.expressions, wrt).forward(change[:, None])[:, 0]
+        return _parts(found, self.expressions)
 
 
 def _parts(flat: Array, expressions: Sequence[cp.Expression]) -> list[Array]:

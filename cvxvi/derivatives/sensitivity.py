@@ -197,7 +197,10 @@ class Sensitivity:
                 continue
             near, far = (view @ slope.forward(step[:, None])[:, 0] for slope in slopes)
             secant = view @ (slopes[0].value - here.value) / distance
-            agree = np.maximum(abs(secant - near), abs(far - near)) <= _CONTINUOUS * (size + abs(near))
+            # A slope that steepens toward here may be infinite here, which inflates the natural size.
+            steepens = abs(near) > (1 + _CONTINUOUS) * abs(far)
+            own = np.where(steepens, np.minimum(size, abs(view) @ slopes[0].terms(step)), size)
+            agree = np.maximum(abs(secant - near), abs(far - near)) <= _CONTINUOUS * (own + abs(near))
             if agree.all() and slopes[0].can_follow(step):
                 return Derivative([(2.0, slopes[0]), (-1.0, slopes[1])])
             distance /= _RETRY

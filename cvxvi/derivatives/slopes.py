@@ -67,12 +67,12 @@ class Slope:
 
     def forward(self, changes: Array) -> Array:
         motion = self._face.response(self._of_F @ changes)
-        return self._of_output @ (self._reading @ motion.both + self._into_output.matrix @ changes)
+        return self._of_output @ (self._reading @ motion.both + self._into_output @ changes)
 
     def reverse(self, weights: Array) -> Array:
         pull = self._of_output.T @ weights
         on_F = self._face.adjoint(Motion(self._reading.T @ pull))
-        return self._of_F.T @ on_F + self._into_output.T.matrix @ pull
+        return self._of_F.T @ on_F + self._into_output.T @ pull
 
     @cached_property
     def units(self) -> Array:
@@ -112,7 +112,7 @@ class Slope:
 
     def terms(self, change: Array) -> Array:
         """The size that the output's slope along a change of natural size has, if it is not zero."""
-        return self.units + abs(self._of_output) @ abs(self._into_output.matrix @ change)
+        return self.units + abs(self._of_output) @ abs(self._into_output @ change)
 
     def normalised(self, change: Array) -> Array:
         """The multiple of a change that moves a force or a Parameter by its natural size."""
@@ -137,7 +137,7 @@ class Slope:
             return units
         change, aside = _TRIAL * units * generic(len(units)), self.site.at.copy()
         aside[:n] = self._inside(aside[:n] + _TRIAL * self._face.units[:n] * abs(generic(n, seed=1)))
-        miss = tape(aside + self._into_F.matrix @ change) - tape(aside) - self._of_F @ change
+        miss = tape(aside + self._into_F @ change) - tape(aside) - self._of_F @ change
         is_linear = np.all(abs(miss) <= _LINEAR * (abs(self._of_F) @ abs(change) + _TRIAL * forces))
         return units if is_linear else np.minimum(units, sizes)
 
@@ -180,7 +180,7 @@ class Slope:
         smooth, J = site.instance.system.smooth, site.jacobian
 
         def force(t: float) -> Array:
-            at = site.at + t * (self._into_F.matrix @ step)
+            at = site.at + t * (self._into_F @ step)
             at[:n] = self._inside(face.point.x + t * dx)
             return site.lifted.F.tape(at) + (0.0 if smooth is None else smooth(at[:n]))
 
@@ -190,7 +190,7 @@ class Slope:
         return kinked(force, J @ dx + self._of_F @ step, slope_terms, terms)
 
     def _kinks_of_output(self, step: Array, motion: Array) -> Array:
-        move, partials = self._reading @ motion + self._into_output.matrix @ step, self._of_output
+        move, partials = self._reading @ motion + self._into_output @ step, self._of_output
         slope_terms, terms = abs(partials) @ abs(move), abs(partials) @ abs(self._at)
         return kinked(lambda t: self._tape(self._at + t * move), partials @ move, slope_terms, terms)
 
@@ -201,5 +201,5 @@ class Slope:
     @cached_property
     def _values(self) -> Array:
         """The Parameters' own."""
-        in_F, in_output = self._into_F.T.matrix @ self.site.at, self._into_output.T.matrix @ self._at
+        in_F, in_output = self._into_F.T @ self.site.at, self._into_output.T @ self._at
         return np.where(in_F != 0, in_F, in_output)

@@ -42,6 +42,7 @@ _FIRST_ITERATIONS = 1  # Newton steps find most best replies at once. The rest a
 _FINISHED = cp.OPTIMAL, cp.INFEASIBLE  # the latter by rounding: there is no room to move
 _MORE_FRICTION = 100.0  # from one solve to the next, in the series that shows where the gain tends
 _UNDIMINISHED = 0.99  # of the last increment. Those of a logarithm are equal, to a tenth of a percent
+_MULTIPLES = 1e15, 1e30  # of a point: beyond any best reply that the search could have missed
 _NOTHING = 1e-30  # in any cost's units, but more than the root of a hair
 
 
@@ -90,13 +91,30 @@ class Reply:
         stationary = [self._start, *map(self._shaped, points)]
         is_dcp = _is_convex(self._cost)
         is_bent = not is_dcp and any(curves_down(self._instance, point) for point in stationary)
-        if first.status == cp.UNBOUNDED:
+        is_unfinished = first.status not in _FINISHED
+        if first.status == cp.UNBOUNDED or (is_unfinished and any(map(self._gains_by_scaling, points))):
             return Found(np.inf, self._terms, is_bent, "")
         gains = [self._without_friction(points[0])] if is_astray and first.status == cp.OPTIMAL else []
         if np.inf not in gains and not (is_dcp or (self._instance.tape.is_affine and not is_bent)):
             points += self._wider_search(problem)
         gain = max([*gains, *map(self._gain, points)], default=0.0)
-        return Found(gain, self._terms, is_bent, "" if first.status in _FINISHED else first.message)
+        return Found(gain, self._terms, is_bent, first.message if is_unfinished else "")
+
+    def _gains_by_scaling(self, x: Array) -> bool:
+        """Whether ever larger multiples of x are feasible and gain ever more, as under constant returns."""
+        rows, cone = self._instance.rows, self._instance.cone
+        if cone is not None and cone.constraints:
+            return False
+        far, farther = (self._x + multiple * x for multiple in _MULTIPLES)
+        (lower, upper), excess = rows.bounds(len(x)), rows.G @ x
+        excess[: rows.equalities] = abs(excess[: rows.equalities])
+        if np.any(excess > _ROUNDING * (abs(rows.G) @ abs(x))) or np.any(
+            (farther < lower) | (farther > upper)
+        ):
+            return False
+        less, gain = (self.now - self._cost_at(point) for point in (far, farther))
+        terms = terms_of(self._tape).sizes(self._tape, farther)[1][0]
+        return bool(gain > 2 * less > 0 and gain > _UNMOVED * terms)
 
     def _without_friction(self, x: Array) -> float:
         """The limit of the gain as friction vanishes, where x is the best reply under the least friction.
