@@ -54,10 +54,31 @@ def test_a_bound_resists_only_when_it_is_met_exactly():
     assert residual(Problem(x + 1), 1e-30) > 0.5
 
 
+@pytest.mark.parametrize("force", [1, 1e-20])
 @pytest.mark.parametrize("far", [1e9, 1e12, 1e17])
-def test_a_huge_point_does_not_hide_a_constant(far):
+def test_a_huge_point_does_not_hide_a_constant(far, force):
     x = cp.Variable(2)
-    assert residual(Problem([x[0] - x[1] + 1, x[1] - x[0] + 1]), far, far) > TOL
+    assert residual(Problem(force * (x - x[::-1] + 1)), far, far) > TOL
+
+
+def test_a_huge_point_that_a_bound_explains_has_not_run_off():
+    x = cp.Variable(2, bounds=[np.array([1e15, 0]), np.inf])
+    assert residual(Problem([1, x[1] - x[0] - 1]), 1e15, 1e15 + 1) <= TOL
+
+
+def test_noise_as_the_only_primal_datum_is_no_sign_of_a_run_off():
+    x = cp.Variable(2)
+    assert residual(Problem({x: [1, -1]}, constraints=[x[0] - x[1] == 1e-17]), 1, 1, -1) <= TOL
+
+
+def test_a_remote_centre_does_not_hide_a_radius():
+    x = cp.Variable(2)
+    problem = Problem({x: [-1, 0]}, constraints=[cp.norm(x - 1e6) <= 1])
+    problem.solve()
+    np.testing.assert_allclose(x.value - 1e6, [1, 0], atol=1e-3)
+    outside = problem._last.copy()
+    outside[0] += 5e-3
+    assert residual(problem, *outside) > TOL
 
 
 def test_a_huge_point_does_not_hide_a_small_conflict_between_rows():
@@ -79,7 +100,7 @@ def test_a_coordinate_that_has_run_off_turns_no_datum_into_noise():
     assert residual(Problem([1 - x[2], 1, x[0] + x[1] - 1.5]), 1, 0.5, 1e20) > 0.5
 
 
-@pytest.mark.parametrize("stiffness", [1e6, 1e9, 1e11])
+@pytest.mark.parametrize("stiffness", [1e6, 1e9, 1e11, 1e12])
 def test_a_stiff_system_passes_when_it_is_right_to_rounding(stiffness):
     x = cp.Variable(2)
     springs = Problem([stiffness * (x[0] - x[1]) + 0.7 * x[0], stiffness * (x[1] - x[0]) - 1.1])
@@ -87,9 +108,24 @@ def test_a_stiff_system_passes_when_it_is_right_to_rounding(stiffness):
     assert residual(springs, 1.01 * 1.1 / 0.7, 1.01 * 1.1 / 0.7 + 1.1 / stiffness) > TOL
 
 
+def test_huge_duals_do_not_hide_a_gap():
+    x, tilt = cp.Variable(2), 1e-8
+    rows = [x[0] + x[1] <= 2, (tilt - 1) * x[1] - x[0] <= tilt - 2]  # together, x[1] <= 1
+    problem = Problem({x: [0, -1]}, constraints=rows)
+    assert residual(problem, 1, 1, 1 / tilt, 1 / tilt) <= TOL
+    assert residual(problem, 0.5, 1.5, 1 / tilt, 1 / tilt) > TOL
+
+
+@pytest.mark.parametrize("root", [3e-16, 1e-15, 1e-14, 1e-13])
+def test_a_root_that_is_all_but_zero(root):
+    x = cp.Variable(nonneg=True)
+    assert Problem((x + 0.7) ** 4 - (0.7**4 + root)).solve().status == "optimal"
+    assert x.value == pytest.approx(root / (4 * 0.7**3), abs=5e-16)
+
+
 def test_a_pole_lends_no_terms():
     x = cp.Variable(nonneg=True)
-    assert residual(Problem(1 + 1 / (x - 1) ** 2), 1 + 1e-12) > TOL
+    assert residual(Problem(1 / (x - 1) ** 2), 1 + 1e-12) > TOL
 
 
 @pytest.mark.parametrize(
@@ -178,6 +214,20 @@ def test_intervals_enclose_the_map(seed):
 def test_an_outside_function_must_rise_and_settle(function, is_supported):
     x = cp.Variable(1, nonneg=True)
     assert rays.supports(system_of(Problem({x: function})), np.ones(1), np.ones(1)) == is_supported
+
+
+def test_an_outside_function_must_be_monotone_off_the_ray_too():
+    x, ray = cp.Variable(2, nonneg=True), np.array([1.0, 0])
+    for slope in (1, -1):
+        system = system_of(Problem({x: lambda v, slope=slope: np.array([np.tanh(v[0]) - 2, slope * v[1]])}))
+        assert rays.supports(system, np.ones(2), ray) == (slope > 0)
+
+
+def test_a_coefficient_that_is_noise_does_not_spoil_a_certificate():
+    x = cp.Variable(3)
+    rows = [x[0] + x[1] <= 0, x[0] + x[1] + 1e-17 * x[2] >= 1, x[2] - x[0] >= 1]
+    relaxation = Relaxation.of_constraints(system_of(Problem(x, constraints=rows)))
+    assert proves(relaxation, np.array([0, 0, 0, 1.0, 1, 0]))
 
 
 def test_a_certificate_of_emptiness_must_cancel():

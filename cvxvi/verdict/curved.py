@@ -17,6 +17,7 @@ from cvxvi.verdict.makeup import (
 # Where slopes cannot be trusted, secants over this share of x stand in for them. Random signs may cancel most
 # of a secant, so each counts so many times.
 _SECANT, _SECANT_ALLOWANCE = 1e-2, 100
+_CLEAR = 100  # times its rounding: a change in a force that has two digits
 _LIVE_SLOPE = 1e-100  # against a steeper slope of its own, a force that has underflowed moves x by nothing
 
 
@@ -41,13 +42,25 @@ def curved_measure(system: System, point: Point, K: Linearization, makeup: Makeu
     if (is_level := is_open & (varying + abs(point.force[:n]) < rounding)).any():
         is_level &= np.any([terms_of(tape).moving(tape, point.x) for tape in tapes(system)], axis=0)
     if is_level.any():  # unlike at a multiple root, a finite move changes nothing either
-        is_blind[:n] = is_level & ~(_secants(system, point) > rounding)
+        is_level &= ~(_secants(system, point) > rounding)
+    if is_level.any():
+        is_blind[:n] = is_level & ~_keeps_its_slope(system, point, K, is_level * rounding)
     if (is_tiny := makeup.curved[:n] & (terms[:n] < UNDERFLOW)).any():
         is_tiny &= ~(abs(K.J.diagonal()) > _LIVE_SLOPE)
         for tape in tapes(system):
             is_blind[:n] |= is_tiny & terms_of(tape).underflowed(tape, point.x)
     is_blind[:n] &= (system.lower < system.upper)[:n] & (~is_held | is_tiny)
     return measure, is_blind
+
+
+def _keeps_its_slope(system: System, point: Point, K: Linearization, rounding: Array) -> Array:
+    """Whether a force's own slope carries it well clear of rounding, as at a root that is all but zero."""
+    change, n = _CLEAR * rounding, system.n
+    move = np.nan_to_num(change / abs(K.J.diagonal()), posinf=0.0)
+    move = np.where(point.x + move <= system.upper[:n], move, -move)
+    end = system.at(np.clip(point.w + np.pad(move, (0, system.size - n)), system.lower, system.upper))
+    expected = K.J @ (end.x - point.x)
+    return (abs(expected) > rounding) & (abs((end.force - point.force)[:n] - expected) < abs(expected) / 10)
 
 
 def against_secants(system: System, point: Point, miss: Array) -> Array:

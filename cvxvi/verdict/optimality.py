@@ -62,8 +62,24 @@ def errors(system: System, point: Point, K: Linearization | None = None) -> Erro
         floor = _noticed(system, K, terms)[at] if isinstance(cones, Exponential) else 0.0
         own = cone_errors(cones, point.w[at], point.force[at], cones.cover(np.maximum(measure[at], floor)))
         relative[at] = held_to(own, radius_share(cones, np.maximum(terms[at], floor)))
+    if system.size > system.N and relative.max() < _HOPELESS:
+        relative = np.maximum(relative, _gap_errors(system, K, point.w, makeup, miss))
     found = Errors(np.where(is_blind, 1.0, np.fmin(relative, 1.0)), terms, is_blind)
     return _in_their_blocks(system, K, point.w, makeup, found, np.fmin(measure / uncapped, 1.0))
+
+
+def _gap_errors(system: System, K: Linearization, w: Array, makeup: Makeup, miss: Array) -> Array:
+    """Each block's duality gap against the work of its own forces. Huge duals multiply small slacks."""
+    is_row, is_kink = np.zeros((2, system.size), dtype=bool)
+    is_kink[system.N :] = np.isfinite(system.lower + system.upper)[system.N :]
+    is_row[system.N :] = ~(is_kink | system.in_cones)[system.N :]
+    if not (gaps := is_row * abs(w) * miss).any():
+        return gaps
+    own = np.where(is_kink, makeup.terms, makeup.intercept * (np.arange(system.size) < system.N))
+    own[: system.n] += K.magnitudes.times(abs(w[: system.n]))
+    work, dual_work = K.blocks.sum(abs(w) * own), K.blocks.sum(is_row * abs(w) * makeup.terms)
+    measure = held_to_constant(dual_work, work, is_broken_row=True)
+    return np.where(gaps > 0, K.blocks.sum(gaps) / measure, 0.0)
 
 
 def _in_their_blocks(
