@@ -29,6 +29,8 @@ def noise(system: System, K: Linearization, w: Array, makeup: Makeup, shares: Ar
         terms = K.reach(abs(fixed), symmetric=False) + makeup.intercept
         own = energy(K, fixed, terms)
         is_noise &= (makeup.terms * share_per_term(K, fixed, terms, own) <= ROUNDING) & (own > 0)
+    for cones in system.cones:  # a cone is one condition, and its error may show in its smallest entry
+        is_noise[cones.index] = is_noise[cones.index].all(axis=1, keepdims=True)
     return is_noise
 
 
