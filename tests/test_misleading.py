@@ -4,6 +4,7 @@ import contextlib
 
 import cvxpy as cp
 import numpy as np
+import planted
 import pytest
 
 import cvxvi
@@ -33,6 +34,12 @@ def test_a_push_that_dies_away_is_followed_to_its_bound():
 def test_a_push_that_dies_away_beside_a_slack_row_is_a_ray(push):
     x = cp.Variable(2, nonneg=True)
     assert Problem([push(x[0]), x[1] - 1], constraints=[x[0] >= x[1] - 5]).solve().status == "unbounded"
+
+
+@pytest.mark.parametrize("seed", [17, 58, 66, 175, 257, 281])
+def test_a_point_far_along_a_ray_gives_way_to_the_certificate(seed):
+    trial = planted.trial(planted.FAMILIES[seed % len(planted.FAMILIES)], seed)
+    assert planted.grade(trial) == ("right", "unbounded")
 
 
 def test_a_true_zero_of_a_flat_map_is_a_solution():

@@ -30,6 +30,17 @@ def certify(run: Run, state: State) -> State:
     return replace(state, ending=ending, certificate_is_due=False, has_sought_proof=True)
 
 
+def is_in_doubt(run: Run, state: State) -> bool:
+    """Whether the best point passes only beside terms that outweigh its data, as far along a ray."""
+    return state.best is not None and state.best.against_data > run.options.tol and not state.has_doubted
+
+
+def doubt(run: Run, state: State) -> State:
+    """A point passes within a tolerance and a certificate to rounding, so the certificate prevails."""
+    assert state.best is not None
+    return certify(run, replace(state, farthest=state.best.point, has_doubted=True))
+
+
 def _ray(run: Run, state: State, centre: Array) -> Ending | None:
     n = run.system.n
     if run.region.is_plainly_bounded:

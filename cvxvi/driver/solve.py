@@ -52,7 +52,7 @@ def _next_phase(run: Run, state: State) -> Phase:
     owes_backend = options.backend.named and state.iterations == 0 < options.max_iters and not state.failure
     is_solved = state.residual <= options.tol and not owes_backend
     if is_solved and not state.newton_is_due:
-        return _end(Ending(Reason.SOLVED))
+        return certification.doubt if certification.is_in_doubt(run, state) else _end(Ending(Reason.SOLVED))
     if run.clock.seconds_left <= 0:
         return _end(_time_limit(run))
     if state.certificate_is_due and not is_solved:

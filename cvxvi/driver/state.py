@@ -125,6 +125,7 @@ class State:
     newton_is_due: bool = False
     certificate_is_due: bool = False
     has_sought_proof: bool = False  # of the kind that depends on the model alone
+    has_doubted: bool = False  # a point that passed has been set against a certificate
     next_review: int = 0  # the iteration after which other things are tried again
     farthest: Point | None = None  # where failed Newton steps ended up
     last_gain: tuple[float, int] = (math.inf, 0)  # the residual and the iteration of the last real gain

@@ -32,6 +32,7 @@ class Candidate:
     residual: float
     scale: Scale
     has_run_off: bool = False
+    against_data: float = 0.0
 
 
 def assess(
@@ -58,7 +59,7 @@ def assess(
         if errors.residual <= tol and not (system.is_affine or is_exact and trial.F is point.F):
             errors = optimality.errors(system, trial)
         if errors.residual < best.residual or errors.has_run_off and best.residual == 1:
-            best = Candidate(trial, errors.residual, scale, errors.has_run_off)
+            best = Candidate(trial, errors.residual, scale, errors.has_run_off, errors.against_data)
         # An entry that is lost in its own condition's rounding has taken its size from that noise.
         is_small = (abs(trial.w) < reach) | errors.is_blind & (abs(trial.w) < _NOISY * data.sizes)
         vanished = (trial.w != 0) & is_small & (system.lower <= 0) & (system.upper >= 0)

@@ -1,6 +1,7 @@
-"""Two questions about a condition that need the size of its whole block.
+"""Questions about a condition that need the size of its whole block.
 
-Is it mere noise, left by a zero that was computed? Or has the block run off, so that its data are lost?
+Is it mere noise, left by a zero that was computed? Has the block run off, so that its data are lost? And are
+its errors small beside those data, or only beside its terms?
 """
 
 from __future__ import annotations
@@ -48,7 +49,7 @@ def _has_fixed_size(system: System, K: Linearization, w: Array, makeup: Makeup) 
 def data_share(system: System, K: Linearization, w: Array, makeup: Makeup, shares: Array) -> Array:
     """For each condition, its block's largest datum over its largest terms. It is 1 if there are no data."""
     weights = np.where(makeup.resisted, 0.0, shares)
-    data = makeup.data + K.reach(abs(w) * _on_bound(system, w), symmetric=False)  # a bound is a datum too
+    data = _data_with_bounds(system, K, w, makeup)
 
     def within(blocks: Blocks, data: Array) -> Array:
         largest = blocks.max(np.where(weights > 0, data * weights, 0.0))
@@ -58,6 +59,21 @@ def data_share(system: System, K: Linearization, w: Array, makeup: Makeup, share
 
     # Dual data cannot explain a huge primal point, nor the other way round. One side's may be mere noise.
     return np.minimum(within(K.blocks, data), within(K.row_blocks, data * is_real(data, makeup.terms)))
+
+
+def error_against_data(system: System, K: Linearization, w: Array, makeup: Makeup, miss: Array) -> float:
+    """The work of the errors over that of the data, in the worst block.
+
+    However far a point runs along a ray, this stays at least the share of the data that pushes it.
+    """
+    data = _data_with_bounds(system, K, w, makeup)
+    work = K.blocks.sum(abs(w) * data * is_real(data, makeup.terms))
+    missed = K.blocks.sum(abs(w) * miss)
+    return float(np.where(work > 0, missed / work, 0.0).max())
+
+
+def _data_with_bounds(system: System, K: Linearization, w: Array, makeup: Makeup) -> Array:
+    return makeup.data + K.reach(abs(w) * _on_bound(system, w), symmetric=False)
 
 
 def _on_bound(system: System, w: Array) -> Array:

@@ -36,6 +36,7 @@ class Errors:
     terms: Array
     is_blind: Array | bool = False  # the conditions that rounding keeps from being checked
     has_run_off: bool = False  # some block is so large that its data are lost in rounding
+    against_data: float = 0.0  # the errors as a share of the data alone. Taken only if the residual is small
 
     @property
     def residual(self) -> float:
@@ -65,7 +66,11 @@ def errors(system: System, point: Point, K: Linearization | None = None) -> Erro
     if system.size > system.N and relative.max() < _HOPELESS:
         relative = np.maximum(relative, _gap_errors(system, K, point.w, makeup, miss))
     found = Errors(np.where(is_blind, 1.0, np.fmin(relative, 1.0)), terms, is_blind)
-    return _in_their_blocks(system, K, point.w, makeup, found, np.fmin(measure / uncapped, 1.0))
+    found = _in_their_blocks(system, K, point.w, makeup, found, np.fmin(measure / uncapped, 1.0))
+    if found.residual < _HOPELESS:
+        miss = np.where(system.in_cones, found.relative * terms, miss)
+        found.against_data = blocks.error_against_data(system, K, point.w, makeup, miss)
+    return found
 
 
 def _gap_errors(system: System, K: Linearization, w: Array, makeup: Makeup, miss: Array) -> Array:
