@@ -61,15 +61,15 @@ def data_share(system: System, K: Linearization, w: Array, makeup: Makeup, share
     return np.minimum(within(K.blocks, data), within(K.row_blocks, data * is_real(data, makeup.terms)))
 
 
-def error_against_data(system: System, K: Linearization, w: Array, makeup: Makeup, miss: Array) -> float:
-    """The work of the errors over that of the data, in the worst block.
+def error_against_data(system: System, K: Linearization, w: Array, makeup: Makeup, works: Array) -> float:
+    """The net work of the errors over that of the data, in the worst block.
 
-    However far a point runs along a ray, this stays at least the share of the data that pushes it.
+    However far a point runs along a ray, this stays at least the share of the data that pushes it. The
+    rounding errors of a large stiff system differ in sign, and cancel.
     """
     data = _data_with_bounds(system, K, w, makeup)
-    work = K.blocks.sum(abs(w) * data * is_real(data, makeup.terms))
-    missed = K.blocks.sum(abs(w) * miss)
-    return float(np.where(work > 0, missed / work, 0.0).max())
+    data_work = K.blocks.sum(abs(w) * data * is_real(data, makeup.terms))
+    return float(np.where(data_work > 0, abs(K.blocks.sum(works)) / data_work, 0.0).max())
 
 
 def _data_with_bounds(system: System, K: Linearization, w: Array, makeup: Makeup) -> Array:

@@ -68,8 +68,10 @@ def errors(system: System, point: Point, K: Linearization | None = None) -> Erro
     found = Errors(np.where(is_blind, 1.0, np.fmin(relative, 1.0)), terms, is_blind)
     found = _in_their_blocks(system, K, point.w, makeup, found, np.fmin(measure / uncapped, 1.0))
     if found.residual < _HOPELESS:
-        miss = np.where(system.in_cones, found.relative * terms, miss)
-        found.against_data = blocks.error_against_data(system, K, point.w, makeup, miss)
+        unmet = np.where(
+            system.in_cones, -np.sign(point.w) * found.relative * terms, np.sign(point.force) * miss
+        )
+        found.against_data = blocks.error_against_data(system, K, point.w, makeup, point.w * unmet)
     return found
 
 
