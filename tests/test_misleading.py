@@ -6,6 +6,9 @@ import cvxpy as cp
 import numpy as np
 import planted
 import pytest
+import scipy.sparse as sp
+from families import unsolvable
+from families.case import pose
 
 import cvxvi
 from cvxvi import Problem
@@ -40,6 +43,20 @@ def test_a_push_that_dies_away_beside_a_slack_row_is_a_ray(push):
 def test_a_point_far_along_a_ray_gives_way_to_the_certificate(seed):
     trial = planted.trial(planted.FAMILIES[seed % len(planted.FAMILIES)], seed)
     assert planted.grade(trial) == ("right", "unbounded")
+
+
+@pytest.mark.parametrize("seed", range(12))
+def test_a_weak_push_is_hidden_neither_by_a_huge_point_nor_by_huge_duals(seed):
+    case = unsolvable.affine_ray(np.random.default_rng([1, seed]), pushes=(-4, -4))
+    assert pose(case, 1.0, 1.0, []).problem.solve().status == "unbounded"
+
+
+def test_a_stiff_system_is_spared_the_search_for_a_ray(capsys):
+    n = 50_000
+    x, laplacian = cp.Variable(n), n**2 * sp.diags_array([-1.0, 2, -1], offsets=[-1, 0, 1], shape=(n, n))
+    assert Problem(laplacian @ x - 1).solve(verbose=True).status == "optimal"
+    assert x.value.max() == pytest.approx(1 / 8, rel=1e-4)
+    assert "certificate" not in capsys.readouterr().out
 
 
 def test_a_true_zero_of_a_flat_map_is_a_solution():

@@ -68,8 +68,14 @@ def error_against_data(system: System, K: Linearization, w: Array, makeup: Makeu
     rounding errors of a large stiff system differ in sign, and cancel.
     """
     data = _data_with_bounds(system, K, w, makeup)
-    data_work = K.blocks.sum(abs(w) * data * is_real(data, makeup.terms))
-    return float(np.where(data_work > 0, abs(K.blocks.sum(works)) / data_work, 0.0).max())
+    data_works = abs(w) * data * is_real(data, makeup.terms)
+
+    def over(counts: Array | bool) -> float:
+        data_work = K.blocks.sum(data_works * counts)
+        return float(np.where(data_work > 0, abs(K.blocks.sum(works * counts)) / data_work, 0.0).max())
+
+    # Rows that oppose each other may have duals of any size, so the forces are also taken without them.
+    return max(over(True), over(np.arange(system.size) < system.N) if system.size > system.N else 0.0)
 
 
 def _data_with_bounds(system: System, K: Linearization, w: Array, makeup: Makeup) -> Array:
