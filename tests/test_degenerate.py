@@ -28,7 +28,7 @@ def flat_program(seed, n):
     ), q @ x
 
 
-@pytest.mark.parametrize("seed", range(4))
+@pytest.mark.parametrize("seed", [0, 1, 2, 3, 896])
 @pytest.mark.parametrize("n", [24, 400])
 def test_duals_stay_moderate_where_C_has_no_interior(n, seed):
     (program, least), x = flat_program(seed, n), cp.Variable(n)
