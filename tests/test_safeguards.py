@@ -1,11 +1,13 @@
 """Safeguards of the search. Without the one that it is named for, each test fails or takes far more steps."""
 
+import warnings
+
 import cvxpy as cp
 import numpy as np
 import planted
 import pytest
 
-from cvxvi import Problem
+from cvxvi import NonMonotoneWarning, Problem
 
 
 def steps(result):
@@ -61,3 +63,15 @@ def test_rows_that_conflict_only_by_a_computed_zero():
     x = cp.Variable(3, nonneg=True)
     assert Problem(x - 3, constraints=[x[0] + x[1] <= 0.3 - 0.1 - 0.2]).solve().status == "optimal"
     np.testing.assert_allclose(x.value, [0, 0, 3], atol=1e-9)
+
+
+@pytest.mark.parametrize("seed", [532, 1118])
+def test_a_start_for_an_indefinite_matrix_is_tried_again_with_regularisation(seed):
+    rng = np.random.default_rng(seed)
+    n = int(rng.choice([4, 6, 8, 12]))
+    M, solution = rng.integers(-4, 5, (n, n)), rng.integers(1, 4, n) * (rng.random(n) < 0.5)
+    q, x = -M @ solution + (solution == 0) * rng.integers(1, 4, n), cp.Variable(n, nonneg=True)
+    with warnings.catch_warnings(action="ignore", category=NonMonotoneWarning):
+        result = Problem(M @ x + q).solve(x0=solution + 2 * rng.random(n), max_iters=20)
+    assert result.status == "optimal" and abs(np.minimum(x.value, M @ x.value + q)).max() < 1e-7
+    assert steps(result) <= 300
