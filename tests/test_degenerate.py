@@ -51,6 +51,33 @@ def test_a_zero_that_was_computed(noise, options):
     assert abs(problem.gap()) < 1e-6
 
 
+@pytest.mark.parametrize("options", ROUTES, ids=str)
+@pytest.mark.parametrize(
+    ("rows", "answer"),
+    [
+        (lambda x, zero: [x >= 0, x[0] + x[1] <= zero], [0, 0, 1]),
+        (lambda x, zero: [x[0] + x[1] <= zero, x[0] + x[1] >= 0], [0.5, -0.5, 1]),
+        (lambda x, zero: [x[0] - x[1] == zero, x[0] - x[1] == 0], [2.5, 2.5, 1]),
+        (lambda x, zero: [x[0] <= x[1] + zero, x[1] <= x[2], x[2] <= x[0]], [2, 2, 2]),
+        (lambda x, zero: [x[0] <= zero, x[1] <= 0, x[0] + x[1] >= 0], [0, 0, 1]),
+    ],
+    ids=["forcing", "opposed", "doubled", "cycle", "bound"],
+)
+def test_rows_that_conflict_by_a_computed_zero_and_have_no_other_constant(rows, answer, options):
+    x = cp.Variable(3)
+    problem = Problem(x - np.array([3, 2, 1]), constraints=rows(x, 0.3 - 0.1 - 0.2))
+    assert problem.solve(**options).status == "optimal"
+    np.testing.assert_allclose(x.value, answer, atol=1e-6)
+
+
+def test_a_tiny_constant_that_conflicts_with_nothing_is_kept():
+    x, unit = cp.Variable(2, nonneg=True), 1e-18
+    assert (
+        Problem(x - unit * np.array([3, 2]), constraints=[cp.sum(x) == 3 * unit]).solve().status == "optimal"
+    )
+    np.testing.assert_allclose(x.value / unit, [2, 1], rtol=1e-7)
+
+
 @pytest.mark.parametrize("size", [1e-12, 1])
 def test_bounds_that_cross_by_more_than_noise(size):
     x = cp.Variable(nonneg=True)

@@ -59,10 +59,11 @@ def test_a_solution_far_nearer_the_corner_than_the_default_start(seed):
     assert abs(np.minimum(x.value / unit, M @ x.value / unit + q)).max() < 1e-7
 
 
-def test_rows_that_conflict_only_by_a_computed_zero():
-    x = cp.Variable(3, nonneg=True)
-    assert Problem(x - 3, constraints=[x[0] + x[1] <= 0.3 - 0.1 - 0.2]).solve().status == "optimal"
-    np.testing.assert_allclose(x.value, [0, 0, 3], atol=1e-9)
+def test_a_ball_whose_radius_is_a_computed_zero():
+    x = cp.Variable(3)
+    problem = Problem(x - np.array([3, 2, 1]), constraints=[cp.norm(x[:2]) <= 0.3 - 0.1 - 0.2])
+    assert problem.solve().status == "optimal"
+    np.testing.assert_allclose(x.value, [0, 0, 1], atol=1e-7)
 
 
 @pytest.mark.parametrize("seed", [532, 1118])

@@ -14,6 +14,7 @@ from cvxvi.kkt import scaling
 from cvxvi.kkt.programs import Program
 from cvxvi.kkt.scaling import Scale
 from cvxvi.model.instance import Instance
+from cvxvi.model.rows import COMPUTED_ZERO
 from cvxvi.newton import farkas
 from cvxvi.prox.backend import Backend
 from cvxvi.prox.distance import Distance
@@ -28,7 +29,6 @@ _INSIDE_BY_CONSTANT = 1e-8  # and of the verdict's cap on those terms, as at the
 # In that test, each entry counts as at least this share of its block's largest, in natural units.
 _FLOOR = 1e-3
 _REMOTE = 1e6  # in natural units. A solver that ends farther out has run off, and may have lost the data
-_NOISE = 1e-15  # a violation this small, in units of x, is a zero that was computed
 
 
 class Region:
@@ -88,7 +88,7 @@ class Region:
             return True
         sizes = self.scale.sizes[:N]
         largest = np.minimum(self.scale.blocks.max(abs(u) / sizes, slice(N))[:N], 1.0)
-        floor = system.G.magnitudes.times(_FLOOR * largest * sizes + _NOISE / _INSIDE)
+        floor = system.G.magnitudes.times(_FLOOR * largest * sizes + COMPUTED_ZERO / _INSIDE)
         terms += floor
         if np.any(excess > most + _INSIDE * floor):
             return False
@@ -158,4 +158,4 @@ class Region:
         shortfall = z @ (mx.times(system.G.matrix, u) - system.h)
         sizes = self.scale.sizes[: system.N]
         typical = self.scale.blocks.max(abs(u) / sizes, slice(system.N))[: system.N] * sizes
-        return bool(shortfall <= abs(z) @ system.G.magnitudes.times(ROUNDING * typical + _NOISE))
+        return bool(shortfall <= abs(z) @ system.G.magnitudes.times(ROUNDING * typical + COMPUTED_ZERO))

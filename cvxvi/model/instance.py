@@ -17,10 +17,9 @@ from cvxvi.kkt.system import Coupling, Point, System
 from cvxvi.model.conic import ConeForm
 from cvxvi.model.layout import Layout, entry_name
 from cvxvi.model.phi import Phi
-from cvxvi.model.rows import RowData, Rows
+from cvxvi.model.rows import COMPUTED_ZERO, RowData, Rows
 
 _CROSSED = 1e-13  # bounds that cross by a smaller share are equal but for rounding
-_COMPUTED_ZERO = 1e-15  # and so are a bound of zero and one this near it, as 0.1 + 0.2 - 0.3 is
 _MOST_ENTRIES, _WIDTH = 4, 120  # the entries and characters of a constraint that a message shows
 
 
@@ -53,7 +52,7 @@ class Instance:
         if phi.domain is not None:
             low, high = phi.domain.bounds(n)
             lower, upper = np.maximum(lower, low), np.minimum(upper, high)
-        rounding = np.where((lower == 0) | (upper == 0), _COMPUTED_ZERO, _CROSSED * (abs(lower) + abs(upper)))
+        rounding = np.where((lower == 0) | (upper == 0), COMPUTED_ZERO, _CROSSED * (abs(lower) + abs(upper)))
         self.conflict = self._conflict(lower, upper, lower - upper > rounding)
         upper = np.maximum(lower, upper)
         if phi.pins is not None:

@@ -16,7 +16,7 @@ from cvxvi.adapter.values import leaf_value, store, store_cone_dual
 from cvxvi.calculus import matrices as mx
 from cvxvi.calculus.graph import Value
 from cvxvi.errors import ModelError
-from cvxvi.model import pins
+from cvxvi.model import noise, pins
 from cvxvi.model.audit import Audit
 from cvxvi.model.conic import ConeForm
 from cvxvi.model.instance import Instance
@@ -52,7 +52,8 @@ class Model:
         changed, last = self._stale, self._instance
         if last is not None and not changed:
             return last
-        rows = last.rows if last and not changed & self._in_rows else self._rows.data(changed)
+        are_rows_kept = not changed & self._in_rows
+        rows = last.rows if last and are_rows_kept else noise.reconciled(self._rows.data(changed))
         if last is None or changed & self._in_phi:
             self._whole_phi = self._phi(poles=True)
         instance = self._assemble(rows, self._whole_phi)

@@ -18,6 +18,7 @@ from cvxvi.errors import ModelError
 from cvxvi.model.layout import Layout
 from cvxvi.model.lowering import Compiled, Lowering
 
+COMPUTED_ZERO = 1e-15  # a bound or a row this near the origin may be meant to hold it, as 0.1 + 0.2 - 0.3 is
 EMPTY_ROW_NOISE = 1e-14  # a row with no variable may miss by this, as 0 <= 0.3 - 0.1 - 0.2 does
 _SAME_BOUND = 1e-12  # bounds that agree to this share are one bound, stated twice and rounded differently
 
