@@ -6,6 +6,7 @@ import cvxpy as cp
 import numpy as np
 import planted
 import pytest
+import scipy.sparse as sp
 
 from cvxvi import NonMonotoneWarning, Problem
 
@@ -76,3 +77,16 @@ def test_a_start_for_an_indefinite_matrix_is_tried_again_with_regularisation(see
         result = Problem(M @ x + q).solve(x0=solution + 2 * rng.random(n), max_iters=20)
     assert result.status == "optimal" and abs(np.minimum(x.value, M @ x.value + q)).max() < 1e-7
     assert steps(result) <= 300
+
+
+@pytest.mark.parametrize("seed", [55, 73, 81])
+def test_rows_are_exchanged_once_the_shift_holds_a_badly_scaled_program_back(seed):
+    rng, n = np.random.default_rng(seed), 300
+    solution = 10 ** rng.uniform(-2, 3, n) * (rng.random(n) < 0.5)
+    E = sp.random_array((n // 2, n), density=4 / n, rng=rng, format="csr")
+    E.data = rng.choice([-1, 1], E.nnz) * 10 ** rng.uniform(-3, 3, E.nnz)
+    prices = rng.normal(size=n // 2) * 10 ** rng.uniform(-2, 2, n // 2)
+    cost, x = E.T @ prices + (solution == 0) * 10 ** rng.uniform(-3, 2, n), cp.Variable(n, nonneg=True)
+    result = Problem({x: cost}, constraints=[E @ x == E @ solution]).solve(max_iters=3)
+    assert result.status == "optimal" and cost @ x.value == pytest.approx(cost @ solution, rel=1e-8)
+    np.testing.assert_allclose(E @ x.value, E @ solution, rtol=1e-7, atol=1e-7)
