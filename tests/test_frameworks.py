@@ -29,7 +29,11 @@ def test_the_layer(framework):
 def test_import_needs_neither_and_a_missing_one_names_its_extra():
     program = """
 import sys
-sys.modules.update(torch=None, jax=None)  # so that any import of them fails
+class Absent:
+    def find_spec(name, path, target=None):
+        if name in ("torch", "jax"):
+            raise ModuleNotFoundError(f"No module named {name!r}", name=name)
+sys.meta_path.insert(0, Absent)
 import cvxvi
 assert not hasattr(cvxvi, "tensorflow")
 for name in ("torch", "jax"):

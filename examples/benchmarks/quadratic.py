@@ -84,7 +84,7 @@ class Outcome(NamedTuple):
 
 
 def load(path: Path, variant: str = "quadratic") -> Program:
-    data = loadmat(path)
+    data = loadmat(path, spmatrix=False)
     P, A = (sp.csr_array(data[key], dtype=float) for key in "PA")
     q, r, lower, upper = (data[key].astype(float).ravel() for key in "qrlu")
     equal = lower == upper
