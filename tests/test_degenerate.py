@@ -78,6 +78,22 @@ def test_a_tiny_constant_that_conflicts_with_nothing_is_kept():
     np.testing.assert_allclose(x.value / unit, [2, 1], rtol=1e-7)
 
 
+@pytest.mark.parametrize("unit", [1e-16, 1e-18, 1e-30])
+def test_a_tiny_constant_is_kept_beside_unrelated_rows_that_conflict_by_noise(unit):
+    x, y = cp.Variable(3, nonneg=True), cp.Variable(2, nonneg=True)
+    F = {x: x - np.array([3, 2, 1]), y: y - unit * np.array([3, 2])}
+    rows = [x[0] + x[1] <= 0.3 - 0.1 - 0.2, cp.sum(y) == 3 * unit]
+    assert Problem(F, constraints=rows).solve().status == "optimal"
+    np.testing.assert_allclose(np.r_[x.value, y.value / unit], [0, 0, 1, 2, 1], atol=1e-7)
+
+
+def test_a_tiny_constant_that_only_a_tiny_coefficient_can_meet_is_kept():
+    x, unit = cp.Variable(2), 1e-14
+    problem = Problem([x[0] + 1, unit**2 * x[1]], constraints=[x[0] >= 0, x[0] + unit * x[1] == -1e-16])
+    assert problem.solve().status == "optimal"
+    np.testing.assert_allclose(x.value, [0, -1e-2], atol=1e-9)
+
+
 @pytest.mark.parametrize("size", [1e-12, 1])
 def test_bounds_that_cross_by_more_than_noise(size):
     x = cp.Variable(nonneg=True)
