@@ -10,10 +10,10 @@ from cvxvi.atoms.power import power
 from cvxvi.errors import ModelError, NonMonotoneWarning, SolverError
 from cvxvi.games.game import nash, saddle
 from cvxvi.games.several import equilibria
-from cvxvi.methods.extragradient import Extragradient
-from cvxvi.methods.linesearch import LineSearch
 from cvxvi.model.gradient import grad
 from cvxvi.problem import Problem
+from cvxvi.proximal.extragradient import Extragradient
+from cvxvi.proximal.linesearch import LineSearch
 from cvxvi.result import Result
 from cvxvi.sweeps import sweep
 

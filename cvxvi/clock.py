@@ -7,7 +7,7 @@ import time
 from dataclasses import dataclass, field
 
 
-class TimeUp(Exception):
+class TimeLimitReached(Exception):
     """Internal: the time limit came in the middle of a step."""
 
 
@@ -26,4 +26,4 @@ class Clock:
 
     def check(self) -> None:
         if self.seconds_left <= 0:
-            raise TimeUp
+            raise TimeLimitReached

@@ -30,7 +30,7 @@ class Breakdown(Exception):
     """Internal: an iteration cannot go on. The driver turns it into a status or a SolverError."""
 
 
-class Rejected(Breakdown):
+class StepRejected(Breakdown):
     """Internal: a trial step failed, and a smaller one may not."""
 
 

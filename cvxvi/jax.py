@@ -8,9 +8,9 @@ from typing import Any
 
 import numpy as np
 
-from cvxvi.derivatives.batches import Batches, Index
-from cvxvi.derivatives.sensitivity import Sensitivity
 from cvxvi.problem import Problem
+from cvxvi.sensitivity.batches import Batches, Index
+from cvxvi.sensitivity.sensitivity import Sensitivity
 
 try:
     import jax

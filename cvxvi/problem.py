@@ -12,26 +12,26 @@ import numpy as np
 
 from cvxvi.adapter.copying import pickling_order, reserve_ids
 from cvxvi.adapter.values import leaf_value, store
-from cvxvi.calculus.matrices import Array
-from cvxvi.derivatives import requests
-from cvxvi.derivatives.sensitivity import Sensitivities, Sensitivity
-from cvxvi.derivatives.sites import Solution
+from cvxvi.autodiff.matrices import Array
 from cvxvi.driver import declared
+from cvxvi.driver.cache import SolveCache
 from cvxvi.driver.guess import read_guess
-from cvxvi.driver.memory import Memory
 from cvxvi.driver.options import Options
 from cvxvi.driver.solve import solve
 from cvxvi.driver.start import Guess
 from cvxvi.errors import ModelError, SolverError, stacklevel
-from cvxvi.methods.base import Method, check_range
 from cvxvi.model import printing
-from cvxvi.model.hidden import Hidden
+from cvxvi.model.declaration import Declaration
+from cvxvi.model.hidden import HiddenVariable
 from cvxvi.model.instance import Instance
 from cvxvi.model.model import Model
-from cvxvi.model.plain import Plain
-from cvxvi.model.spec import Spec
-from cvxvi.prox import standalone
+from cvxvi.model.reformulation import Reformulation
+from cvxvi.proximal import standalone
+from cvxvi.proximal.method import Method, check_range
 from cvxvi.result import Iterate, Result
+from cvxvi.sensitivity import requests
+from cvxvi.sensitivity.sensitivity import Sensitivities, Sensitivity
+from cvxvi.sensitivity.sites import Solution
 
 _NAMES_IN_REPR = 6  # to stay on one line
 
@@ -50,21 +50,21 @@ class Problem:
     """
 
     def __init__(self, F: Any, phi: Any = 0, constraints: Any = ()) -> None:
-        self._declare(Spec(F, phi, constraints))
+        self._declare(Declaration(F, phi, constraints))
 
-    def _declare(self, spec: Spec) -> None:
-        self._spec, self._plain = spec, Plain.of(spec)
+    def _declare(self, declaration: Declaration) -> None:
+        self._declaration, self._reformulation = declaration, Reformulation.of(declaration)
         self._status: str | None = None
         self._last: Array | None = None  # the last solution, with its multipliers
         self._solution: Solution | None = None  # the same with the Parameters' values, if it is optimal
         self._forget_compilation()
 
     def _forget_compilation(self) -> None:
-        self._model, self._memory = self._compile(), Memory()
-        self._sensitivities = Sensitivities(self._plain, self._model, self._memory)
+        self._model, self._cache = self._compile(), SolveCache()
+        self._sensitivities = Sensitivities(self._reformulation, self._model, self._cache)
 
     def _compile(self) -> Model:
-        return Model(self._plain.spec)
+        return Model(self._reformulation.declaration)
 
     def _instance(self) -> Instance:
         return self._model.instance()
@@ -72,12 +72,18 @@ class Problem:
     def _expressions(self) -> list[Any]:
         return [
             part
-            for spec in (self._spec, self._plain.spec)
-            for part in (*spec.variables, *spec.F.values(), spec.phi, *spec.constraints, *spec.attributes)
+            for declaration in (self._declaration, self._reformulation.declaration)
+            for part in (
+                *declaration.variables,
+                *declaration.F.values(),
+                declaration.phi,
+                *declaration.constraints,
+                *declaration.attributes,
+            )
         ]
 
     def __getstate__(self) -> tuple[list[Any], dict[str, Any]]:
-        compiled = "_model", "_memory", "_sensitivities"
+        compiled = "_model", "_cache", "_sensitivities"
         state = {name: value for name, value in vars(self).items() if name not in compiled}
         return pickling_order(self._expressions()), state
 
@@ -90,16 +96,18 @@ class Problem:
     @property
     def F(self) -> dict[cp.Variable, cp.Expression]:
         return {
-            variable: entry for variable, entry in self._spec.F.items() if not isinstance(variable, Hidden)
+            variable: entry
+            for variable, entry in self._declaration.F.items()
+            if not isinstance(variable, HiddenVariable)
         }
 
     @property
     def phi(self) -> cp.Expression:
-        return self._spec.phi
+        return self._declaration.phi
 
     @property
     def constraints(self) -> list[cp.Constraint]:
-        return list(self._spec.constraints)
+        return list(self._declaration.constraints)
 
     @property
     def status(self) -> str | None:
@@ -108,10 +116,10 @@ class Problem:
 
     def variables(self) -> list[cp.Variable]:
         """The keys of F, and then the variables found only in phi or the constraints."""
-        return list(self._spec.visible)
+        return list(self._declaration.visible)
 
     def parameters(self) -> list[cp.Parameter]:
-        return list(self._spec.parameters)
+        return list(self._declaration.parameters)
 
     def solve(
         self,
@@ -150,7 +158,7 @@ class Problem:
             SolverError: If the run fails. Its `result` holds the best point reached.
         """
         began = time.perf_counter()
-        callback = declared.in_visible_terms(self._spec, self._model, callback)
+        callback = declared.in_visible_terms(self._declaration, self._model, callback)
         options = Options.of(
             method, solver, solver_opts, accelerate=accelerate, tol=tol, max_iters=max_iters,
             time_limit=time_limit, verbose=verbose, callback=callback,
@@ -161,23 +169,25 @@ class Problem:
             self._solution = None
             try:
                 options.backend.require_cones(instance)
-                result, y = solve(instance, options, guess, self._memory, began)
+                result, y = solve(instance, options, guess, self._cache, began)
                 if y is not None and result.status in (cp.OPTIMAL, cp.OPTIMAL_INACCURATE):
                     self._audit(instance, result, y)
-                if result.status == cp.UNBOUNDED and self._spec.has_given:
-                    declared.blame_constraints(self._spec, result, options, began)
+                if result.status == cp.UNBOUNDED and self._declaration.has_given:
+                    declared.blame_constraints(self._declaration, result, options, began)
             except BaseException as error:
                 if isinstance(error, SolverError):
                     self._status = cp.SOLVER_ERROR
                 if isinstance(partial := getattr(error, "result", None), Result):
-                    declared.hide_unknowns(self._spec, self._plain, partial)
+                    declared.hide_unknowns(self._declaration, self._reformulation, partial)
                 raise
         self._status, self._last = result.status, y
         if y is not None and result.status in (cp.OPTIMAL, cp.OPTIMAL_INACCURATE):
-            self._solution = Solution(list(zip(self._plain.spec.parameters, values, strict=True)), y)
+            self._solution = Solution(
+                list(zip(self._reformulation.declaration.parameters, values, strict=True)), y
+            )
         self._model.write(result._values)
-        self._plain.write_duals()
-        declared.hide_unknowns(self._spec, self._plain, result)
+        self._reformulation.write_duals()
+        declared.hide_unknowns(self._declaration, self._reformulation, result)
         if result.status in (cp.OPTIMAL_INACCURATE, cp.USER_LIMIT):
             warnings.warn(f"{result.status}: {result.message}", stacklevel=stacklevel())
         return result
@@ -194,7 +204,7 @@ class Problem:
             ModelError: If `of` is not unique or has no derivative, or there is no current solution.
         """
         with np.errstate(all="ignore"):
-            return requests.jacobian(self._current(), self._spec, of, parameter)
+            return requests.jacobian(self._current(), self._declaration, of, parameter)
 
     def derivative(self) -> None:
         """From each Parameter's `delta`, set that of each variable and dual variable.
@@ -203,7 +213,7 @@ class Problem:
         a dual gets NaN where it is not unique, and a key of F that is not unique is a `ModelError`.
         """
         with np.errstate(all="ignore"):
-            requests.derivative(self._current(), self._spec, self._keys())
+            requests.derivative(self._current(), self._declaration, self._keys())
 
     def backward(self) -> None:
         """From the `gradient` of each variable and dual variable, set that of each Parameter.
@@ -211,15 +221,18 @@ class Problem:
         An unset `gradient` is ones for the keys of F, and zero for the rest.
         """
         with np.errstate(all="ignore"):
-            requests.backward(self._current(), self._spec, self._keys())
+            requests.backward(self._current(), self._declaration, self._keys())
 
     def _current(self) -> Sensitivity:
         return self._sensitivities.current(self._solution, self._status)
 
     def _snapshot(self) -> tuple[Any, ...]:
         """All that a solve writes."""
-        constraints = [*self._spec.constraints, *self._plain.spec.constraints]
-        leaves = [*self._plain.spec.variables, *(dual for c in constraints for dual in c.dual_variables)]
+        constraints = [*self._declaration.constraints, *self._reformulation.declaration.constraints]
+        leaves = [
+            *self._reformulation.declaration.variables,
+            *(dual for c in constraints for dual in c.dual_variables),
+        ]
         return self._status, self._last, self._solution, [(leaf, leaf_value(leaf)) for leaf in leaves]
 
     def _restore(self, snapshot: tuple[Any, ...]) -> None:
@@ -234,7 +247,7 @@ class Problem:
     def subproblem(self) -> cp.Problem:
         """The proximal subproblem that a backend solves, with its `cp.rel_entr` term, in scaled variables."""
         with np.errstate(all="ignore"):
-            return standalone.subproblem(self._instance(), self._memory.subproblems)
+            return standalone.subproblem(self._instance(), self._cache.subproblems)
 
     def gap(self, mu: float = 0.01) -> float:
         """The gap function (2.6) at the variables' values: at most 0 on C, and 0 just at a solution.
@@ -242,13 +255,16 @@ class Problem:
         It is the minimum over y in C of ⟨F(x), y - x⟩ + phi(y) - phi(x) + D(y, x).
         """
         check_range("mu", mu, 1.0)
-        if unset := [variable for variable in self._spec.visible if leaf_value(variable) is None]:
+        if unset := [variable for variable in self._declaration.visible if leaf_value(variable) is None]:
             raise ModelError(f"The variable {unset[0].name()} has no value. Solve first, or give it one.")
-        if len(self._spec.visible) < len(self._plain.spec.variables) and self._last is None:
+        if (
+            len(self._declaration.visible) < len(self._reformulation.declaration.variables)
+            and self._last is None
+        ):
             raise ModelError("The gap of this model depends on its multipliers too. Solve first.")
         with np.errstate(all="ignore"):
             x = self._guess(None, warm_start=True).x
-            return standalone.gap(self._instance(), self._memory.subproblems, x, mu)
+            return standalone.gap(self._instance(), self._cache.subproblems, x, mu)
 
     def _keys(self) -> list[cp.Variable]:
         """The variables that the user paired with F."""
@@ -258,8 +274,8 @@ class Problem:
         return read_guess(self._model.layout, self._keys(), x0, warm_start, self._last)
 
     def __str__(self) -> str:
-        return printing.describe(self._spec)
+        return printing.describe(self._declaration)
 
     def __repr__(self) -> str:
-        names = ", ".join(variable.name() for variable in self._spec.visible[:_NAMES_IN_REPR])
+        names = ", ".join(variable.name() for variable in self._declaration.visible[:_NAMES_IN_REPR])
         return f"{type(self).__name__}({names}; status={self._status!r})"

@@ -8,8 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from cvxvi.derivatives.batches import Batches
 from cvxvi.problem import Problem
+from cvxvi.sensitivity.batches import Batches
 
 try:
     import torch

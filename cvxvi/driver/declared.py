@@ -10,30 +10,30 @@ import cvxpy as cp
 import numpy as np
 
 from cvxvi.adapter.guards import quietly
-from cvxvi.calculus.matrices import Array
-from cvxvi.driver.memory import Memory
+from cvxvi.autodiff.matrices import Array
+from cvxvi.driver.cache import SolveCache
 from cvxvi.driver.options import Options
 from cvxvi.driver.solve import solve
 from cvxvi.driver.start import Guess
 from cvxvi.errors import SolverError
+from cvxvi.model.declaration import Declaration
 from cvxvi.model.instance import Instance
 from cvxvi.model.model import Model
-from cvxvi.model.plain import Plain, necessary_constraints
-from cvxvi.model.spec import Spec
+from cvxvi.model.reformulation import Reformulation, necessary_constraints
 from cvxvi.result import Result
 
 
-def hide_unknowns(spec: Spec, plain: Plain, result: Result) -> None:
+def hide_unknowns(declaration: Declaration, plain: Reformulation, result: Result) -> None:
     """Turn a result of the plain problem into one of the declared problem."""
-    if all(variable.id in result._values for variable in plain.spec.variables):  # not another's
-        result._values = plain.declared_values(result._values, spec)
+    if all(variable.id in result._values for variable in plain.declaration.variables):  # not another's
+        result._values = plain.declared_values(result._values, declaration)
 
 
-def in_visible_terms(spec: Spec, model: Model, callback: Any) -> Any:
+def in_visible_terms(declaration: Declaration, model: Model, callback: Any) -> Any:
     """The callback, shown only the declared variables."""
-    if not callable(callback) or len(spec.visible) == len(model.spec.variables):
+    if not callable(callback) or len(declaration.visible) == len(model.declaration.variables):
         return callback
-    visible = model.layout.indices(spec.visible)
+    visible = model.layout.indices(declaration.visible)
     return lambda iterate: callback(replace(iterate, x=iterate.x[visible]))
 
 
@@ -50,14 +50,14 @@ def audit(model: Model, instance: Instance, result: Result, y: Array) -> None:
         raise error
 
 
-def blame_constraints(spec: Spec, result: Result, options: Options, began: float) -> None:
+def blame_constraints(declaration: Declaration, result: Result, options: Options, began: float) -> None:
     """If constraints with `given` conflict, their multipliers run off. That is `infeasible`."""
-    idle = dict.fromkeys(spec.variables, 0)
-    relaxed = Model(Spec(idle, 0, necessary_constraints(spec)))
+    idle = dict.fromkeys(declaration.variables, 0)
+    relaxed = Model(Declaration(idle, 0, necessary_constraints(declaration)))
     silent = replace(options, accelerate=True, max_iters=1, verbose=False, callback=None)
     with contextlib.suppress(SolverError), quietly():
         guess = Guess(np.full(relaxed.layout.n, np.nan))
-        found, _ = solve(relaxed.instance(), silent, guess, Memory(), began)
+        found, _ = solve(relaxed.instance(), silent, guess, SolveCache(), began)
         if found.status == cp.INFEASIBLE:
             result.status, result.message = found.status, found.message
             if options.verbose:

@@ -4,13 +4,13 @@ from __future__ import annotations
 
 import numpy as np
 
-from cvxvi.calculus import matrices as mx
-from cvxvi.calculus.matrices import Array
+from cvxvi.autodiff import matrices as mx
+from cvxvi.autodiff.matrices import Array
+from cvxvi.check import optimality
 from cvxvi.driver.state import Run
 from cvxvi.kkt import scaling
 from cvxvi.linalg.solver import LinearSolver
-from cvxvi.newton.rounding import Candidate
-from cvxvi.verdict import optimality
+from cvxvi.newton.candidate import Candidate
 
 _MOST_CONDITIONS, _MOST_ENTRIES, _MOST_CULPRITS = 3, 6, 8  # that a message names
 _CANCELLED = 1e-9  # a bound takes no part in a conflict if its force is below this share of its terms
@@ -24,8 +24,8 @@ def conflict(run: Run, certificate: Array | None) -> str:
     if certificate is not None:
         z = certificate[system.N :]
         push, terms = (
-            mx.times(system.G.T, z)[: system.n],
-            system.G.magnitudes.transposed_times(abs(z))[: system.n],
+            mx.matvec(system.G.T, z)[: system.n],
+            system.G.absolute.transposed_times(abs(z))[: system.n],
         )
         is_bounded = np.isfinite(np.where(push > 0, system.lower[: system.n], system.upper[: system.n]))
         culprits = run.instance.culprits(z, push * (is_bounded & (abs(push) > _CANCELLED * terms)))
@@ -43,7 +43,11 @@ def direction(run: Run, x: Array) -> str:
 def worst_conditions(run: Run, at: Candidate) -> str:
     errors, point, parts = optimality.errors(run.system, at.point).relative, at.point, []
     for index in np.argsort(-errors, kind="stable")[: min(_MOST_CONDITIONS, np.count_nonzero(errors))]:
-        name, force, value = run.instance.condition_name(int(index)), point.force[index], point.w[index]
+        name, force, value = (
+            run.instance.condition_name(int(index)),
+            point.kkt_residual[index],
+            point.w[index],
+        )
         if index < run.system.n:
             parts.append(f"{name} = {value:.6g} has the net force {force:.3g}")
         else:
@@ -59,29 +63,29 @@ def singularity(run: Run, at: Candidate) -> str:
 def _null_direction(run: Run, at: Candidate) -> Array | None:
     """A direction that moves x and changes no binding condition to first order, by inverse iteration."""
     system, point = run.system, at.point
-    K, free = system.linearize(point.w), ~system.resisted(point) & (system.lower < system.upper)
+    K, free = system.linearize(point.w), ~system.active_bounds(point) & (system.lower < system.upper)
     if system.cones or K.J.product is not None or not free.any():
         return None
     scale = scaling.local(system, point, at.scale)
     solve = LinearSolver().factor(K, np.zeros(system.size), free, scale)
     move = np.random.default_rng(0).uniform(1, 2, system.size)
     for _ in range(2):
-        move = solve(scale.forces * move) / scale.sizes
+        move = solve(scale.rows * move) / scale.columns
         move = move / abs(move).max()
-    is_null = abs(free * (K @ (scale.sizes * move)) / scale.forces).max() < _SINGULAR
+    is_null = abs(free * (K @ (scale.columns * move)) / scale.rows).max() < _SINGULAR
     move = np.where(abs(move) > _SINGULAR**0.5, move, 0.0)
     return (
-        scale.sizes * move * np.sign(move[np.argmax(abs(move))])
+        scale.columns * move * np.sign(move[np.argmax(abs(move))])
         if is_null and move[: system.n].any()
         else None
     )
 
 
-def non_isolation(run: Run, at: Candidate, is_bent: bool) -> str:
+def non_isolation(run: Run, at: Candidate, has_negative_curvature: bool) -> str:
     """It costs a factorisation, so it needs a hint: F is not monotone, or an entry ignores the level of x."""
     system, x = run.system, at.point.x
     K = system.linearize(at.point.w)
-    if not is_bent and not np.any(abs(K.J @ x) < _SINGULAR * K.magnitudes.times(abs(x))):
+    if not has_negative_curvature and not np.any(abs(K.J @ x) < _SINGULAR * K.absolute.times(abs(x))):
         return ""
     if (move := _null_direction(run, at)) is None:
         return ""

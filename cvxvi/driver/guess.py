@@ -11,7 +11,7 @@ import numpy as np
 from cvxvi.adapter.entries import entries_of
 from cvxvi.adapter.text import show
 from cvxvi.adapter.values import leaf_value
-from cvxvi.calculus.matrices import Array
+from cvxvi.autodiff.matrices import Array
 from cvxvi.driver.start import Guess
 from cvxvi.errors import ModelError
 from cvxvi.model.layout import Layout, checked

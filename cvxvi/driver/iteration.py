@@ -6,16 +6,15 @@ from dataclasses import replace
 
 import numpy as np
 
-from cvxvi.calculus.matrices import Array
-from cvxvi.driver.oracle import ModelOracle
+from cvxvi.autodiff.matrices import Array
 from cvxvi.driver.state import INACCURATE, Ending, Method, Reason, Run, State
-from cvxvi.errors import Breakdown, Rejected
+from cvxvi.errors import Breakdown, StepRejected
 from cvxvi.kkt import scaling
 from cvxvi.kkt.scaling import Scale
 from cvxvi.kkt.system import Point
-from cvxvi.methods.base import Step
-from cvxvi.newton import rounding
-from cvxvi.newton.rounding import Candidate
+from cvxvi.newton.candidate import Candidate, round_to_candidate
+from cvxvi.proximal.method import Step
+from cvxvi.proximal.oracle import ModelOracle
 
 STOPPED = Ending(Reason.LIMIT, "The callback stopped the run")
 
@@ -41,7 +40,9 @@ def begin(run: Run, state: State) -> State:
     newton_first = options.accelerate and not options.backend.named and options.max_iters > 0
     point = start.rough if newton_first and start.rough is not None else start.feasible
     candidate = run.glance(point) if newton_first else run.assess(point)
-    is_in_C = candidate.residual <= options.tol or run.region.contains(candidate.point.w[: run.system.N])
+    is_in_C = candidate.residual <= options.tol or run.feasible_set.contains(
+        candidate.point.w[: run.system.N]
+    )
 
     def shown() -> Array:
         return point.x if start.in_C is None or point is not start.rough else start.in_C[: len(point.x)]
@@ -60,8 +61,8 @@ def iterate(run: Run, state: State) -> State:
     options, method = run.options, state.method or _first(run)
     try:
         step = next(method.steps)
-    except Rejected:
-        if abs(method.point.w / run.data.sizes).max() > _FAR:
+    except StepRejected:
+        if abs(method.point.w / run.data_scale.columns).max() > _FAR:
             raise Breakdown("the iterates diverged") from None
         raise
     point = run.system.at(np.concatenate([step.x, step.full[len(step.x) :]]), step.F)
@@ -84,7 +85,7 @@ def iterate(run: Run, state: State) -> State:
 
 def _first(run: Run) -> Method:
     point = run.start.feasible
-    return _restarted(run, point, scaling.from_point(run.system, point, run.data), 0)
+    return _restarted(run, point, scaling.from_point(run.system, point, run.data_scale), 0)
 
 
 def _restarted(run: Run, point: Point, units: Scale, iterations: int) -> Method:
@@ -100,17 +101,17 @@ def _advanced(run: Run, method: Method, point: Point, iterations: int) -> Method
     has_moved = np.any(abs(point.x - method.linearized_at) > _MOVED * abs(point.x))
     if not point.is_finite or iterations % (run.F.jacobian_cost * (1 if has_moved else _STALE)):
         return method
-    K, scale = run.system.linearize(point.w), scaling.from_point(run.system, point, run.data)
+    K, scale = run.system.linearize(point.w), scaling.from_point(run.system, point, run.data_scale)
     return replace(method, K=K, scale=scale, linearized_at=point.x)
 
 
 def _assess(run: Run, method: Method, step: Step) -> Candidate:
     """The iterate as a candidate, or the step's trial point if that solves the problem."""
     tol = run.options.tol
-    candidate = rounding.assess(run.system, method.point, method.scale, run.data, tol, method.K)
+    candidate = round_to_candidate(run.system, method.point, method.scale, run.data_scale, tol, method.K)
     if step.trial is not None and candidate.residual > tol:
-        trial = rounding.assess(
-            run.system, run.system.at(step.trial.full), method.scale, run.data, tol, method.K
+        trial = round_to_candidate(
+            run.system, run.system.at(step.trial.full), method.scale, run.data_scale, tol, method.K
         )
         if trial.residual <= tol:
             return trial
@@ -125,7 +126,7 @@ def _unless_rough(run: Run, candidate: Candidate, point: Point) -> Candidate:
 
 
 def _failure(run: Run, state: State, method: Method) -> str:
-    if not abs(method.point.w / run.data.sizes).max() < _DIVERGED:
+    if not abs(method.point.w / run.data_scale.columns).max() < _DIVERGED:
         return "the iterates diverged"
     residual, gained_at = state.last_gain
     is_idle = residual < INACCURATE and state.iterations > 2 * gained_at + _PATIENCE
@@ -135,7 +136,7 @@ def _failure(run: Run, state: State, method: Method) -> str:
 def _review(run: Run, state: State, method: Method) -> State:
     """Call for Newton steps and a certificate, and take up new units if the iterates outgrew the old."""
     if run.options.method._adaptive and state.iterations < _LAST_NEW_UNITS:
-        shift = np.log(method.scale.stiffness / method.units.stiffness)[: run.system.n]
+        shift = np.log(method.scale.metric / method.units.metric)[: run.system.n]
         if np.ptp(shift) > _UNEVEN_SHIFT or abs(shift).max() > _EVEN_SHIFT:
             method = _restarted(run, method.point, method.scale, state.iterations)
     return replace(

@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Callable
 
-from cvxvi.calculus.matrices import Array
+from cvxvi.autodiff.matrices import Array
 from cvxvi.clock import Clock
 from cvxvi.driver.options import Options
 from cvxvi.result import Iterate, Record

@@ -8,12 +8,12 @@ from dataclasses import dataclass
 import numpy as np
 import scipy.sparse as sp
 
-from cvxvi.calculus import matrices as mx
-from cvxvi.calculus.jacobian import Jacobian
-from cvxvi.calculus.matrices import Array
+from cvxvi.autodiff import matrices as mx
+from cvxvi.autodiff.jacobian import Jacobian
+from cvxvi.autodiff.matrices import Array
 from cvxvi.driver.state import Run
 from cvxvi.kkt import curvature
-from cvxvi.newton.rounding import Candidate
+from cvxvi.newton.candidate import Candidate
 
 # The share of the terms that rounding in F, and a tolerance on the constraints, may account for.
 _DOUBT = 1e-7
@@ -66,11 +66,11 @@ def _own_slope(run: Run, at: Candidate, J: Jacobian) -> str | None:
     system, n = run.system, run.system.n
     lower, upper = system.lower[:n], system.upper[:n]
     slopes = (
-        J.diagonal() / at.scale.stiffness[:n] * ((np.isfinite(lower) | np.isfinite(upper)) & (lower < upper))
+        J.diagonal() / at.scale.metric[:n] * ((np.isfinite(lower) | np.isfinite(upper)) & (lower < upper))
     )
     if J.product is not None or not slopes[worst := int(np.argmin(slopes))] < -_DOUBT:
         return None
-    if (pair := _pair_in_box(run, at, at.scale.sizes[:n] * (np.arange(n) == worst))) is None:
+    if (pair := _pair_in_box(run, at, at.scale.columns[:n] * (np.arange(n) == worst))) is None:
         return None
     return (
         f"The entry of F for {run.instance.layout.name(worst)} falls as that variable rises: {pair}. "
@@ -88,7 +88,7 @@ def _own_cost(run: Run, at: Candidate, J: Jacobian) -> str | None:
     hessians = _own_blocks(J.with_rows_scaled(1.0 * (owners >= 0)), owners)
     if (direction := curvature.negative_direction(run.system, hessians, at.scale)) is None:
         return None
-    leader = int(np.argmax(abs(direction / at.scale.sizes[: len(owners)])))
+    leader = int(np.argmax(abs(direction / at.scale.columns[: len(owners)])))
     if (pair := _pair_in_box(run, at, direction * (owners == owners[leader]))) is None:
         return None
     return (
@@ -130,10 +130,14 @@ def _pair_in_C(run: Run, at: Candidate, direction: Array) -> str | None:
     if not len(run.instance.rows.h) and run.instance.cone is None:
         return _pair_in_box(run, at, direction)
     for inward in _INWARD:
-        if inward and run.region.centre is None:
+        if inward and run.feasible_set.centre is None:
             break
-        base = x + inward * (run.region.centre[:n] - x) if inward and run.region.centre is not None else x
-        a, b = (run.region.nearest(base + side * _LENGTHS[0] * direction) for side in (1, -1))
+        base = (
+            x + inward * (run.feasible_set.centre[:n] - x)
+            if inward and run.feasible_set.centre is not None
+            else x
+        )
+        a, b = (run.feasible_set.nearest(base + side * _LENGTHS[0] * direction) for side in (1, -1))
         if a is not None and b is not None and (text := _violation(run, at, a[:n], b[:n])) is not None:
             return text
     return None
@@ -143,12 +147,12 @@ def _violation(run: Run, at: Candidate, a: Array, b: Array) -> str | None:
     lower, upper = run.system.lower[: len(a)], run.system.upper[: len(a)]
     a, b = np.clip(a, lower, upper), np.clip(b, lower, upper)
     Fa, Fb, move = run.F(a), run.F(b), a - b
-    terms = run.system.linearize(at.point.w).magnitudes.times(abs(a) + abs(b)) + abs(Fa) + abs(Fb)
+    terms = run.system.linearize(at.point.w).absolute.times(abs(a) + abs(b)) + abs(Fa) + abs(Fb)
     product = float((Fa - Fb) @ move)
     if not product < -_DOUBT * (terms @ abs(move) + abs(Fa - Fb) @ ((abs(a) + abs(b)) * (move != 0))):
         return None
     shown = np.sort(
-        np.argsort(-abs(move / at.scale.sizes[: len(a)]))[: min(_MOST_NAMES, np.count_nonzero(move))]
+        np.argsort(-abs(move / at.scale.columns[: len(a)]))[: min(_MOST_NAMES, np.count_nonzero(move))]
     )
     more = ", ..." if np.count_nonzero(move) > _MOST_NAMES else ""
     first, second = (", ".join(f"{run.instance.layout.name(i)}: {x[i]:.6g}" for i in shown) for x in (a, b))

@@ -7,10 +7,10 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
-from cvxvi.methods.base import Method, check_range
-from cvxvi.methods.extragradient import Extragradient
-from cvxvi.methods.linesearch import LineSearch
-from cvxvi.prox.backend import Backend
+from cvxvi.proximal.backend import Backend
+from cvxvi.proximal.extragradient import Extragradient
+from cvxvi.proximal.linesearch import LineSearch
+from cvxvi.proximal.method import Method, check_range
 from cvxvi.result import Iterate
 
 _METHODS = {"extragradient": Extragradient, "linesearch": LineSearch}

@@ -10,15 +10,15 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 
-from cvxvi.calculus.matrices import Array
-from cvxvi.clock import Clock, TimeUp
+from cvxvi.autodiff.matrices import Array
+from cvxvi.check import optimality
+from cvxvi.clock import Clock, TimeLimitReached
 from cvxvi.driver import diagnosis, monotonicity
 from cvxvi.driver.monitor import CallbackFailed
 from cvxvi.driver.state import INACCURATE, Ending, Reason, Run, State
 from cvxvi.errors import NonMonotoneWarning, SolverError, stacklevel
-from cvxvi.newton.rounding import Candidate
+from cvxvi.newton.candidate import Candidate
 from cvxvi.result import Result
-from cvxvi.verdict import optimality
 
 _ADVICE = "Try another start (x0), method or solver."
 # A run that has used up its time may take this share of it again, and at least so many seconds, to find a
@@ -97,12 +97,12 @@ def _with_grace(run: Run) -> Run:
 
 def _point_of_C(run: Run, best: Candidate | None) -> Candidate | None:
     """The best point if it lies in C. Otherwise its projection, or the start's, or the centre."""
-    system, region = run.system, run.region
+    system, region = run.system, run.feasible_set
     if best is not None and region.contains(best.point.w[: system.N]):
         return best
     x = run.guess.x if best is None else best.point.x
     for find in (lambda: None if np.isnan(x).any() else region.nearest(x), lambda: region.centre):
-        with contextlib.suppress(TimeUp):
+        with contextlib.suppress(TimeLimitReached):
             if (u := find()) is not None and region.contains(u):
                 point = system.at(np.clip(np.pad(u, (0, system.size - system.N)), system.lower, system.upper))
                 if run.F.jacobian_cost > 1:  # there is no time for a Jacobian by differences
@@ -113,7 +113,7 @@ def _point_of_C(run: Run, best: Candidate | None) -> Candidate | None:
 
 def _measured_afresh(run: Run, best: Candidate) -> Candidate:
     """A residual above the tolerance may have been an estimate."""
-    with contextlib.suppress(TimeUp):
+    with contextlib.suppress(TimeLimitReached):
         run.clock.check()
         if best.residual < np.inf:
             return replace(best, residual=optimality.errors(run.system, best.point).residual)
@@ -125,7 +125,7 @@ def _remarks(run: Run, state: State, best: Candidate, status: str) -> list[str]:
     remarks: list[str] = []
     if best.residual == np.inf or not best.point.is_finite:
         return remarks
-    with contextlib.suppress(TimeUp):
+    with contextlib.suppress(TimeLimitReached):
         run.clock.check()
         if status != cp.OPTIMAL:
             remarks.append(diagnosis.worst_conditions(run, best))
@@ -135,7 +135,7 @@ def _remarks(run: Run, state: State, best: Candidate, status: str) -> list[str]:
         if evidence is None and status != cp.OPTIMAL and state.method is not None:
             evidence = monotonicity.on_the_way(run, best, state.method.point.x)
         if status == cp.OPTIMAL and not run.system.is_affine:
-            remarks.append(diagnosis.non_isolation(run, best, is_bent=evidence is not None))
+            remarks.append(diagnosis.non_isolation(run, best, has_negative_curvature=evidence is not None))
         if evidence is None:
             return remarks
         remarks.append(evidence.text)

@@ -6,10 +6,10 @@ import math
 from collections.abc import Callable
 from dataclasses import replace
 
-from cvxvi.calculus.matrices import Array
-from cvxvi.clock import Clock, TimeUp
+from cvxvi.autodiff.matrices import Array
+from cvxvi.clock import Clock, TimeLimitReached
 from cvxvi.driver import acceleration, certification, iteration, outcome
-from cvxvi.driver.memory import Memory
+from cvxvi.driver.cache import SolveCache
 from cvxvi.driver.options import Options
 from cvxvi.driver.start import Guess
 from cvxvi.driver.state import Ending, Reason, Run, State
@@ -21,7 +21,7 @@ Phase = Callable[[Run, State], State]
 
 
 def solve(
-    instance: Instance, options: Options, guess: Guess, memory: Memory, began: float
+    instance: Instance, options: Options, guess: Guess, memory: SolveCache, began: float
 ) -> tuple[Result, Array | None]:
     """The result, and the primal-dual vector behind it if it has one.
 
@@ -35,7 +35,7 @@ def solve(
     while state.ending is None:
         try:
             state = phase(run, state)
-        except TimeUp:
+        except TimeLimitReached:
             state = replace(state, ending=_time_limit(run))
         except Breakdown as cause:
             state = _after_breakdown(run, state, cause)

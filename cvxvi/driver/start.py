@@ -7,8 +7,8 @@ from functools import cached_property
 
 import numpy as np
 
-from cvxvi.calculus.matrices import Array
-from cvxvi.driver.region import Region
+from cvxvi.autodiff.matrices import Array
+from cvxvi.driver.feasible_set import FeasibleSet
 from cvxvi.errors import Breakdown, ModelError
 from cvxvi.kkt.system import Point, System
 from cvxvi.model.instance import Instance
@@ -27,7 +27,7 @@ class Guess:
 
 
 class Start:
-    def __init__(self, instance: Instance, system: System, guess: Guess, region: Region) -> None:
+    def __init__(self, instance: Instance, system: System, guess: Guess, region: FeasibleSet) -> None:
         self._instance, self._system, self._guess, self._region = instance, system, guess, region
         self._is_known = ~np.isnan(guess.x)
         self.is_given = bool(self._is_known.any())
@@ -48,7 +48,7 @@ class Start:
         system = self._system
         if self.is_given:
             is_whole = self._is_known.all() and (self.has_multipliers or system.N == system.n)
-            point = system.at(self._filled(system.anchor() if is_whole else self._default.w))
+            point = system.at(self._filled(system.default_point() if is_whole else self._default.w))
         else:
             point = self._default
         return point if point.is_finite else None
@@ -56,8 +56,8 @@ class Start:
     @cached_property
     def origin(self) -> Point:
         """A point that does not depend on the guess, unless F calls a function that may not like it."""
-        if self.is_given and not self._instance.tape.calls_out:
-            point = self._system.at(self._system.anchor()) if self.has_multipliers else self._default
+        if self.is_given and not self._instance.tape.has_external_function:
+            point = self._system.at(self._system.default_point()) if self.has_multipliers else self._default
             if point.is_finite:
                 return point
         return self.rough or self.feasible
@@ -74,7 +74,7 @@ class Start:
         if self.is_given:
             moved = self._region.nearest(np.where(self._is_known, self._guess.x, centre[:n]))
             return self._with_multipliers(centre if moved is None else moved)
-        if self.rough is not None and np.array_equal(centre, system.anchor()[: system.N]):
+        if self.rough is not None and np.array_equal(centre, system.default_point()[: system.N]):
             if self._region.contains(self.rough.w[: system.N]):
                 return self.rough.w
         return self._with_multipliers(centre)
@@ -96,7 +96,7 @@ class Start:
         for share in _TOWARD_CENTRE[1:] if self.is_given else ():
             if (point := system.at(np.clip(w + share * (centre - w), system.lower, system.upper))).is_finite:
                 return point
-        name = self._instance.layout.name(int(np.argmin(np.isfinite(point.force[:n]))))
+        name = self._instance.layout.name(int(np.argmin(np.isfinite(point.kkt_residual[:n]))))
         if system.is_affine:
             raise ModelError(
                 f"The entry of F or of phi's slope for {name} is not finite. Look for a division by zero."

@@ -8,23 +8,22 @@ from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
 
-from cvxvi.calculus.matrices import Array
+from cvxvi.autodiff.matrices import Array
+from cvxvi.check import optimality
 from cvxvi.clock import Clock
-from cvxvi.driver.memory import Memory
+from cvxvi.driver.cache import SolveCache
+from cvxvi.driver.feasible_set import FeasibleSet
 from cvxvi.driver.monitor import Monitor
 from cvxvi.driver.options import Options
-from cvxvi.driver.region import Region
 from cvxvi.driver.start import Guess, Start
 from cvxvi.kkt import scaling
 from cvxvi.kkt.operator import Operator
 from cvxvi.kkt.scaling import Scale
 from cvxvi.kkt.system import Linearization, Point
-from cvxvi.methods.base import Step
 from cvxvi.model.instance import Instance
-from cvxvi.newton import rounding
-from cvxvi.newton.rounding import Candidate
-from cvxvi.prox.prox import Prox
-from cvxvi.verdict import optimality
+from cvxvi.newton.candidate import Candidate, round_to_candidate
+from cvxvi.proximal.method import Step
+from cvxvi.proximal.prox import Prox
 
 _FAR = 1e-6  # from a larger merit, Newton steps are a better guide to the zeros than rounding is
 INACCURATE = 1e-4  # the largest residual that is called `optimal_inaccurate`
@@ -37,7 +36,7 @@ class Run:
     """
 
     def __init__(
-        self, instance: Instance, options: Options, guess: Guess, memory: Memory, clock: Clock
+        self, instance: Instance, options: Options, guess: Guess, memory: SolveCache, clock: Clock
     ) -> None:
         self.instance, self.options, self.guess, self.memory, self.clock = (
             instance,
@@ -48,26 +47,26 @@ class Run:
         )
         self.F = Operator(instance.tape, instance.F.lower, instance.F.upper, clock.check)
         self.system = replace(instance.system, F=self.F)
-        self.system.inherit(instance.system)
-        self.monitor, self.region = Monitor(options, clock), Region(instance, clock)
-        self.start = Start(instance, self.system, guess, self.region)
+        self.system.share_linearization(instance.system)
+        self.monitor, self.feasible_set = Monitor(options, clock), FeasibleSet(instance, clock)
+        self.start = Start(instance, self.system, guess, self.feasible_set)
         self.prox = Prox(instance, options.backend, memory.subproblems, clock)
 
     @cached_property
-    def data(self) -> Scale:
+    def data_scale(self) -> Scale:
         """The natural units that the model's data suggest."""
         return self.memory.data_scale(self.instance, self.system, self.start.origin)
 
     def assess(self, point: Point) -> Candidate:
-        scale = scaling.from_point(self.system, point, self.data)
-        return rounding.assess(self.system, point, scale, self.data, self.options.tol)
+        scale = scaling.from_point(self.system, point, self.data_scale)
+        return round_to_candidate(self.system, point, scale, self.data_scale, self.options.tol)
 
     def glance(self, point: Point) -> Candidate:
         """As `assess`, but a point far from any solution is taken as it is, in the data's units."""
         if self.merit(point) > _FAR and (residual := optimality.errors(self.system, point).residual) > max(
             _FAR, self.options.tol
         ):
-            return Candidate(point, residual, self.data)
+            return Candidate(point, residual, self.data_scale)
         return self.assess(point)
 
     def merit(self, point: Point) -> float:
@@ -81,7 +80,7 @@ class Run:
 
     @cached_property
     def _conformed(self) -> Scale:
-        return self.data.conformed(self.system)
+        return self.data_scale.admissible(self.system)
 
 
 class Reason(enum.Enum):
@@ -127,7 +126,7 @@ class State:
     has_sought_proof: bool = False  # of the kind that depends on the model alone
     has_doubted: bool = False  # a point that passed has been set against a certificate
     next_review: int = 0  # the iteration after which other things are tried again
-    farthest: Point | None = None  # where failed Newton steps ended up
+    last_point: Point | None = None  # where failed Newton steps ended up
     last_gain: tuple[float, int] = (math.inf, 0)  # the residual and the iteration of the last real gain
     failure: str = ""  # why the method cannot go on
     ending: Ending | None = None

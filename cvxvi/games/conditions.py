@@ -15,32 +15,32 @@ from cvxvi.games.costs import Splitter
 from cvxvi.games.players import Player
 from cvxvi.games.reach import Movers, Reach
 from cvxvi.games.states import States
+from cvxvi.model.declaration import Checked, Declaration, check_data
 from cvxvi.model.gradient import PseudoGradient
-from cvxvi.model.hidden import Extension, Hidden
-from cvxvi.model.keys import Cover
-from cvxvi.model.spec import Checked, Spec, check_data
+from cvxvi.model.hidden import Extension, HiddenVariable
+from cvxvi.model.keys import Ownership
 
 
 @dataclass
 class Conditions:
-    """`spec` may hold hidden variables and `given`.
+    """`declaration` may hold hidden variables and `given`.
 
     For the players in `direct`, F's Jacobian in their own variables is their costs' Hessian.
     """
 
-    spec: Spec
+    declaration: Declaration
     states: States | None
     direct: list[int]
 
 
-def movers_of(cover: Cover) -> Movers:
+def movers_of(cover: Ownership) -> Movers:
     return {
         v: np.array([1 << owner for owner in owners.tolist()], dtype=object)
         for v, owners in cover.owners.items()
     }
 
 
-def conditions(players: list[Player], cover: Cover, constraints: list[cp.Constraint]) -> Conditions:
+def conditions(players: list[Player], cover: Ownership, constraints: list[cp.Constraint]) -> Conditions:
     costs, checked = [player.cost for player in players], Checked()
     for player in players:
         check_data(player.cost, "The cost", checked, finite=True)
@@ -72,12 +72,12 @@ def conditions(players: list[Player], cover: Cover, constraints: list[cp.Constra
     indirect = holders(costs) if steered is None else {id(cost) for cost in costs}
     direct = [index for index, cost in enumerate(costs) if id(cost) not in indirect]
     return Conditions(
-        Spec(F | extension.F, _total(rough), [constraints, domains], is_derived=True), states, direct
+        Declaration(F | extension.F, _total(rough), [constraints, domains], is_derived=True), states, direct
     )
 
 
 def _with_costates(
-    lagrangians: list[list[cp.Expression]], cover: Cover, states: States
+    lagrangians: list[list[cp.Expression]], cover: Ownership, states: States
 ) -> dict[cp.Variable, cp.Expression]:
     """A state's entry of F is its leader's marginal cost. Each follower's costates bring its own to that."""
     owners, leaders = np.concatenate(list(cover.owners.values())), states.leaders()
@@ -88,7 +88,7 @@ def _with_costates(
     if followers:
         which = np.concatenate(list(followers.values()))
         names = ", ".join(variable.name() for variable in states.variables[:3])
-        costates = Hidden(which.shape, f"(the players' values of {names})", None)
+        costates = HiddenVariable(which.shape, f"(the players' values of {names})", None)
         residuals, start = states.residuals(), 0
         for player, own in followers.items():
             lagrangians[player].append(costates[start : start + len(own)] @ residuals[states.rows[own]])
@@ -103,7 +103,7 @@ def _with_costates(
         # The leader's marginal costs are unknowns too. Else players who agree about a state would have a
         # condition such as 1/s - 1/s = 0, which the verdict cannot tell from one that is lost in rounding.
         shared, places = np.unique(entries[1], return_inverse=True)
-        leading = Hidden(shared.shape, f"(the marginal costs of {names})", None)
+        leading = HiddenVariable(shared.shape, f"(the marginal costs of {names})", None)
         F[leading] = leading - slopes[shared]
         differences = slopes[len(entries[0]) :] - leading[places]
         F[costates] = cp.multiply(states.signs[which], differences)  # so each rises with its own costate

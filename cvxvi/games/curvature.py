@@ -10,8 +10,8 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.linalg import norm, splu
 
-from cvxvi.calculus import matrices as mx
-from cvxvi.calculus.matrices import Array, Matrix
+from cvxvi.autodiff import matrices as mx
+from cvxvi.autodiff.matrices import Array, Matrix
 from cvxvi.model.instance import Instance
 
 _LANCZOS_STEPS = 50  # exact up to so many variables; beyond, the extreme curvatures are the first to show

@@ -7,8 +7,8 @@ import scipy.sparse as sp
 from scipy.sparse import csgraph
 from scipy.sparse.linalg import splu
 
-from cvxvi.calculus import matrices as mx
-from cvxvi.calculus.matrices import Array, Matrix
+from cvxvi.autodiff import matrices as mx
+from cvxvi.autodiff.matrices import Array, Matrix
 
 _SINGULAR = 1e-12  # a pivot this small, with rows and columns scaled to one, is rounding
 _MOST_DENSE = 2000  # unknowns for which a dense search for independent rows takes only seconds

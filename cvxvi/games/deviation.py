@@ -16,8 +16,8 @@ from cvxvi.adapter.entries import entries_of
 from cvxvi.adapter.guards import deep_recursion, quietly
 from cvxvi.adapter.text import show
 from cvxvi.adapter.values import as_array, leaf_value, node_value
-from cvxvi.calculus.matrices import Array
-from cvxvi.calculus.terms import terms_of
+from cvxvi.autodiff.matrices import Array
+from cvxvi.autodiff.terms import terms_of
 from cvxvi.errors import ModelError, NonMonotoneWarning, stacklevel
 from cvxvi.games.conditions import movers_of
 from cvxvi.games.local import Snapshot, View
@@ -25,9 +25,9 @@ from cvxvi.games.players import Player
 from cvxvi.games.reach import Movers, Reach, members, operands, union
 from cvxvi.games.replies import Found, Reply
 from cvxvi.games.states import States
-from cvxvi.model.keys import Cover
+from cvxvi.model.declaration import bad_number
+from cvxvi.model.keys import Ownership
 from cvxvi.model.membership import KNOWN, breaches
-from cvxvi.model.spec import bad_number
 from cvxvi.problem import Problem
 
 _FEASIBLE = 1e-6  # values that break a constraint by a smaller share may be a solver's answer
@@ -37,20 +37,27 @@ _FLAT = 1e-8  # a marginal cost below this share of its terms is zero, to the ac
 class Deviations:
     """Raises `ModelError` if the variables have no values, or values that break a constraint."""
 
-    def __init__(self, game: Problem, players: list[Player], cover: Cover, states: States | None) -> None:
-        self._players, spec = players, game._spec
-        if unset := [variable for variable in spec.visible if leaf_value(variable) is None]:
+    def __init__(self, game: Problem, players: list[Player], cover: Ownership, states: States | None) -> None:
+        self._players, declaration = players, game._declaration
+        if unset := [variable for variable in declaration.visible if leaf_value(variable) is None]:
             raise ModelError(f"The variable {unset[0].name()} has no value. Solve first, or give it one.")
         with np.errstate(all="ignore"):
             self._noise = _noise(game)
-            values = _values([*spec.visible, *(p.cost for p in players), *spec.constraints, *spec.attributes])
-            _check_feasible(spec.constraints, spec.visible, values)
-        reach = Reach(_movers(cover, states, spec.visible, spec.constraints))
+            values = _values(
+                [
+                    *declaration.visible,
+                    *(p.cost for p in players),
+                    *declaration.constraints,
+                    *declaration.attributes,
+                ]
+            )
+            _check_feasible(declaration.constraints, declaration.visible, values)
+        reach = Reach(_movers(cover, states, declaration.visible, declaration.constraints))
         self._snapshot = Snapshot(reach, values)
         self._constraints: dict[int, list[cp.Constraint]] = defaultdict(list)
         for constraint in [
-            *spec.constraints,
-            *(c for v in spec.visible if _is_split(v, reach) for c in v.domain),
+            *declaration.constraints,
+            *(c for v in declaration.visible if _is_split(v, reach) for c in v.domain),
         ]:
             if id(constraint.args[0]) not in values:
                 values.update(_values([constraint]))
@@ -147,7 +154,7 @@ def _is_split(variable: cp.Variable, reach: Reach) -> bool:
 
 
 def _movers(
-    cover: Cover, states: States | None, variables: list[cp.Variable], constraints: list[cp.Constraint]
+    cover: Ownership, states: States | None, variables: list[cp.Variable], constraints: list[cp.Constraint]
 ) -> Movers:
     """An auxiliary variable is moved by each player to whom constraints and other auxiliaries tie it."""
     movers = movers_of(cover) | (states.movers() if states else {})

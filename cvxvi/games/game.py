@@ -14,9 +14,9 @@ from cvxvi.games import players
 from cvxvi.games.conditions import conditions
 from cvxvi.games.deviation import Deviations
 from cvxvi.model import printing
+from cvxvi.model.declaration import as_constraints
 from cvxvi.model.instance import Instance
 from cvxvi.model.model import Model
-from cvxvi.model.spec import as_constraints
 from cvxvi.problem import Problem
 
 
@@ -26,10 +26,13 @@ class Game(Problem):
     def __init__(self, objectives: Mapping[Any, Any], constraints: Any) -> None:
         self._players, self._cover = players.read(objectives)
         self._conditions = conditions(self._players, self._cover, as_constraints(constraints))
-        self._declare(self._conditions.spec)
+        self._declare(self._conditions.declaration)
 
     def _compile(self) -> Model:
-        return Model(self._plain.spec, [self._players[index].pieces for index in self._conditions.direct])
+        return Model(
+            self._reformulation.declaration,
+            [self._players[index].pieces for index in self._conditions.direct],
+        )
 
     def _instance(self) -> Instance:
         instance = super()._instance()
@@ -59,7 +62,7 @@ class Game(Problem):
 
     def __str__(self) -> str:
         goals = [(p.name, "maximises" if p.maximises else "minimises", p.objective) for p in self._players]
-        return printing.describe_game(goals, self._spec)
+        return printing.describe_game(goals, self._declaration)
 
 
 class _ByPlayer(dict[Any, float]):

@@ -16,7 +16,7 @@ from cvxvi.adapter import tree
 from cvxvi.adapter.copying import copy_node, copy_variable, substitute
 from cvxvi.adapter.entries import entries_of, flat, shaped
 from cvxvi.adapter.values import as_array
-from cvxvi.calculus.matrices import Array
+from cvxvi.autodiff.matrices import Array
 from cvxvi.games.reach import Reach, members
 
 _LISTS = ("AddExpression", "Hstack", "Vstack")  # the atoms that take an argument for each of many players

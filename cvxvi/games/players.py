@@ -12,7 +12,7 @@ from cvxvi.adapter.casting import as_scalar
 from cvxvi.adapter.text import show
 from cvxvi.adapter.totals import with_shared_totals
 from cvxvi.errors import ModelError
-from cvxvi.model.keys import Cover, Piece
+from cvxvi.model.keys import Ownership, Piece
 
 
 @dataclass
@@ -38,10 +38,10 @@ def parts_of(key: Any) -> tuple[Any, ...]:
     return tuple(key) if isinstance(key, Iterable) and not isinstance(key, cp.Expression | str) else (key,)
 
 
-def read(objectives: Any) -> tuple[list[Player], Cover]:
+def read(objectives: Any) -> tuple[list[Player], Ownership]:
     if not isinstance(objectives, Mapping) or not objectives:
         raise ModelError(f"A game needs {{variable: cost}} for each player, but got {show(objectives)}.")
-    players, cover = [], Cover("players")
+    players, cover = [], Ownership("players")
     for index, (key, objective) in enumerate(objectives.items()):
         parts = parts_of(key)
         pieces = [piece for part in parts if (piece := cover.add(part, index)) is not None]

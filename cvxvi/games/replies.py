@@ -13,18 +13,18 @@ from cvxvi.adapter import tree
 from cvxvi.adapter.guards import deep_recursion
 from cvxvi.adapter.kinds import Kinds
 from cvxvi.adapter.solvers import SOLUTION_PRESENT
-from cvxvi.calculus.matrices import Array
-from cvxvi.calculus.tape import Tape
-from cvxvi.calculus.terms import terms_of
+from cvxvi.autodiff.matrices import Array
+from cvxvi.autodiff.tape import Tape
+from cvxvi.autodiff.terms import terms_of
 from cvxvi.clock import Clock
-from cvxvi.driver.region import Region
+from cvxvi.driver.feasible_set import FeasibleSet
 from cvxvi.errors import SolverError
 from cvxvi.games import players
 from cvxvi.games.conditions import conditions
 from cvxvi.games.curvature import curves_down
+from cvxvi.model.declaration import Declaration
 from cvxvi.model.instance import Instance
 from cvxvi.model.lowering import Lowering
-from cvxvi.model.spec import Spec
 from cvxvi.problem import Problem
 from cvxvi.result import Result
 
@@ -58,8 +58,8 @@ class Found(NamedTuple):
 class _Alone(Problem):
     """One player's problem, the others fixed. The present point is feasible, so a conflict is rounding."""
 
-    def __init__(self, spec: Spec) -> None:
-        self._declare(spec)
+    def __init__(self, declaration: Declaration) -> None:
+        self._declare(declaration)
         self._instance().conflict.clear()
 
     def _audit(self, instance: Instance, result: Result, y: np.ndarray) -> None:
@@ -73,7 +73,7 @@ class Reply:
         self, cost: cp.Expression, constraints: list[cp.Constraint], start: Values, noise: Values
     ) -> None:
         self._cost, self._start, self._noise = cost, start, noise
-        self._problem = _Alone(conditions(*players.read({tuple(start): cost}), constraints).spec)
+        self._problem = _Alone(conditions(*players.read({tuple(start): cost}), constraints).declaration)
         self._instance = self._problem._instance()
         self._layout = layout = self._instance.layout
         self._tape = Tape(Lowering(layout, Kinds(), inputs=False)(cost))
@@ -90,15 +90,19 @@ class Reply:
         points = self._points([first])
         stationary = [self._start, *map(self._shaped, points)]
         is_dcp = _is_convex(self._cost)
-        is_bent = not is_dcp and any(curves_down(self._instance, point) for point in stationary)
+        has_negative_curvature = not is_dcp and any(
+            curves_down(self._instance, point) for point in stationary
+        )
         is_unfinished = first.status not in _FINISHED
         if first.status == cp.UNBOUNDED or (is_unfinished and any(map(self._gains_by_scaling, points))):
-            return Found(np.inf, self._terms, is_bent, "")
+            return Found(np.inf, self._terms, has_negative_curvature, "")
         gains = [self._without_friction(points[0])] if is_astray and first.status == cp.OPTIMAL else []
-        if np.inf not in gains and not (is_dcp or (self._instance.tape.is_affine and not is_bent)):
+        if np.inf not in gains and not (
+            is_dcp or (self._instance.tape.is_affine and not has_negative_curvature)
+        ):
             points += self._wider_search(problem)
         gain = max([*gains, *map(self._gain, points)], default=0.0)
-        return Found(gain, self._terms, is_bent, first.message if is_unfinished else "")
+        return Found(gain, self._terms, has_negative_curvature, first.message if is_unfinished else "")
 
     def _gains_by_scaling(self, x: Array) -> bool:
         """Whether ever larger multiples of x are feasible and gain ever more, as under constant returns."""
@@ -153,9 +157,11 @@ class Reply:
 
     def _with_friction(self, times: float) -> Problem:
         """A slope of 1e-16 along a ray makes the problem unbounded. A charge for each move stops that."""
-        spec = self._problem._spec
+        declaration = self._problem._declaration
         charges = [cp.sum(cp.multiply(times * self._noise[v], cp.abs(v - x))) for v, x in self._start.items()]
-        return _Alone(Spec(spec.F, spec.phi + cp.sum(cp.hstack(charges)), spec.constraints))
+        return _Alone(
+            Declaration(declaration.F, declaration.phi + cp.sum(cp.hstack(charges)), declaration.constraints)
+        )
 
     def _wider_search(self, problem: Problem) -> list[Array]:
         """Samples of the feasible set, near and far, and local searches from the best of them.
@@ -183,7 +189,7 @@ class Reply:
         ]
         shrunk = [share * x for share in np.linspace(0, 1, len(_DISTANCES), endpoint=False)]
         samples = np.unique(np.clip([*(x + moves), *shrunk], system.lower[:n], system.upper[:n]), axis=0)
-        region, outside = Region(self._instance, Clock()), []
+        region, outside = FeasibleSet(self._instance, Clock()), []
         for sample in samples:
             if system.N == n and region.contains(sample):
                 yield sample

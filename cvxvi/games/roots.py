@@ -11,9 +11,9 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from cvxvi.calculus.matrices import Array
+from cvxvi.autodiff.matrices import Array
 from cvxvi.kkt.system import System
-from cvxvi.newton.descent import box_equations
+from cvxvi.newton.fischer_burmeister import box_equations
 
 _PIVOTS = 8  # active-set steps from each face. Later ones mostly cycle
 _RIDGE = 1e-11  # keeps the equations of a degenerate face solvable, in units in which entries are about one
@@ -31,7 +31,7 @@ class Roots:
         self._lower, self._upper = system.lower / sizes, system.upper / sizes
 
     def _force(self, v: Array) -> Array:
-        return self._system.at(self._unscaled(v)).force / self._forces
+        return self._system.at(self._unscaled(v)).kkt_residual / self._forces
 
     def _slopes(self, v: Array) -> Array:
         return (

@@ -12,7 +12,8 @@ import numpy as np
 
 from cvxvi.adapter.guards import quietly
 from cvxvi.adapter.text import show
-from cvxvi.calculus.matrices import Array
+from cvxvi.autodiff.matrices import Array
+from cvxvi.check import optimality
 from cvxvi.driver.start import Guess
 from cvxvi.errors import ModelError, SolverError
 from cvxvi.games.game import Game
@@ -21,7 +22,6 @@ from cvxvi.kkt import scaling
 from cvxvi.newton import starts as default_starts
 from cvxvi.problem import Problem
 from cvxvi.result import Result
-from cvxvi.verdict import optimality
 
 _MOST_UNKNOWNS = 100  # for which thousands of dense factorisations take only seconds
 _FACES = 400  # for each start, when F is affine and all the work goes into faces
@@ -85,7 +85,7 @@ class _Search:
         self._keys = problem._model.layout.indices(problem._keys())
         origin = default_starts.default(system)
         scale = scaling.from_data(system, origin) if origin.is_finite else scaling.from_constraints(system)
-        self._sizes, self._forces = scale.sizes, scale.forces
+        self._sizes, self._forces = scale.columns, scale.rows
         self.known: list[Array] = []
         self.results: list[Result] = []
         self.first: Any = None
@@ -100,14 +100,14 @@ class _Search:
         if (
             system.cones
             or system.size > _MOST_UNKNOWNS
-            or system.F.jacobian(system.anchor()[: system.n]).product
+            or system.F.jacobian(system.default_point()[: system.n]).product
         ):
             for _ in range(count):
                 self._confirm(Guess(self._random_start()[: system.n]))
             return
         roots = Roots(system, self._sizes, self._forces, self._keys)
         if system.is_affine and count:
-            for w in roots.of_linearisation(system.anchor(), _FACES * count, self._rng):
+            for w in roots.of_linearisation(system.default_point(), _FACES * count, self._rng):
                 self._offer(w)
         for _ in range(0 if system.is_affine else count):
             start = self._random_start()

@@ -17,19 +17,19 @@ import numpy as np
 from scipy.sparse.csgraph import connected_components
 
 from cvxvi.adapter import tree
-from cvxvi.adapter.conic import with_attributes_of
+from cvxvi.adapter.cone_data import with_attributes_of
 from cvxvi.adapter.copying import substitute_each
 from cvxvi.adapter.entries import entries_of, flat
 from cvxvi.adapter.guards import deep_recursion
 from cvxvi.adapter.kinds import Kinds
 from cvxvi.atoms.given import is_given
-from cvxvi.calculus import matrices as mx
-from cvxvi.calculus.matrices import Array, Matrix
-from cvxvi.calculus.tape import Tape
+from cvxvi.autodiff import matrices as mx
+from cvxvi.autodiff.matrices import Array, Matrix
+from cvxvi.autodiff.tape import Tape
 from cvxvi.errors import ModelError
 from cvxvi.games.definitions import Undetermined, defining_rows, singular_column
 from cvxvi.games.reach import Movers, union
-from cvxvi.model.keys import Cover
+from cvxvi.model.keys import Ownership
 from cvxvi.model.layout import Layout
 from cvxvi.model.lowering import Lowering
 
@@ -43,7 +43,9 @@ class States:
     sign is `signs[k]`. It lies in the group `groups[k]`, which the players `steerers[groups[k]]` steer.
     """
 
-    def __init__(self, costs: list[cp.Expression], constraints: list[cp.Constraint], cover: Cover) -> None:
+    def __init__(
+        self, costs: list[cp.Expression], constraints: list[cp.Constraint], cover: Ownership
+    ) -> None:
         """Raises `ModelError` if the equalities do not determine what the costs read."""
         self._owned = list(cover.owners)
         self.variables = [v for v in tree.variables([*costs, *constraints]) if v not in cover.owners]

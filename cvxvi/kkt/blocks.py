@@ -9,10 +9,10 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.csgraph import connected_components
 
-from cvxvi.calculus import matrices as mx
-from cvxvi.calculus.jacobian import Jacobian
-from cvxvi.calculus.matrices import Array, Matrix
-from cvxvi.kkt.cones import Cones
+from cvxvi.autodiff import matrices as mx
+from cvxvi.autodiff.jacobian import Jacobian
+from cvxvi.autodiff.matrices import Array, Matrix
+from cvxvi.kkt.cones import ConeGroup
 
 _MOST_BY_SQUARING = 64  # nodes, up to which dense products beat the overhead of a sparse graph
 
@@ -27,12 +27,12 @@ class Blocks:
         self.labels, self.count = labels, int(labels.max(initial=0)) + 1
 
     @staticmethod
-    def of(J: Jacobian, G: Matrix, cones: Sequence[Cones]) -> Blocks:
+    def of(J: Jacobian, G: Matrix, cones: Sequence[ConeGroup]) -> Blocks:
         """Each coordinate is joined to its own condition, and to those that read it."""
         return _components(J, G, cones, 0, [_edges(G, G.shape[1], 0)])
 
     @staticmethod
-    def of_rows(J: Jacobian, G: Matrix, kappa: Array, cones: Sequence[Cones]) -> Blocks:
+    def of_rows(J: Jacobian, G: Matrix, kappa: Array, cones: Sequence[ConeGroup]) -> Blocks:
         """Conditions are joined only by a coordinate that both read.
 
         A linear program is one block, in which the primal and the dual conditions are two of these.
@@ -58,7 +58,7 @@ class Blocks:
 
 
 def _components(
-    J: Jacobian, G: Matrix, cones: Sequence[Cones], first_column: int, edges: list[tuple[Array, Array]]
+    J: Jacobian, G: Matrix, cones: Sequence[ConeGroup], first_column: int, edges: list[tuple[Array, Array]]
 ) -> Blocks:
     """The conditions are the first nodes, and the coordinates are numbered from `first_column`."""
     size = sum(G.shape)

@@ -11,8 +11,8 @@ import clarabel
 import numpy as np
 import scipy.sparse as sp
 
-from cvxvi.calculus.jacobian import Jacobian
-from cvxvi.calculus.matrices import Array, Matrix
+from cvxvi.autodiff.jacobian import Jacobian
+from cvxvi.autodiff.matrices import Array, Matrix
 
 _HALF = np.sqrt(0.5)
 _TINY = 1e-300  # stands for zero in a denominator
@@ -26,7 +26,7 @@ _POINTS_AT_ONCE, _MOST_BITS_AT_ONCE, _BITS = 1000, 6, 60
 
 
 @dataclass
-class Cones(ABC):
+class ConeGroup(ABC):
     """Several cones of one kind and size. Each row of `index` lists the coordinates of one."""
 
     index: Array
@@ -36,17 +36,17 @@ class Cones(ABC):
         """Project each row onto K."""
 
     @abstractmethod
-    def conform(self, logs: Array) -> Array:
+    def admissible_logs(self, logs: Array) -> Array:
         """The nearest logarithms of a diagonal scaling that maps K onto itself."""
 
     @abstractmethod
-    def cover(self, terms: Array) -> Array:
+    def admissible_bound(self, terms: Array) -> Array:
         """A diagonal scaling that maps K onto itself, and is no smaller than `terms` and not much larger."""
 
     @abstractmethod
     def for_clarabel(self) -> list[Any]: ...
 
-    def in_units(self, sizes: Array) -> Cones:
+    def scaled(self, sizes: Array) -> ConeGroup:
         """The cones as they look when multipliers are measured in `sizes`, which must conform."""
         return self
 
@@ -68,7 +68,7 @@ class Cones(ABC):
 
 
 @dataclass
-class SecondOrder(Cones):
+class SecondOrder(ConeGroup):
     """t >= |x|, or when rotated 2ab >= |x|², which lets a and b have units of their own."""
 
     rotated: bool = False
@@ -101,7 +101,7 @@ class SecondOrder(Cones):
         diagonal = sp.diags_array(np.repeat(rest, size), format="csr")
         return Jacobian(diagonal, [(_block_diagonal(weighted), _block_diagonal(frame.mT))])
 
-    def conform(self, logs: Array) -> Array:
+    def admissible_logs(self, logs: Array) -> Array:
         if not self.rotated or logs.shape[1] < 3:
             return np.broadcast_to(np.median(logs, axis=1, keepdims=True), logs.shape)
         level = (logs[:, :1] + logs[:, 1:2] + logs[:, 2:].min(axis=1, keepdims=True)) / 3
@@ -109,7 +109,7 @@ class SecondOrder(Cones):
         tilt[:2] = 0.5, -0.5
         return level + tilt * (logs[:, :1] - logs[:, 1:2])
 
-    def cover(self, terms: Array) -> Array:
+    def admissible_bound(self, terms: Array) -> Array:
         if not self.rotated or terms.shape[1] < 3:
             return np.broadcast_to(np.maximum(terms.max(axis=1, keepdims=True), _NO_UNIT), terms.shape)
         a, b, rest = _cover_mean(terms[:, 0], terms[:, 1], terms[:, 2:].max(axis=1), np.full(len(terms), 0.5))
@@ -127,7 +127,7 @@ class SecondOrder(Cones):
 
 
 @dataclass
-class Semidefinite(Cones):
+class Semidefinite(ConeGroup):
     """One matrix, as its lower triangle by columns with the off-diagonal entries times √2."""
 
     def __post_init__(self) -> None:
@@ -155,13 +155,13 @@ class Semidefinite(Cones):
         frame *= np.outer(self.weights, self.weights) / 2
         return Jacobian((frame * share) @ frame.T)
 
-    def conform(self, logs: Array) -> Array:
+    def admissible_logs(self, logs: Array) -> Array:
         diagonal = logs[0, self.rows == self.cols]
         middle = np.median(diagonal)
         diagonal = np.clip(diagonal, middle - _MOST_SPREAD, middle + _MOST_SPREAD)
         return ((diagonal[self.rows] + diagonal[self.cols]) / 2)[None]
 
-    def cover(self, terms: Array) -> Array:
+    def admissible_bound(self, terms: Array) -> Array:
         diagonal = np.maximum(
             terms[0, self.rows == self.cols], max(terms.max() / np.exp(_MOST_SPREAD), _NO_UNIT)
         )
@@ -176,12 +176,12 @@ class Semidefinite(Cones):
 
 
 @dataclass
-class Exponential(Cones):
+class Exponential(ConeGroup):
     """y exp(x/y - shift) <= z. The shift is zero until z is given a unit of its own."""
 
     shift: Array = field(default_factory=lambda: np.zeros(1))
 
-    def in_units(self, sizes: Array) -> Cones:
+    def scaled(self, sizes: Array) -> ConeGroup:
         return Exponential(self.index, np.log(sizes[self.index[:, 0]] / sizes[self.index[:, 2]]))
 
     def project(self, points: Array) -> Array:
@@ -210,11 +210,11 @@ class Exponential(Cones):
     def project_dual(self, points: Array) -> Array:
         return points + self.project(-points)
 
-    def conform(self, logs: Array) -> Array:
+    def admissible_logs(self, logs: Array) -> Array:
         shared = logs[:, :2].mean(axis=1)
         return np.stack([shared, shared, logs[:, 2]], axis=1)
 
-    def cover(self, terms: Array) -> Array:
+    def admissible_bound(self, terms: Array) -> Array:
         shared = terms[:, :2].max(axis=1)
         return np.maximum(np.stack([shared, shared, terms[:, 2]], axis=1), _NO_UNIT)
 
@@ -231,7 +231,7 @@ class Exponential(Cones):
 
 
 @dataclass
-class Power(Cones):
+class Power(ConeGroup):
     """x^α y^(1-α) >= |z|."""
 
     alpha: Array
@@ -256,11 +256,11 @@ class Power(Cones):
     def project_dual(self, points: Array) -> Array:
         return points + self.project(-points)
 
-    def conform(self, logs: Array) -> Array:
+    def admissible_logs(self, logs: Array) -> Array:
         normal = np.stack([self.alpha, 1 - self.alpha, -np.ones(len(logs))], axis=1)
         return logs - normal * ((normal * logs).sum(axis=1) / (normal**2).sum(axis=1))[:, None]
 
-    def cover(self, terms: Array) -> Array:
+    def admissible_bound(self, terms: Array) -> Array:
         return np.column_stack(_cover_mean(terms[:, 0], terms[:, 1], terms[:, 2], self.alpha))
 
     def for_clarabel(self) -> list[Any]:

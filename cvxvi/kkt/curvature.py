@@ -9,9 +9,9 @@ import scipy.sparse as sp
 from scipy.linalg import eigh, eigh_tridiagonal, lapack
 from scipy.sparse.linalg import splu
 
-from cvxvi.calculus import matrices as mx
-from cvxvi.calculus.jacobian import Jacobian
-from cvxvi.calculus.matrices import Array
+from cvxvi.autodiff import matrices as mx
+from cvxvi.autodiff.jacobian import Jacobian
+from cvxvi.autodiff.matrices import Array
 from cvxvi.kkt.scaling import Scale
 from cvxvi.kkt.system import System
 
@@ -24,10 +24,10 @@ _SHIFT = 1e-12  # makes repeated equalities regular
 
 def negative_direction(system: System, J: Jacobian, scale: Scale) -> Array | None:
     """A direction in x that keeps the equalities and has negative curvature, of about the natural size."""
-    n, root_energy = system.n, np.sqrt(scale.energy[: system.n])
+    n, root_energy = system.n, np.sqrt(scale.objective[: system.n])
     if J.product is not None:
         return None
-    unit = scale.sizes[:n] / root_energy * (system.lower[:n] < system.upper[:n])
+    unit = scale.columns[:n] / root_energy * (system.lower[:n] < system.upper[:n])
     if n <= _MOST_DENSE:
         matrix = mx.scaled(J.dense(), unit, unit)
         noise = _NOISE * abs(matrix).max()
@@ -40,7 +40,7 @@ def negative_direction(system: System, J: Jacobian, scale: Scale) -> Array | Non
     def symmetric(vector: Array) -> Array:
         vector = unit * vector
         return unit * sum(
-            (v.T @ (u.T @ vector) for u, v in J.factors), J @ vector + mx.times(J.matrix.T, vector)
+            (v.T @ (u.T @ vector) for u, v in J.factors), J @ vector + mx.matvec(J.matrix.T, vector)
         )
 
     diagonal, noise = J.diagonal() * unit**2, _NOISE

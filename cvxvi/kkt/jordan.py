@@ -11,8 +11,8 @@ from dataclasses import dataclass
 import numpy as np
 import scipy.sparse as sp
 
-from cvxvi.calculus import matrices as mx
-from cvxvi.calculus.matrices import Array, Matrix
+from cvxvi.autodiff import matrices as mx
+from cvxvi.autodiff.matrices import Array, Matrix
 
 _TINY = 1e-300  # stands for zero in a denominator
 
@@ -36,7 +36,7 @@ class Algebra:
     def tail_dot(self, a: Array, b: Array) -> Array:
         if self._size is None:
             return self._tail_sums @ (a * b)
-        return mx.times((a * b).reshape(-1, self._size), self._is_tail[: self._size])
+        return mx.matvec((a * b).reshape(-1, self._size), self._is_tail[: self._size])
 
     def dot(self, a: Array, b: Array) -> Array:
         return a[self.heads] * b[self.heads] + self.tail_dot(a, b)

@@ -9,10 +9,10 @@ from typing import Protocol
 import numpy as np
 import scipy.sparse as sp
 
-from cvxvi.calculus import matrices as mx
-from cvxvi.calculus.jacobian import Jacobian
-from cvxvi.calculus.matrices import Array
-from cvxvi.calculus.tape import Tape
+from cvxvi.autodiff import matrices as mx
+from cvxvi.autodiff.jacobian import Jacobian
+from cvxvi.autodiff.matrices import Array
+from cvxvi.autodiff.tape import Tape
 
 _MOST_DIFFERENCES = 4e6  # entries in a finite-difference Jacobian, beyond which only products are formed
 _WIDTH = 3e-8  # of a difference, relative to x: about the square root of the rounding unit
@@ -44,7 +44,7 @@ class Operator:
         self.tape, self.lower, self.upper, self._check_time = tape, lower, upper, check_time
         self.is_affine = tape.is_affine
         self.evaluations = 0
-        self._hidden, self._fixed = tape.hidden_columns(), np.flatnonzero(lower == upper)
+        self._hidden, self._fixed = tape.external_columns(), np.flatnonzero(lower == upper)
         # In iterations of a method, roughly.
         self.jacobian_cost = min(1 + len(self._hidden) // _EVALUATIONS_PER_ITERATION, _MOST_COST)
         self._last: tuple[Array, Jacobian] | None = None
@@ -78,7 +78,7 @@ class Operator:
         found = mx.from_triplets(cols, self._hidden[rows], values, (len(x), len(x)))
         factors = [(left, mx.scaled(right, cols=rest)) for left, right in known.factors]
         return Jacobian(
-            mx.natural(mx.total([mx.scaled(known.matrix, cols=rest), found], found.shape)), factors
+            mx.best_format(mx.total([mx.scaled(known.matrix, cols=rest), found], found.shape)), factors
         )
 
     def _column(self, x: Array, value: Array, j: int) -> Array:
@@ -140,4 +140,6 @@ class Affine:
 
     @staticmethod
     def diagonal(slopes: Array, base: Array, value: Array) -> Affine:
-        return Affine(Jacobian(mx.natural(mx.Gather(np.arange(len(base)), slopes, len(base)))), base, value)
+        return Affine(
+            Jacobian(mx.best_format(mx.Gather(np.arange(len(base)), slopes, len(base)))), base, value
+        )

@@ -9,9 +9,9 @@ import clarabel
 import numpy as np
 import scipy.sparse as sp
 
-from cvxvi.calculus import matrices as mx
-from cvxvi.calculus.matrices import Array, Matrix
-from cvxvi.kkt.cones import Cones
+from cvxvi.autodiff import matrices as mx
+from cvxvi.autodiff.matrices import Array, Matrix
+from cvxvi.kkt.cones import ConeGroup
 from cvxvi.kkt.scaling import Scale
 from cvxvi.kkt.system import Linearization, Point, System
 
@@ -53,7 +53,7 @@ class Program:
     def nonneg(self, matrix: Matrix, offset: Array) -> None:
         self._add(matrix, offset, [clarabel.NonnegativeConeT(len(offset))])
 
-    def conic(self, matrix: Matrix, offset: Array, cones: Cones, dual: bool = False) -> None:
+    def conic(self, matrix: Matrix, offset: Array, cones: ConeGroup, dual: bool = False) -> None:
         standard = cones.to_standard(dual)
         self._add(mx.product(standard, matrix), standard @ offset, cones.for_clarabel())
 
@@ -95,31 +95,31 @@ class Linearized:
     q: Array
     lower: Array
     upper: Array
-    cones: list[Cones]
+    cones: list[ConeGroup]
 
     @staticmethod
     def at(system: System, K: Linearization, point: Point, scale: Scale) -> Linearized | None:
         """None if K cannot be written out."""
-        explicit, sizes = K.explicit(), scale.sizes
+        explicit, sizes = K.explicit(), scale.columns
         fill = sum(mx.column_counts(left) @ mx.row_counts(right) for left, right in explicit.factors)
         if K.J.product is not None or min(fill, system.size**2) > _MOST_ENTRIES:
             return None
         matrix = sum((left @ right for left, right in explicit.factors), explicit.matrix)
-        matrix = mx.scaled(mx.natural(matrix), 1 / scale.forces, sizes)
-        q = point.force / scale.forces - matrix @ (point.w / sizes)
+        matrix = mx.scaled(mx.best_format(matrix), 1 / scale.rows, sizes)
+        q = point.kkt_residual / scale.rows - matrix @ (point.w / sizes)
         return Linearized(
             system,
             matrix,
             q,
             system.lower / sizes,
             system.upper / sizes,
-            [c.in_units(sizes) for c in system.cones],
+            [c.scaled(sizes) for c in system.cones],
         )
 
     def shifted(self, centre: Array) -> Linearized:
         """With a proximal term about `centre`, after which there is always a solution if C has a point."""
         pull = (np.arange(len(centre)) < self.system.N).astype(float)
-        return replace(self, K=mx.natural(self.K + sp.diags_array(pull)), q=self.q - pull * centre)
+        return replace(self, K=mx.best_format(self.K + sp.diags_array(pull)), q=self.q - pull * centre)
 
     def _feasibility(self) -> tuple[Program, Array]:
         """w lies in W, and no ray of W goes downhill from it: what any solution satisfies.

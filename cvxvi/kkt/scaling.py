@@ -14,7 +14,7 @@ from functools import cached_property
 
 import numpy as np
 
-from cvxvi.calculus.matrices import Array
+from cvxvi.autodiff.matrices import Array
 from cvxvi.kkt.blocks import Blocks
 from cvxvi.kkt.system import Linearization, Point, System
 
@@ -33,42 +33,42 @@ _SHRINK, _MOST_SHRINKS = 0.01, 40  # together they cover the range of a size
 class Scale:
     """`energy` has an entry for each coordinate."""
 
-    sizes: Array
-    energy: Array
+    columns: Array
+    objective: Array
     blocks: Blocks
 
     @cached_property
-    def forces(self) -> Array:
-        return self.energy / self.sizes
+    def rows(self) -> Array:
+        return self.objective / self.columns
 
     @cached_property
-    def stiffness(self) -> Array:
+    def metric(self) -> Array:
         """Force over size: the weights of the natural Euclidean norm."""
-        return self.forces / self.sizes
+        return self.rows / self.columns
 
-    def conformed(self, system: System) -> Scale:
+    def admissible(self, system: System) -> Scale:
         """The nearest scale that leaves each cone's shape alone."""
         if not system.cones:
             return self
-        sizes = self.sizes.copy()
+        sizes = self.columns.copy()
         for cones in system.cones:
-            sizes[cones.index] = np.exp(cones.conform(np.log(sizes[cones.index])))
-        return replace(self, sizes=sizes)
+            sizes[cones.index] = np.exp(cones.admissible_logs(np.log(sizes[cones.index])))
+        return replace(self, columns=sizes)
 
-    def with_energy(self, energy: Array) -> Scale:
+    def with_objective(self, energy: Array) -> Scale:
         """The same stiffness at other energies."""
-        return Scale(self.sizes * np.sqrt(energy / self.energy), energy, self.blocks)
+        return Scale(self.columns * np.sqrt(energy / self.objective), energy, self.blocks)
 
     def uniform(self) -> Scale:
         """With one number for the energy, as one objective needs."""
-        return self.with_energy(np.median(self.energy))
+        return self.with_objective(np.median(self.objective))
 
 
 def from_data(system: System, point: Point) -> Scale:
     """The scale that the data suggest, given any point at all."""
     K = system.linearize(point.w)
     counts, blocks, is_primal = K.counts, K.blocks, np.arange(system.size) < system.N
-    load = counts * abs(point.force) + K.reach(abs(point.w))
+    load = counts * abs(point.kkt_residual) + K.symmetric_abs_matvec(abs(point.w))
     loaded, entries = counts * (load > 0), blocks.sum(counts)
     sizes, momentum = np.ones(system.size), np.zeros(system.size)
     for sweep in range(_MOST_SWEEPS):
@@ -77,7 +77,7 @@ def from_data(system: System, point: Point) -> Scale:
                 blocks.sum(sizes * load * at) / blocks.sum(loaded * at) for at in (is_primal, ~is_primal)
             )
             sizes = sizes / np.where((primal > 0) & (dual > 0), np.where(is_primal, primal, dual), 1.0)
-        reach = K.reach(sizes)
+        reach = K.symmetric_abs_matvec(sizes)
         stiffness = blocks.sum(sizes * reach) / entries
         strength = np.nan_to_num(blocks.sum(sizes * load) / blocks.sum(loaded))
         stretch = np.where((stiffness > 0) & (strength > 0), strength / stiffness, 1.0)
@@ -94,30 +94,32 @@ def from_data(system: System, point: Point) -> Scale:
     in_range = (energy > _TINY**2) & (energy < _HUGE**2)
     scale = Scale(np.where(in_range, sizes, 1.0), np.where(in_range, energy, 1.0), blocks)
     # Slack rows may suggest sizes far beyond those that any unmet condition calls for.
-    stretch = blocks.max(np.maximum(abs(point.w / scale.sizes), _unmet(system, point, scale) / scale.forces))
-    scale = _balance(K, point, scale, scale.energy * stretch**2)
+    stretch = blocks.max(np.maximum(abs(point.w / scale.columns), _unmet(system, point, scale) / scale.rows))
+    scale = _balance(K, point, scale, scale.objective * stretch**2)
     return scale if system.is_affine else _within_reach(system, point, scale)
 
 
 def _within_reach(system: System, point: Point, scale: Scale) -> Scale:
     """Where F is flat at the point, its Jacobian suggests sizes that are far too large. Secants do not."""
     heading, share, blocks = np.zeros(system.size), np.ones(system.size), scale.blocks
-    heading[: system.n] = -(np.sign(point.force) * scale.sizes)[: system.n]
-    allowed = _MOST_CHANGE * np.maximum(blocks.max(abs(point.force / scale.forces)), 1.0)
+    heading[: system.n] = -(np.sign(point.kkt_residual) * scale.columns)[: system.n]
+    allowed = _MOST_CHANGE * np.maximum(blocks.max(abs(point.kkt_residual / scale.rows)), 1.0)
     for _ in range(_MOST_SHRINKS):
         trial = system.at(np.clip(point.w + _PROBE * share * heading, system.lower, system.upper))
-        change = np.nan_to_num(abs(trial.force - point.force) / scale.forces, nan=np.inf)
+        change = np.nan_to_num(abs(trial.kkt_residual - point.kkt_residual) / scale.rows, nan=np.inf)
         if not (too_far := blocks.max(change) >= allowed).any():
             break
         share[too_far] *= _SHRINK
-    shrunk = np.maximum(share * scale.sizes, np.minimum(abs(point.w), scale.sizes))
-    return Scale(np.concatenate([shrunk[: system.N], scale.sizes[system.N :]]), share * scale.energy, blocks)
+    shrunk = np.maximum(share * scale.columns, np.minimum(abs(point.w), scale.columns))
+    return Scale(
+        np.concatenate([shrunk[: system.N], scale.columns[system.N :]]), share * scale.objective, blocks
+    )
 
 
 def from_constraints(system: System) -> Scale:
     """The scale that the constraints alone suggest, for use before F can be evaluated."""
-    bare = system.without_forces()
-    return from_data(bare, bare.at(np.clip(0.0, system.lower, system.upper))).conformed(system)
+    bare = system.constraints_only()
+    return from_data(bare, bare.at(np.clip(0.0, system.lower, system.upper))).admissible(system)
 
 
 def from_point(
@@ -128,10 +130,10 @@ def from_point(
     Its energy is no less than `least`.
     """
     K, magnitudes = K or system.linearize(point.w), abs(point.w)
-    own = magnitudes * (K.reach(magnitudes) / K.counts + abs(point.force))
-    unmet = np.minimum(_unmet(system, point, guess) / guess.forces, 1.0)
+    own = magnitudes * (K.symmetric_abs_matvec(magnitudes) / K.counts + abs(point.kkt_residual))
+    unmet = np.minimum(_unmet(system, point, guess) / guess.rows, 1.0)
     return _balance(
-        K, point, guess, guess.blocks.max(np.maximum(np.maximum(own, least), guess.energy * unmet**2))
+        K, point, guess, guess.blocks.max(np.maximum(np.maximum(own, least), guess.objective * unmet**2))
     )
 
 
@@ -143,44 +145,48 @@ def local(system: System, point: Point, natural: Scale) -> Scale:
     which equation is paired with which variable.
     """
     K, magnitudes = system.linearize(point.w), abs(point.w)
-    terms = K.reach(magnitudes, symmetric=False) + abs(point.force)
-    noticed = 1 / K.transposed_reach(np.where(terms > 0, 1 / terms, 0.0))  # a move that some row notices
-    sizes = np.clip(np.maximum(magnitudes, np.where(noticed < np.inf, noticed, natural.sizes)), _TINY, _HUGE)
-    forces = np.where(terms > 0, terms, K.reach(sizes, symmetric=False))
-    forces = np.clip(np.where(forces > 0, forces, natural.forces), _TINY, _HUGE)
+    terms = K.abs_matvec(magnitudes) + abs(point.kkt_residual)
+    noticed = 1 / K.abs_rmatvec(np.where(terms > 0, 1 / terms, 0.0))  # a move that some row notices
+    sizes = np.clip(
+        np.maximum(magnitudes, np.where(noticed < np.inf, noticed, natural.columns)), _TINY, _HUGE
+    )
+    forces = np.where(terms > 0, terms, K.abs_matvec(sizes))
+    forces = np.clip(np.where(forces > 0, forces, natural.rows), _TINY, _HUGE)
     keeps = system.in_cones
     return Scale(
-        np.where(keeps, natural.sizes, sizes), np.where(keeps, natural.energy, sizes * forces), natural.blocks
+        np.where(keeps, natural.columns, sizes),
+        np.where(keeps, natural.objective, sizes * forces),
+        natural.blocks,
     )
 
 
 def natural_residual(system: System, point: Point, scale: Scale) -> Array:
     """w minus the projection of w - force, in the units of a scale that suits the cones."""
-    pushed = point.force / scale.stiffness
+    pushed = point.kkt_residual / scale.metric
     moves = np.clip(pushed, point.w - system.upper, point.w - system.lower)  # exact however large w is
     if system.cones:
-        moves = np.where(system.in_cones, point.w - system.project(point.w - pushed, scale.sizes), moves)
-    return moves / scale.sizes
+        moves = np.where(system.in_cones, point.w - system.project(point.w - pushed, scale.columns), moves)
+    return moves / scale.columns
 
 
 def _unmet(system: System, point: Point, scale: Scale) -> Array:
     """The part of the force that W does not resist."""
-    scale = scale.conformed(system)
-    unmet = np.where(system.resisted(point), 0.0, abs(point.force))
+    scale = scale.admissible(system)
+    unmet = np.where(system.active_bounds(point), 0.0, abs(point.kkt_residual))
     for cones in system.cones:
         at = cones.index
-        pushed = -point.force[at] / scale.forces[at]
-        unmet[at] = abs(cones.in_units(scale.sizes).project_dual(pushed)) * scale.forces[at]
+        pushed = -point.kkt_residual[at] / scale.rows[at]
+        unmet[at] = abs(cones.scaled(scale.columns).project_dual(pushed)) * scale.rows[at]
     return unmet
 
 
 def _balance(K: Linearization, point: Point, guess: Scale, energy: Array) -> Scale:
     """Sizes for the given energies. A block with none keeps the guess's."""
-    energy = np.where((energy > _TINY**2) & (energy < _HUGE**2), energy, guess.energy)
-    least, push = np.maximum(abs(point.w), _TINY), abs(point.force)
-    sizes = np.maximum(guess.with_energy(energy).sizes, least)
+    energy = np.where((energy > _TINY**2) & (energy < _HUGE**2), energy, guess.objective)
+    least, push = np.maximum(abs(point.w), _TINY), abs(point.kkt_residual)
+    sizes = np.maximum(guess.with_objective(energy).columns, least)
     for _ in range(_MOST_POINT_SWEEPS):
-        mean = K.reach(sizes) / K.counts
+        mean = K.symmetric_abs_matvec(sizes) / K.counts
         # Solve size * (mean force + push) = energy, as if the neighbours moved in step with this size.
         wanted = 2 * energy / (push + np.hypot(push, 2 * np.sqrt(energy * mean / sizes)))
         wanted = np.clip(np.where(np.isfinite(wanted), wanted, sizes), least, _HUGE)

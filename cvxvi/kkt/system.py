@@ -17,11 +17,11 @@ from functools import cached_property
 import numpy as np
 import scipy.sparse as sp
 
-from cvxvi.calculus import matrices as mx
-from cvxvi.calculus.jacobian import Jacobian
-from cvxvi.calculus.matrices import Array, Matrix
+from cvxvi.autodiff import matrices as mx
+from cvxvi.autodiff.jacobian import Jacobian
+from cvxvi.autodiff.matrices import Array, Matrix
 from cvxvi.kkt.blocks import Blocks
-from cvxvi.kkt.cones import Cones
+from cvxvi.kkt.cones import ConeGroup
 from cvxvi.kkt.operator import Affine, Map
 
 _LEAST_MARGIN = 1e-3  # from a bound, as a share of the bound, so that the margin is not lost in rounding
@@ -29,7 +29,7 @@ _HAIR = 1e-100  # nothing in any model's units, yet the first two derivatives of
 _LAST_PLACE = 2.3e-16  # of a number that is not zero
 
 
-def a_hair_from(values: Array, sides: Array | float) -> Array:
+def just_inside(values: Array, sides: Array | float) -> Array:
     return values + sides * np.where(np.isinf(values), 0.0, _HAIR + _LAST_PLACE * abs(values))
 
 
@@ -37,7 +37,7 @@ def a_hair_from(values: Array, sides: Array | float) -> Array:
 class Point:
     w: Array
     F: Array
-    force: Array
+    kkt_residual: Array
     smooth: Array | None = None  # the gradient of phi's smooth terms
 
     @property
@@ -46,10 +46,10 @@ class Point:
 
     @property
     def is_finite(self) -> bool:
-        return bool(np.isfinite(self.force).all() and np.isfinite(self.w).all())
+        return bool(np.isfinite(self.kkt_residual).all() and np.isfinite(self.w).all())
 
 
-class Magnitudes:
+class AbsoluteMatrix:
     """The absolute values of a matrix or a Jacobian, as products with vectors."""
 
     def __init__(self, source: Jacobian) -> None:
@@ -67,11 +67,13 @@ class Magnitudes:
             self.columns = self.columns + right.sign().T @ mx.column_counts(left)
 
     def times(self, vector: Array) -> Array:
-        return sum((left @ (right @ vector) for left, right in self._factors), mx.times(self._matrix, vector))
+        return sum(
+            (left @ (right @ vector) for left, right in self._factors), mx.matvec(self._matrix, vector)
+        )
 
     def transposed_times(self, vector: Array) -> Array:
         return sum(
-            (right.T @ (left.T @ vector) for left, right in self._factors), mx.times(self._transpose, vector)
+            (right.T @ (left.T @ vector) for left, right in self._factors), mx.matvec(self._transpose, vector)
         )
 
 
@@ -80,15 +82,15 @@ def _pruned(matrix: Matrix) -> Matrix:
     return matrix
 
 
-class Coupling:
+class ConstraintMatrix:
     """G, with what is derived from it once."""
 
     def __init__(self, matrix: Matrix) -> None:
         self.matrix, self.T = matrix, matrix.T
 
     @cached_property
-    def magnitudes(self) -> Magnitudes:
-        return Magnitudes(Jacobian(self.matrix))
+    def absolute(self) -> AbsoluteMatrix:
+        return AbsoluteMatrix(Jacobian(self.matrix))
 
     @cached_property
     def skew(self) -> Matrix:
@@ -103,9 +105,9 @@ class Linearization:
     """The derivative of the force: K = [[J, Gᵀ], [-G, diag κ]]."""
 
     J: Jacobian
-    G: Coupling
+    G: ConstraintMatrix
     kappa: Array
-    cones: Sequence[Cones] = ()
+    cones: Sequence[ConeGroup] = ()
 
     def __post_init__(self) -> None:
         self.n, self.N = self.J.matrix.shape[0], self.G.matrix.shape[1]
@@ -114,13 +116,13 @@ class Linearization:
         if len(vector) == self.n:
             return self.J @ vector
         u, z = vector[: self.N], vector[self.N :]
-        top = mx.times(self.G.T, z)
+        top = mx.matvec(self.G.T, z)
         top[: self.n] += self.J @ u[: self.n]
-        return np.concatenate([top, self.kappa * z - mx.times(self.G.matrix, u)])
+        return np.concatenate([top, self.kappa * z - mx.matvec(self.G.matrix, u)])
 
     @cached_property
-    def magnitudes(self) -> Magnitudes:
-        return Magnitudes(self.J)
+    def absolute(self) -> AbsoluteMatrix:
+        return AbsoluteMatrix(self.J)
 
     @cached_property
     def blocks(self) -> Blocks:
@@ -133,28 +135,35 @@ class Linearization:
     @cached_property
     def counts(self) -> Array:
         """The number of entries in each row of the symmetrised |K|."""
-        top = self.G.magnitudes.columns.copy()
-        top[: self.n] += (self.magnitudes.rows + self.magnitudes.columns) / 2
-        return np.maximum(np.concatenate([top, self.G.magnitudes.rows + (self.kappa > 0)]), 0.5)
+        top = self.G.absolute.columns.copy()
+        top[: self.n] += (self.absolute.rows + self.absolute.columns) / 2
+        return np.maximum(np.concatenate([top, self.G.absolute.rows + (self.kappa > 0)]), 0.5)
 
-    def reach(self, sizes: Array, symmetric: bool = True) -> Array:
-        """|K| @ sizes, with |K| symmetrised by default."""
-        u, z = sizes[: self.N], sizes[self.N :]
-        own = self.magnitudes.times(u[: self.n])
-        if symmetric:
-            own = (own + self.magnitudes.transposed_times(u[: self.n])) / 2
-        if len(sizes) == self.n:
-            return own
-        top = self.G.magnitudes.transposed_times(z)
-        top[: self.n] += own
-        return np.concatenate([top, self.kappa * z + self.G.magnitudes.times(u)])
+    def abs_matvec(self, vector: Array) -> Array:
+        """|K| @ vector."""
+        return self._abs_product(self.absolute.times(vector[: self.n]), vector)
 
-    def transposed_reach(self, weights: Array) -> Array:
+    def symmetric_abs_matvec(self, vector: Array) -> Array:
+        """(|K| + |K|ᵀ) @ vector / 2."""
+        x = vector[: self.n]
+        return self._abs_product((self.absolute.times(x) + self.absolute.transposed_times(x)) / 2, vector)
+
+    def _abs_product(self, from_J: Array, vector: Array) -> Array:
+        """The product with |K|, given the part of it that J contributes."""
+        if len(vector) == self.n:
+            return from_J
+        u = vector[: self.N]
+        z = vector[self.N :]
+        top = self.G.absolute.transposed_times(z)
+        top[: self.n] += from_J
+        return np.concatenate([top, self.kappa * z + self.G.absolute.times(u)])
+
+    def abs_rmatvec(self, weights: Array) -> Array:
         """|K|ᵀ @ weights."""
         u, z = weights[: self.N], weights[self.N :]
-        top = self.G.magnitudes.transposed_times(z)
-        top[: self.n] += self.magnitudes.transposed_times(u[: self.n])
-        return np.concatenate([top, self.kappa * z + self.G.magnitudes.times(u)])
+        top = self.G.absolute.transposed_times(z)
+        top[: self.n] += self.absolute.transposed_times(u[: self.n])
+        return np.concatenate([top, self.kappa * z + self.G.absolute.times(u)])
 
     def diagonal(self) -> Array:
         return np.concatenate([self.J.diagonal(), np.zeros(self.N - self.n), self.kappa])
@@ -180,52 +189,52 @@ class Linearization:
 
 @dataclass
 class System:
-    """`softening`, if set, maps z to a further term of the rows' force and to that term's derivative."""
+    """`dual_term`, if set, maps z to a further term of the rows' force and to that term's derivative."""
 
     n: int
     F: Map
     smooth: Map | None
     p: Array
-    G: Coupling
+    G: ConstraintMatrix
     h: Array
     kappa: Array
     lower: Array
     upper: Array
-    cones: Sequence[Cones] = ()
-    softening: Callable[[Array], tuple[Array, Array]] | None = None
+    cones: Sequence[ConeGroup] = ()
+    dual_term: Callable[[Array], tuple[Array, Array]] | None = None
     _recent: list[tuple[Array, Linearization]] = field(init=False, default_factory=list)
 
     def __post_init__(self) -> None:
         self.N, self.size = len(self.p), len(self.lower)
         self.is_affine = (
-            self.F.is_affine and (self.smooth is None or self.smooth.is_affine) and not self.softening
+            self.F.is_affine and (self.smooth is None or self.smooth.is_affine) and not self.dual_term
         )
 
     def at(self, w: Array, F: Array | None = None) -> Point:
         """Evaluate at a point of W. Pass F if it is known there."""
         x, z = w[: self.n], w[self.N :]
         F = self.F(x) if F is None else F
-        top = self.p + mx.times(self.G.T, z)
+        top = self.p + mx.matvec(self.G.T, z)
         smooth = None if self.smooth is None else self.smooth(x)
         top[: self.n] += F if smooth is None else F + smooth
-        bottom = self.h - mx.times(self.G.matrix, w[: self.N]) + self.kappa * z
-        if self.softening is not None:
-            bottom += self.softening(z)[0]
+        bottom = self.h - mx.matvec(self.G.matrix, w[: self.N]) + self.kappa * z
+        if self.dual_term is not None:
+            bottom += self.dual_term(z)[0]
         return Point(w, F, np.concatenate([top, bottom]), smooth)
 
     def linearize(self, w: Array) -> Linearization:
         x = w[: self.n]
-        read = w if self.softening else x  # all that the derivative depends on
+        read = w if self.dual_term else x  # all that the derivative depends on
         if self._recent and (self.is_affine or np.array_equal(self._recent[0][0], read)):
             return self._recent[0][1]
         J = self.F.jacobian(x)
         if self.smooth is not None:
             J = _sum(J, self.smooth.jacobian(x))
-        kappa = self.kappa if self.softening is None else self.kappa + self.softening(w[self.N :])[1]
+        kappa = self.kappa if self.dual_term is None else self.kappa + self.dual_term(w[self.N :])[1]
         self._recent[:] = [(read.copy(), Linearization(J, self.G, kappa, self.cones))]
         return self._recent[0][1]
 
-    def inherit(self, other: System) -> None:
+    def share_linearization(self, other: System) -> None:
         """Share the last linearisation with a system whose force differs from this one by a constant."""
         self._recent = other._recent
 
@@ -234,10 +243,10 @@ class System:
         w = np.minimum(np.maximum(v, self.lower), self.upper)
         for cones in self.cones:
             unit = sizes[cones.index]
-            w[cones.index] = unit * cones.in_units(sizes).project_dual(v[cones.index] / unit)
+            w[cones.index] = unit * cones.scaled(sizes).project_dual(v[cones.index] / unit)
         return w
 
-    def anchor(self, margins: Array | float = 1.0) -> Array:
+    def default_point(self, margins: Array | float = 1.0) -> Array:
         """A point inside the box that depends on nothing else: near the origin, and off every bound."""
         lower, upper = self.lower[: self.N], self.upper[: self.N]
         nearest = np.clip(0.0, lower, upper)
@@ -245,20 +254,20 @@ class System:
         u = np.clip(nearest, lower + margin, np.maximum(upper - margin, lower + margin))
         return np.concatenate([np.clip(u, lower, upper), np.zeros(self.size - self.N)])
 
-    def without_forces(self) -> System:
+    def constraints_only(self) -> System:
         """The same constraints and kinks, with no F and no other term of phi."""
         zeros = np.zeros(self.n)
         return replace(self, F=Affine.diagonal(zeros, zeros, zeros), smooth=None, p=np.zeros(self.N))
 
-    def resisted(self, point: Point) -> Array:
+    def active_bounds(self, point: Point) -> Array:
         """The coordinates that lie on a bound, with a force that presses them against it."""
         lower, upper = self.inner_bounds
-        return (point.w <= lower) & (point.force >= 0) | (point.w >= upper) & (point.force <= 0)
+        return (point.w <= lower) & (point.kkt_residual >= 0) | (point.w >= upper) & (point.kkt_residual <= 0)
 
     @cached_property
     def inner_bounds(self) -> tuple[Array, Array]:
         """A hair inside, which counts as on a bound, since F may have no value on the bound itself."""
-        return a_hair_from(self.lower, 1.0), a_hair_from(self.upper, -1.0)
+        return just_inside(self.lower, 1.0), just_inside(self.upper, -1.0)
 
     @cached_property
     def in_cones(self) -> Array:

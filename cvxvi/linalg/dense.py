@@ -7,8 +7,8 @@ from collections.abc import Callable
 import numpy as np
 from scipy.linalg import lapack
 
-from cvxvi.calculus import matrices as mx
-from cvxvi.calculus.matrices import Array
+from cvxvi.autodiff import matrices as mx
+from cvxvi.autodiff.matrices import Array
 from cvxvi.kkt.system import Linearization
 
 Solve = Callable[[Array], Array]
@@ -56,9 +56,9 @@ def factor(K: Linearization, extra: Array, free: Array, unit: Array) -> Solve:
 
     def inverse(rhs: Array) -> Array:
         result, tail = np.zeros(len(rhs)), rhs[N + gone] / root
-        found = solve(np.concatenate([rhs[cols] - mx.times(B.T, tail), rhs[N + kept]]))
+        found = solve(np.concatenate([rhs[cols] - mx.matvec(B.T, tail), rhs[N + kept]]))
         result[cols], result[N + kept] = found[:size], found[size:]
-        result[N + gone] = (tail + mx.times(B, found[:size])) / root
+        result[N + gone] = (tail + mx.matvec(B, found[:size])) / root
         return result
 
     return inverse

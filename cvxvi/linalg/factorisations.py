@@ -15,8 +15,8 @@ from scipy.linalg import lapack
 from scipy.sparse.csgraph import reverse_cuthill_mckee
 from scipy.sparse.linalg import splu
 
-from cvxvi.calculus import matrices as mx
-from cvxvi.calculus.matrices import Array, Matrix
+from cvxvi.autodiff import matrices as mx
+from cvxvi.autodiff.matrices import Array, Matrix
 from cvxvi.linalg import ordering
 
 Solve = Callable[[Array], Array]

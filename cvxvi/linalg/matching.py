@@ -10,9 +10,9 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.csgraph import min_weight_full_bipartite_matching
 
-from cvxvi.calculus import matrices as mx
-from cvxvi.calculus.jacobian import Jacobian
-from cvxvi.calculus.matrices import Array
+from cvxvi.autodiff import matrices as mx
+from cvxvi.autodiff.jacobian import Jacobian
+from cvxvi.autodiff.matrices import Array
 from cvxvi.kkt.system import Linearization
 
 _STAY, _MOVE, _STAY_ASTRAY = 1.0, 2.0, 100.0  # a row's costs: as few move as will place the strays
@@ -23,7 +23,7 @@ def row_order(K: Linearization) -> Array | None:
 
     A stray entry of F reads only other variables, and at most half of those read back. No monotone F has one.
     """
-    suspects = np.flatnonzero((K.J.diagonal() == 0) & (K.G.magnitudes.columns[: K.n] == 0))
+    suspects = np.flatnonzero((K.J.diagonal() == 0) & (K.G.absolute.columns[: K.n] == 0))
     if not len(suspects):
         return None
     reads = (mx.sparse(K.J.matrix) != 0) * 1.0

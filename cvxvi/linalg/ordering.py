@@ -7,7 +7,7 @@ import scipy.sparse as sp
 from scipy.sparse import csgraph
 from scipy.sparse.linalg import spilu
 
-from cvxvi.calculus.matrices import Array, Matrix
+from cvxvi.autodiff.matrices import Array, Matrix
 
 _LEAST_HUB = 100  # a smaller degree costs minimum degree little
 _HUB_RATIO = 10  # times the mean degree: a row that stands out, and is not just part of a wide stencil

@@ -5,8 +5,8 @@ from __future__ import annotations
 import numpy as np
 from scipy.sparse.linalg import LinearOperator, gmres
 
-from cvxvi.calculus.jacobian import Jacobian
-from cvxvi.calculus.matrices import Array
+from cvxvi.autodiff.jacobian import Jacobian
+from cvxvi.autodiff.matrices import Array
 from cvxvi.kkt.scaling import Scale
 from cvxvi.kkt.system import Linearization
 from cvxvi.linalg import dense, matching, sparse
@@ -47,11 +47,11 @@ class LinearSolver:
         self, K: Linearization, diagonal: Array, free: Array, scale: Scale, accuracy: float = 0.0
     ) -> Solve:
         """Entries of the answer outside `free` are zero. A relative miss of `accuracy` is not refined."""
-        unit, weights = free / np.sqrt(scale.stiffness), 1 / np.sqrt(scale.energy)
-        extra = diagonal / scale.stiffness
+        unit, weights = free / np.sqrt(scale.metric), 1 / np.sqrt(scale.objective)
+        extra = diagonal / scale.metric
         is_dense = dense.suits(K) or self._sparse.entries > _FILLED_IN * len(free) ** 2
         inverse = (dense.factor if is_dense else self._factor_sparse)(
-            K, extra, free, 1 / np.sqrt(scale.stiffness)
+            K, extra, free, 1 / np.sqrt(scale.metric)
         )
         operator = K if is_dense or K.J.product is not None else self.explicit(K)
         accuracy = min(max(accuracy, _REFINED), _SUSPECT / 2)

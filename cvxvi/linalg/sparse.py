@@ -11,9 +11,9 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.linalg import splu
 
-from cvxvi.calculus import matrices as mx
-from cvxvi.calculus.jacobian import Jacobian
-from cvxvi.calculus.matrices import Array, Matrix
+from cvxvi.autodiff import matrices as mx
+from cvxvi.autodiff.jacobian import Jacobian
+from cvxvi.autodiff.matrices import Array, Matrix
 from cvxvi.linalg import ordering
 from cvxvi.linalg.factorisations import LDL, LU, Band, Pattern, Solve, superlu
 

@@ -16,14 +16,14 @@ from cvxvi.adapter import tree
 from cvxvi.adapter.kinds import AFFINE, CONSTANT, Kinds
 from cvxvi.adapter.text import show
 from cvxvi.adapter.values import apply_atom, as_array, node_value
-from cvxvi.calculus import matrices as mx
-from cvxvi.calculus.matrices import Array
-from cvxvi.model.conic import linked
+from cvxvi.autodiff import matrices as mx
+from cvxvi.autodiff.matrices import Array
+from cvxvi.model.cone_form import linked
+from cvxvi.model.declaration import Declaration
 from cvxvi.model.instance import Instance
 from cvxvi.model.layout import entry_name
 from cvxvi.model.membership import KNOWN, breaches
 from cvxvi.model.rows import EMPTY_ROW_NOISE, is_affine
-from cvxvi.model.spec import Spec
 
 _SHARE = 1e-6  # of a term's size: far above the rounding in a long sum, and far below a fault
 _CHAIN = 100  # an atom becomes a chain of rows and cones, whose misses add up
@@ -33,16 +33,16 @@ _TINY = 1e-150  # moves an exact zero into the open domain of an atom such as xÂ
 class Audit:
     """Parts that hold a sub-model are left out: CVXPY evaluates those by writing to the variables."""
 
-    def __init__(self, spec: Spec, kinds: Kinds) -> None:
+    def __init__(self, declaration: Declaration, kinds: Kinds) -> None:
         self._kinds = kinds
-        constraints = [c for c in (*spec.constraints, *spec.attributes) if isinstance(c, KNOWN)]
-        in_phi = _domains([spec.phi], kinds)
-        everywhere_finite = not any(tree.domain(node) for node in _curved([spec.phi], kinds))
+        constraints = [c for c in (*declaration.constraints, *declaration.attributes) if isinstance(c, KNOWN)]
+        in_phi = _domains([declaration.phi], kinds)
+        everywhere_finite = not any(tree.domain(node) for node in _curved([declaration.phi], kinds))
         roots = [
             *constraints,
             *_domains(constraints, kinds),
             *in_phi,
-            *([] if everywhere_finite else [spec.phi]),
+            *([] if everywhere_finite else [declaration.phi]),
         ]
         opaque: set[int] = set()
         for node in tree.walk(roots):

@@ -7,13 +7,13 @@ from typing import Any
 
 import cvxpy as cp
 
-from cvxvi.adapter.conic import with_attributes_of
+from cvxvi.adapter.cone_data import with_attributes_of
 from cvxvi.adapter.text import formula, shortened
 
 _WIDTH = 80  # of the expression in a name, which shares its line with others
 
 
-class Hidden(cp.Variable):
+class HiddenVariable(cp.Variable):
     """A variable that the user never wrote. A message calls it by what it stands for in the user's model."""
 
     def __init__(self, shape: tuple[int, ...], role: str, subject: Any, nonneg: bool = False) -> None:
@@ -37,10 +37,14 @@ class Extension:
 
     F: dict[cp.Variable, cp.Expression] = field(default_factory=dict)
     constraints: list[cp.Constraint] = field(default_factory=list)
-    multipliers: list[Hidden] = field(default_factory=list)
+    multipliers: list[HiddenVariable] = field(default_factory=list)
 
-    def price(
-        self, multiplier: Hidden, amount: cp.Expression, lagrangian: list[cp.Expression], limit: Any = None
+    def add_multiplier(
+        self,
+        multiplier: HiddenVariable,
+        amount: cp.Expression,
+        lagrangian: list[cp.Expression],
+        limit: Any = None,
     ) -> None:
         """Charge for the amount in the Lagrangian, at a price that holds it to the limit, or to zero."""
         self.F[multiplier] = -amount if limit is None else limit - amount
@@ -49,8 +53,8 @@ class Extension:
 
     def shadow(self, expression: cp.Expression, lagrangian: list[cp.Expression]) -> cp.Expression:
         """A variable that equals the expression, and passes the force on it to whoever has the Lagrangian."""
-        shadow = Hidden(expression.shape, "", expression)
-        price = Hidden(expression.shape, "the marginal cost of ", expression)
+        shadow = HiddenVariable(expression.shape, "", expression)
+        price = HiddenVariable(expression.shape, "the marginal cost of ", expression)
         self.F[shadow] = -price
-        self.price(price, expression, lagrangian, shadow)
+        self.add_multiplier(price, expression, lagrangian, shadow)
         return with_attributes_of(expression, shadow)

@@ -9,12 +9,12 @@ import cvxpy as cp
 import numpy as np
 
 from cvxvi.adapter.text import show
-from cvxvi.calculus import matrices as mx
-from cvxvi.calculus.matrices import Array
-from cvxvi.calculus.tape import Tape
+from cvxvi.autodiff import matrices as mx
+from cvxvi.autodiff.matrices import Array
+from cvxvi.autodiff.tape import Tape
 from cvxvi.kkt.operator import Operator
-from cvxvi.kkt.system import Coupling, Point, System
-from cvxvi.model.conic import ConeForm
+from cvxvi.kkt.system import ConstraintMatrix, Point, System
+from cvxvi.model.cone_form import ConeForm
 from cvxvi.model.layout import Layout, entry_name
 from cvxvi.model.phi import Phi
 from cvxvi.model.rows import COMPUTED_ZERO, RowData, Rows
@@ -72,23 +72,23 @@ class Instance:
         if last is not None and last.cone is cone and last.rows.G is rows.G and mx.equal(last.phi.G, phi.G):
             G = last.system.G
         else:
-            G = Coupling(mx.pile(blocks, N))
+            G = ConstraintMatrix(mx.vstack(blocks, N))
         self.F = Operator(F, lower, upper)
         self.system: System = System(
             n, self.F, phi.gradient, p, G, np.concatenate(h), kappa, low, high, cones
         )
         if last is not None and F.inputs_only_shift and self.differs_only_in_offsets(last):
-            self.system.inherit(last.system)
+            self.system.share_linearization(last.system)
 
     def differs_only_in_offsets(self, other: Instance) -> bool:
         same = self.F.tape is other.F.tape and self.system.G is other.system.G and self.phi is other.phi
-        return same and not self.F.tape.calls_out  # an outside function may have changed unseen
+        return same and not self.F.tape.has_external_function  # an outside function may have changed unseen
 
     def find_conflict_with_pole(self) -> bool:
         """Whether the bounds pin an entry on an open end of phi's domain, as x <= 0 does with -log(x)."""
         assert self.phi.domain is not None
         n = self.system.n
-        x, lower, upper = self.system.anchor()[:n], self.system.lower[:n], self.system.upper[:n]
+        x, lower, upper = self.system.default_point()[:n], self.system.lower[:n], self.system.upper[:n]
         low, high = self.phi.domain.bounds(n)
         pinned = (lower == upper) & ((x == low) | (x == high))
         if pinned.any() and self.phi(x) == np.inf:
@@ -124,7 +124,7 @@ class Instance:
         At a solution, a force on an entry that is off its bounds is only the residual, and no multiplier.
         """
         n, N = self.system.n, self.system.N
-        push = np.where(self.system.resisted(point) | (not is_solution), point.force, 0.0)[:n]
+        push = np.where(self.system.active_bounds(point) | (not is_solution), point.kkt_residual, 0.0)[:n]
         return self._duals(point.w[N:], push, self.system.lower[:n], self.system.upper[:n])
 
     def culprits(self, z: Array, push: Array) -> list[str]:

@@ -17,7 +17,7 @@ Piece = tuple[cp.Variable, np.ndarray]  # some entries of a variable, by columns
 NOBODY = -1
 
 
-class Cover:
+class Ownership:
     """`owners` maps each variable to the owner of each entry, by columns. `what` names the owners."""
 
     def __init__(self, what: str) -> None:

@@ -12,7 +12,7 @@ import scipy.sparse as sp
 
 from cvxvi.adapter.text import show
 from cvxvi.adapter.values import as_array, sparsity, store
-from cvxvi.calculus.matrices import Array, Matrix
+from cvxvi.autodiff.matrices import Array, Matrix
 from cvxvi.errors import ModelError
 
 

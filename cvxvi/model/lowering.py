@@ -16,12 +16,12 @@ from cvxvi.adapter.kinds import AFFINE, PARAMETRIC, Kinds
 from cvxvi.adapter.text import show
 from cvxvi.adapter.values import as_array, foreign_value, node_value
 from cvxvi.atoms.function import Function
-from cvxvi.calculus import matrices as mx
-from cvxvi.calculus.graph import Graph, TooDense, Value
-from cvxvi.calculus.matrices import Array
-from cvxvi.calculus.pseudogradient import slopes
-from cvxvi.calculus.reverse import gradient
-from cvxvi.calculus.tape import Tape
+from cvxvi.autodiff import matrices as mx
+from cvxvi.autodiff.graph import Graph, TooDense, Value
+from cvxvi.autodiff.matrices import Array
+from cvxvi.autodiff.pseudogradient import slopes
+from cvxvi.autodiff.reverse import gradient
+from cvxvi.autodiff.tape import Tape
 from cvxvi.errors import ModelError
 from cvxvi.model import rules
 from cvxvi.model.layout import Layout
@@ -266,4 +266,4 @@ def _repeated_sums(nodes: list[Any]) -> dict[int, Any]:
 def _matrix(number: Any) -> mx.Matrix:
     if sp.issparse(number):
         return sp.csr_array(number.reshape((-1, number.shape[-1])), dtype=float)
-    return mx.natural(np.atleast_2d(np.asarray(number, dtype=float)))
+    return mx.best_format(np.atleast_2d(np.asarray(number, dtype=float)))

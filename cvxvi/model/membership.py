@@ -9,7 +9,7 @@ import numpy as np
 from scipy.special import rel_entr
 
 from cvxvi.adapter.tree import PSD, Equality, Inequality
-from cvxvi.calculus.matrices import Array
+from cvxvi.autodiff.matrices import Array
 
 KNOWN = (
     Inequality,

@@ -13,34 +13,35 @@ import numpy as np
 from cvxvi.adapter import tree
 from cvxvi.adapter.kinds import Kinds
 from cvxvi.adapter.values import leaf_value, store, store_cone_dual
-from cvxvi.calculus import matrices as mx
-from cvxvi.calculus.graph import Value
+from cvxvi.autodiff import matrices as mx
+from cvxvi.autodiff.graph import Value
 from cvxvi.errors import ModelError
 from cvxvi.model import noise, pins
 from cvxvi.model.audit import Audit
-from cvxvi.model.conic import ConeForm
+from cvxvi.model.cone_form import ConeForm
+from cvxvi.model.declaration import Declaration, bad_number
 from cvxvi.model.instance import Instance
 from cvxvi.model.keys import Piece
 from cvxvi.model.layout import Layout
 from cvxvi.model.lowering import Compiled, Lowering
 from cvxvi.model.phi import Phi
 from cvxvi.model.rows import RowData, Rows, is_affine
-from cvxvi.model.spec import Spec, bad_number
 
 
 class Model:
-    def __init__(self, spec: Spec, players: Sequence[Sequence[Piece]] | None = None) -> None:
-        self.spec, self.layout, self._kinds = spec, Layout(spec.variables), Kinds()
+    def __init__(self, declaration: Declaration, players: Sequence[Sequence[Piece]] | None = None) -> None:
+        self.declaration, self.layout, self._kinds = declaration, Layout(declaration.variables), Kinds()
         self._players = None if players is None else [self._indices(pieces) for pieces in players]
-        constraints = [*spec.constraints, *spec.attributes]
+        constraints = [*declaration.constraints, *declaration.attributes]
         self._conic = [c for c in constraints if not is_affine(c, self._kinds)]
         self._rows = Rows([c for c in constraints if is_affine(c, self._kinds)], self.layout, self._kinds)
         self._F = Compiled(self.layout, self._kinds, self.lower_F, factored=True)
-        self._in_phi = {id(parameter) for parameter in tree.parameters([spec.phi])}
+        self._in_phi = {id(parameter) for parameter in tree.parameters([declaration.phi])}
         self._in_cones = {id(parameter) for parameter in tree.parameters(self._conic)}
         self._in_rows = {id(parameter) for parameter in tree.parameters(self._rows.constraints)}
         self._finite = {
-            id(parameter) for parameter in tree.parameters([*spec.F.values(), spec.phi, *self._conic])
+            id(parameter)
+            for parameter in tree.parameters([*declaration.F.values(), declaration.phi, *self._conic])
         }
         self._values: dict[int, Any] = {}
         self._stale: set[int] = set()
@@ -77,7 +78,7 @@ class Model:
             cone = ConeForm(self.layout, phi.conic, self._conic) if phi.conic or self._conic else None
         instance = Instance(self.layout, self._F.tape(changed), self._rows, rows, phi, cone, last)
         instance.players = self._players
-        instance.is_rewritten = len(self.spec.visible) < len(self.spec.variables)
+        instance.is_rewritten = len(self.declaration.visible) < len(self.declaration.variables)
         return instance
 
     def _pinned_phi(self, instance: Instance) -> Phi | None:
@@ -85,22 +86,22 @@ class Model:
         if instance.phi.domain is None:
             return None
         found = pins.find(
-            instance.phi, instance.rows, system.lower[:n], system.upper[:n], system.anchor()[:n]
+            instance.phi, instance.rows, system.lower[:n], system.upper[:n], system.default_point()[:n]
         )
         return None if found is None else instance.phi.pinned(found)
 
     def parameter_values(self) -> list[Any]:
         """Copies of those that the last instance was built from."""
-        return [self._values[id(parameter)] for parameter in self.spec.parameters]
+        return [self._values[id(parameter)] for parameter in self.declaration.parameters]
 
     @cached_property
     def audit(self) -> Audit:
-        return Audit(self.spec, self._kinds)
+        return Audit(self.declaration, self._kinds)
 
     def write(self, values: dict[int, Any]) -> None:
         """Give each variable and constraint the value, or None, that stands under its id."""
         self.layout.write([values[block.variable.id] for block in self.layout.blocks])
-        for constraint in self.spec.constraints:
+        for constraint in self.declaration.constraints:
             dual = values[constraint.id]
             if dual is None:
                 for variable in constraint.dual_variables:
@@ -116,10 +117,10 @@ class Model:
         return found[0] if len(found) == 1 else np.concatenate(found)
 
     def _phi(self, poles: bool) -> Phi:
-        return Phi(self.spec.phi, self.layout, self._kinds, poles)
+        return Phi(self.declaration.phi, self.layout, self._kinds, poles)
 
     def _read_parameters(self) -> None:
-        for parameter in self.spec.parameters:
+        for parameter in self.declaration.parameters:
             if (value := leaf_value(parameter)) is None:
                 raise ModelError(f"The Parameter {parameter.name()} has no value.")
             old = self._values.get(id(parameter))
@@ -132,7 +133,7 @@ class Model:
     def lower_F(self, lowering: Lowering) -> Value:
         parts = []
         blocks, zero = self.layout.blocks, cp.Constant(0.0)
-        values = lowering.each([self.spec.F.get(block.variable, zero) for block in blocks])
+        values = lowering.each([self.declaration.F.get(block.variable, zero) for block in blocks])
         for block, value in zip(blocks, values, strict=True):
             value = value.spread(block.variable.size)
             parts.append(value if block.basis is None else value.transform(mx.sparse(block.basis.T)))
@@ -144,4 +145,4 @@ def _has_finite_slope(instance: Instance) -> bool:
     phi = instance.phi
     if phi.domain is None or phi.gradient is None:
         return True
-    return bool(np.isfinite(phi.gradient(instance.system.anchor()[: instance.layout.n])).all())
+    return bool(np.isfinite(phi.gradient(instance.system.default_point()[: instance.layout.n])).all())

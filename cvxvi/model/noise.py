@@ -11,9 +11,9 @@ from dataclasses import replace
 import numpy as np
 import scipy.sparse as sp
 
-from cvxvi.calculus import matrices as mx
-from cvxvi.calculus.jacobian import Jacobian
-from cvxvi.calculus.matrices import Array, Matrix
+from cvxvi.autodiff import matrices as mx
+from cvxvi.autodiff.jacobian import Jacobian
+from cvxvi.autodiff.matrices import Array, Matrix
 from cvxvi.kkt.blocks import Blocks
 from cvxvi.kkt.programs import Program
 from cvxvi.model.rows import COMPUTED_ZERO, RowData
@@ -31,7 +31,7 @@ def reconciled(rows: RowData) -> RowData:
     if not (is_through_origin & excludes_origin).any() or not is_through_origin[:count].any():
         return rows
     at = np.flatnonzero(is_through_origin)
-    normals = mx.sparse(mx.pile([rows.G, mx.Gather(rows.cols, rows.coef, n)], n))[at]
+    normals = mx.sparse(mx.vstack([rows.G, mx.Gather(rows.cols, rows.coef, n)], n))[at]
     constants[at[_is_in_conflict(mx.scaled(normals, 1 / lengths[at]), offsets[at], is_equality[at])]] = 0.0
     return replace(rows, h=constants[:count], rhs=constants[count:])
 

@@ -12,14 +12,14 @@ import numpy as np
 from cvxvi.adapter import tree
 from cvxvi.adapter.copying import substitute_each
 from cvxvi.adapter.kinds import AFFINE, Kinds
-from cvxvi.calculus import matrices as mx
-from cvxvi.calculus.graph import Value
-from cvxvi.calculus.matrices import Array, Matrix
-from cvxvi.calculus.reverse import gradient
-from cvxvi.calculus.tape import Tape
-from cvxvi.kkt.system import a_hair_from
+from cvxvi.autodiff import matrices as mx
+from cvxvi.autodiff.graph import Value
+from cvxvi.autodiff.matrices import Array, Matrix
+from cvxvi.autodiff.reverse import gradient
+from cvxvi.autodiff.tape import Tape
+from cvxvi.kkt.system import just_inside
 from cvxvi.model import rules
-from cvxvi.model.conic import Weighted
+from cvxvi.model.cone_form import Weighted
 from cvxvi.model.layout import Layout
 from cvxvi.model.lowering import Lowering
 from cvxvi.model.rows import RowData, Rows, is_affine
@@ -59,7 +59,7 @@ class Phi:
         """The same, with a gradient that takes these entries as constants. NaN leaves an entry free."""
         assert self.domain is not None
         is_free, inward = np.isnan(pins), np.where(pins == self.domain.bounds(len(pins))[0], 1.0, -1.0)
-        inside = np.where(is_free, 0.0, a_hair_from(pins, inward))
+        inside = np.where(is_free, 0.0, just_inside(pins, inward))
         swaps = {
             id(block.variable): cp.multiply(block.unpack(is_free * 1.0), block.variable)
             + block.unpack(inside)
@@ -146,7 +146,7 @@ class Phi:
             mx.product(term.matrix, mx.Gather(term.cols, np.ones(len(term.cols)), shape[1]))
             for term in value.terms
         ]
-        return mx.natural(
+        return mx.best_format(
             mx.total([mx.sparse(p) if isinstance(p, mx.Gather) else p for p in parts], shape)
         ), value.offset
 
@@ -169,7 +169,7 @@ class Phi:
 
     def subgradient(self, x: Array) -> Array | None:
         """By the chain rule, which holds at a DCP expression's kinks too. None if an atom has no rule."""
-        if len(self._tape.hidden_columns()):
+        if len(self._tape.external_columns()):
             return None
         return self._tape.jacobian(x).dense()[0]
 

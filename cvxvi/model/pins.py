@@ -7,8 +7,8 @@ from __future__ import annotations
 
 import numpy as np
 
-from cvxvi.calculus import matrices as mx
-from cvxvi.calculus.matrices import Array
+from cvxvi.autodiff import matrices as mx
+from cvxvi.autodiff.matrices import Array
 from cvxvi.model.phi import Phi
 from cvxvi.model.rows import RowData
 

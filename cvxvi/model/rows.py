@@ -11,9 +11,9 @@ import numpy as np
 from cvxvi.adapter.kinds import AFFINE, Kinds
 from cvxvi.adapter.text import show
 from cvxvi.adapter.tree import Equality, Inequality
-from cvxvi.calculus import matrices as mx
-from cvxvi.calculus.graph import Value
-from cvxvi.calculus.matrices import Array, Matrix
+from cvxvi.autodiff import matrices as mx
+from cvxvi.autodiff.graph import Value
+from cvxvi.autodiff.matrices import Array, Matrix
 from cvxvi.errors import ModelError
 from cvxvi.model.layout import Layout
 from cvxvi.model.lowering import Compiled, Lowering
@@ -103,7 +103,7 @@ class Rows:
         wide = real & (self._counts > 1)
         general = np.concatenate([np.flatnonzero(wide & equality), np.flatnonzero(wide & ~equality)])
         if self._kept is None or not np.array_equal(self._kept[0], general):
-            self._kept = general, mx.natural(matrix[general])
+            self._kept = general, mx.best_format(matrix[general])
         keep = real[self._single]
         single = self._single[keep]
         return RowData(

@@ -11,9 +11,9 @@ import numpy as np
 
 from cvxvi.adapter.entries import labels
 from cvxvi.adapter.tree import atom_name, geo_mean_weights, lanes
-from cvxvi.calculus import matrices as mx
-from cvxvi.calculus.graph import TooDense, Value
-from cvxvi.calculus.matrices import Array
+from cvxvi.autodiff import matrices as mx
+from cvxvi.autodiff.graph import TooDense, Value
+from cvxvi.autodiff.matrices import Array
 
 Rule = Callable[..., Value]
 

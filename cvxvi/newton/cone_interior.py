@@ -15,13 +15,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cvxvi.calculus.matrices import Array
+from cvxvi.autodiff.matrices import Array
 from cvxvi.kkt import scaling
 from cvxvi.kkt.blocks import Blocks
 from cvxvi.kkt.jordan import Algebra, Scaling
 from cvxvi.kkt.scaling import Scale
 from cvxvi.kkt.system import Linearization, Point, System
-from cvxvi.linalg.conic import ConicSolver, Stiffness
+from cvxvi.linalg.second_order import ConicSolver, Stiffness
 from cvxvi.newton import semismooth
 from cvxvi.newton.search import Search, damped
 
@@ -104,7 +104,7 @@ class _Centre:
     """An iterate as the scaling W sees it, and how far it has still to go."""
 
     def __init__(self, cones: ConicSolver, faces: _Faces, iterate: _Iterate, scale: Scale) -> None:
-        algebra, self.root = faces.algebra, np.sqrt(scale.stiffness[faces.index])
+        algebra, self.root = faces.algebra, np.sqrt(scale.metric[faces.index])
         gaps, duals = cones.turned(iterate.gaps * self.root), cones.turned(iterate.duals / self.root)
         self.W, products = Scaling.of(algebra, gaps, duals), algebra.dot(gaps, duals)
         self.floor = _FLOOR * gaps[algebra.heads] * duals[algebra.heads] * faces.has_tail
@@ -121,7 +121,7 @@ class _Direction(NamedTuple):
 
 def run(search: Search, point: Point, scale: Scale) -> None:
     system = search.system
-    initial = scale = scale.conformed(system)
+    initial = scale = scale.admissible(system)
     faces = _Faces(system, search.conic, scale.blocks)
     if (iterate := _start(search, faces, point, scale)) is None:
         return
@@ -129,33 +129,37 @@ def run(search: Search, point: Point, scale: Scale) -> None:
     for _ in range(_MOST_STEPS):
         point = iterate.point
         if not is_settled:
-            old, scale = scale, scaling.from_point(system, point, scale).conformed(system)
-            is_settled = system.is_affine and abs(np.log(scale.energy / old.energy)).max() < _SETTLED
+            old, scale = scale, scaling.from_point(system, point, scale).admissible(system)
+            is_settled = system.is_affine and abs(np.log(scale.objective / old.objective)).max() < _SETTLED
         K, centre = system.linearize(point.w), _Centre(search.conic, faces, iterate, scale)
         resisted = faces.gather(iterate.duals)
-        infeasibility = abs(point.force - resisted) * faces.free
-        units = scale.with_energy(np.maximum(scale.energy, initial.energy * _LEAST_ENERGY))
-        relative_mu = (centre.mu / units.energy).max()
-        error = max((infeasibility / units.forces).max(), relative_mu)
+        infeasibility = abs(point.kkt_residual - resisted) * faces.free
+        units = scale.with_objective(np.maximum(scale.objective, initial.objective * _LEAST_ENERGY))
+        relative_mu = (centre.mu / units.objective).max()
+        error = max((infeasibility / units.rows).max(), relative_mu)
         if error < polish_below and is_plain and relative_mu > _LAST_POLISH:
             polish_below, scale = (
                 error / _POLISH_GAIN,
-                scaling.from_point(system, point, scale).conformed(system),
+                scaling.from_point(system, point, scale).admissible(system),
             )
             semismooth.run(search, point, scale, _POLISH_STEPS, patience=_PATIENCE, damping=error)
-            centre = centre if search.is_over else _Centre(search.conic, faces, iterate, scale)
+            centre = centre if search.is_finished else _Centre(search.conic, faces, iterate, scale)
         elif relative_mu < _WORTH_A_VERDICT:
-            search.offer(point, scale)
+            search.consider(point, scale)
         is_inside = np.all(centre.W.determinant > 0)  # rounding may have put a cone on its boundary
-        if search.is_over or not (is_inside and relative_mu > _EXHAUSTED) or short_steps > _MOST_SHORT_STEPS:
+        if (
+            search.is_finished
+            or not (is_inside and relative_mu > _EXHAUSTED)
+            or short_steps > _MOST_SHORT_STEPS
+        ):
             break
 
         search.report("interior", error)
         step, dual_step, longest, predicted = _predictor_corrector(search, K, faces, iterate, centre, scale)
         limit = _ROUNDING
         if not system.is_affine:
-            allowed_stray = infeasibility + abs(resisted) + np.sqrt(centre.mu * scale.stiffness)
-            limit += float(np.linalg.norm(allowed_stray / scale.forces))
+            allowed_stray = infeasibility + abs(resisted) + np.sqrt(centre.mu * scale.metric)
+            limit += float(np.linalg.norm(allowed_stray / scale.rows))
         if (taken := damped(system, K, point, step, min(_TO_BOUNDARY * longest, 1.0), limit, scale)) is None:
             break
         (point, length), is_plain = taken, predicted > _PLAIN_FACES
@@ -163,9 +167,9 @@ def run(search: Search, point: Point, scale: Scale) -> None:
             point, iterate.gaps + length * faces.pick(step), iterate.duals + length * dual_step
         )
         short_steps = short_steps + 1 if length < _SHORT_STEP else max(short_steps - 1, 0)
-    if not search.is_over:
-        search.farthest = point
-        search.offer(point, scale)
+    if not search.is_finished:
+        search.last_point = point
+        search.consider(point, scale)
         semismooth.run(search, point, scale, _POLISH_STEPS, patience=_LAST_PATIENCE)
 
 
@@ -189,7 +193,7 @@ def _predictor_corrector(
     def toward(products: Array) -> _Direction:
         """The Newton direction to these Jordan products of the scaled gaps and duals."""
         aim = W.over_centre(products)
-        step = solve(faces.gather(root * cones.turned(W @ aim)) - iterate.point.force)
+        step = solve(faces.gather(root * cones.turned(W @ aim)) - iterate.point.kkt_residual)
         gap_step = W @ cones.turned(faces.pick(step) * root)
         dual_step = aim - W.centre - gap_step
         return _Direction(step, gap_step, dual_step, W.room(gap_step, dual_step))
@@ -223,7 +227,9 @@ def _predictor_corrector(
 
     # A slack's step follows from its own equation. W would magnify the rounding in its multiplier's step.
     gap_step = faces.pick(direction.w)
-    slacks = (iterate.point.force + K @ direction.w)[cones.index] + _GIVE * (gap_step * root**2)[:split]
+    slacks = (iterate.point.kkt_residual + K @ direction.w)[cones.index] + _GIVE * (gap_step * root**2)[
+        :split
+    ]
     bound_steps = W.gain[~faces.has_tail] * (root * direction.scaled_duals)[split:]
     dual_step = np.concatenate([slacks - iterate.duals[:split], bound_steps])
     return direction.w, dual_step, direction.longest, predicted
@@ -232,16 +238,16 @@ def _predictor_corrector(
 def _start(search: Search, faces: _Faces, point: Point, scale: Scale) -> _Iterate | None:
     """Mehrotra's start: meet the equations with springs for cones, then move well inside the cones."""
     system, cones, algebra, split = search.system, search.conic, faces.algebra, faces.split
-    K, sizes, forces = system.linearize(point.w), scale.sizes[faces.index], scale.forces[faces.index]
+    K, sizes, forces = system.linearize(point.w), scale.columns[faces.index], scale.rows[faces.index]
     search.report("interior", float(abs(scaling.natural_residual(system, point, scale)).max()))
     gaps = faces.gaps(point.w)
     is_close = (gaps <= _CLOSE * sizes) | (np.arange(len(gaps)) < split)
     springs = np.full(system.size, _WEAK_SPRING)
     springs[faces.bounded] += 1.0
-    pull = scale.stiffness * faces.gather(is_close * gaps) * (system.is_affine | system.in_cones)
+    pull = scale.metric * faces.gather(is_close * gaps) * (system.is_affine | system.in_cones)
     S = Stiffness(cones.frame(np.ones(split)), np.ones(2 * len(cones.sizes)), np.ones(len(cones.sizes)))
     step = np.nan_to_num(
-        cones.factor(K, scale.stiffness * springs, S, faces.free, scale)(-point.force - pull)
+        cones.factor(K, scale.metric * springs, S, faces.free, scale)(-point.kkt_residual - pull)
     )
     if not system.is_affine:
         if (taken := damped(system, K, point, step, 1.0, np.sqrt(system.size), scale)) is None:
@@ -258,12 +264,12 @@ def _start(search: Search, faces: _Faces, point: Point, scale: Scale) -> _Iterat
     w = point.w + step
     standard, depth = inside(cones.turned(faces.gaps(w) / sizes))
     w[cones.index] = (sizes * cones.turned(standard))[:split]
-    margin = np.minimum(depth * scale.sizes, (system.upper - system.lower) / 2)
+    margin = np.minimum(depth * scale.columns, (system.upper - system.lower) / 2)
     lowest = system.lower + margin
     trial = system.at(np.clip(w, lowest, np.maximum(system.upper - margin, lowest)))
     if not trial.is_finite:
         return None
     gaps = faces.gaps(trial.w)
-    duals = forces * cones.turned(inside(cones.turned(faces.pick(trial.force) / forces))[0])
+    duals = forces * cones.turned(inside(cones.turned(faces.pick(trial.kkt_residual) / forces))[0])
     duals[split:] *= np.minimum(_CLOSE * depth[faces.bounded] * sizes[split:] / gaps[split:], 1.0)
     return _Iterate(trial, gaps, duals)

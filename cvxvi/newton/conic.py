@@ -6,7 +6,7 @@ import numpy as np
 
 from cvxvi.kkt.scaling import Scale
 from cvxvi.kkt.system import Point
-from cvxvi.linalg.conic import ConicSolver
+from cvxvi.linalg.second_order import ConicSolver
 from cvxvi.newton import cone_interior, josephy
 from cvxvi.newton.search import Search
 
@@ -23,5 +23,5 @@ def run(search: Search, point: Point, scale: Scale) -> None:
     if ConicSolver.applies(system):
         kinds.insert(len(kinds) if K.counts.sum() <= _MOST_FOR_JOSEPHY else 0, cone_interior.run)
     for kind in kinds:
-        if not search.is_over:
+        if not search.is_finished:
             kind(search, point, scale)

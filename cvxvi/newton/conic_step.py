@@ -7,13 +7,13 @@ from collections.abc import Callable
 import numpy as np
 import scipy.sparse as sp
 
-from cvxvi.calculus import matrices as mx
-from cvxvi.calculus.jacobian import Jacobian
-from cvxvi.calculus.matrices import Array
+from cvxvi.autodiff import matrices as mx
+from cvxvi.autodiff.jacobian import Jacobian
+from cvxvi.autodiff.matrices import Array
 from cvxvi.kkt.scaling import Scale
 from cvxvi.kkt.system import Point, System
 from cvxvi.linalg import dense, solver, sparse
-from cvxvi.linalg.conic import ConicSolver, Stiffness
+from cvxvi.linalg.second_order import ConicSolver, Stiffness
 from cvxvi.newton.search import Search
 
 Step = Callable[[Point, Array], Array]  # from a point and its v to the step in v, with the matrix kept
@@ -34,7 +34,7 @@ def conic_step(search: Search, point: Point, v: Array, scale: Scale, damping: fl
 def _by_elimination(search: Search, point: Point, v: Array, scale: Scale, damping: float) -> Step:
     system, solver = search.system, search.conic
     K, at, algebra = system.linearize(point.w), solver.index, solver.algebra
-    standard = solver.turned(v[at] / scale.sizes[at])
+    standard = solver.turned(v[at] / scale.columns[at])
     larger, smaller = algebra.eigenvalues(standard)
     # The projection's slope is 1 or 0 along each eigenvector, and between the two across them.
     along = np.concatenate([larger > 0, smaller >= 0]) * 1.0
@@ -42,27 +42,24 @@ def _by_elimination(search: Search, point: Point, v: Array, scale: Scale, dampin
     give = damping + _CONE_SHIFT
     S = Stiffness(solver.frame(standard), *(slope / (1 - slope + give * slope) for slope in (along, across)))
     free = (v >= system.lower) & (v <= system.upper) & (system.lower < system.upper)
-    solve = solver.factor(K, damping * scale.stiffness, S, free, scale)
+    solve = solver.factor(K, damping * scale.metric, S, free, scale)
 
     def newton(point: Point, v: Array) -> Array:
-        step = solve(-point.force - system.in_cones * scale.stiffness * (v - point.w))
-        pressed = point.w - (point.force + K @ step) / scale.stiffness
+        step = solve(-point.kkt_residual - system.in_cones * scale.metric * (v - point.w))
+        pressed = point.w - (point.kkt_residual + K @ step) / scale.metric
         return np.where(system.in_cones, pressed + (1 - give) * step - v, np.where(free, step, pressed - v))
 
     return newton
 
 
 def _whole(search: Search, point: Point, v: Array, scale: Scale) -> Step:
-    system, sizes = search.system, scale.sizes
+    system, sizes = search.system, scale.columns
     K, D = system.linearize(point.w), _projection_slope(system, v, sizes)
     explicit = search.linear.explicit(K)
     eye = sp.eye_array(system.size, format="csr")
     shifted = Jacobian(
-        mx.scaled(explicit.matrix, 1 / scale.forces, sizes) - (1 - _CONE_SHIFT) * eye,
-        [
-            (mx.scaled(left, 1 / scale.forces), mx.scaled(right, cols=sizes))
-            for left, right in explicit.factors
-        ],
+        mx.scaled(explicit.matrix, 1 / scale.rows, sizes) - (1 - _CONE_SHIFT) * eye,
+        [(mx.scaled(left, 1 / scale.rows), mx.scaled(right, cols=sizes)) for left, right in explicit.factors],
     )
     factors = [(left, mx.sparse(right @ D.matrix)) for left, right in shifted.factors]
     for left, right in D.factors:
@@ -75,10 +72,10 @@ def _whole(search: Search, point: Point, v: Array, scale: Scale) -> Step:
 
     def product(vector: Array) -> Array:
         moved = D @ vector
-        return K @ (sizes * moved) / scale.forces + vector - moved
+        return K @ (sizes * moved) / scale.rows + vector - moved
 
     def newton(point: Point, v: Array) -> Array:
-        miss = point.force / scale.forces + (v - point.w) / sizes
+        miss = point.kkt_residual / scale.rows + (v - point.w) / sizes
         if K.J.product is not None:
             return sizes * solver.krylov(product, inverse, -miss)
         return sizes * solver.refined(product, inverse, -miss)[0]
@@ -94,7 +91,7 @@ def _projection_slope(system: System, v: Array, sizes: Array) -> Jacobian:
         at = cones.index.ravel()
         inside[at] = 0.0
         slope, pick = (
-            cones.in_units(sizes).slope((v / sizes)[cones.index]),
+            cones.scaled(sizes).slope((v / sizes)[cones.index]),
             mx.sparse(mx.Gather(at, np.ones(len(at)), size)),
         )
         factors = [(mx.sparse(pick.T @ left), right @ pick) for left, right in slope.factors]

@@ -7,19 +7,19 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from cvxvi.calculus import matrices as mx
-from cvxvi.calculus.matrices import Array
+from cvxvi.autodiff import matrices as mx
+from cvxvi.autodiff.matrices import Array
+from cvxvi.check.certificates import Relaxation
+from cvxvi.check.term_sizes import ROUNDING
 from cvxvi.clock import Clock
 from cvxvi.kkt import scaling
-from cvxvi.kkt.cones import Cones
+from cvxvi.kkt.cones import ConeGroup
 from cvxvi.kkt.operator import Affine
 from cvxvi.kkt.scaling import Scale
-from cvxvi.kkt.system import Coupling, Point, System
+from cvxvi.kkt.system import ConstraintMatrix, Point, System
 from cvxvi.newton import attempt
-from cvxvi.newton.rounding import Candidate
+from cvxvi.newton.candidate import Candidate
 from cvxvi.newton.search import Search
-from cvxvi.verdict.certificates import Relaxation
-from cvxvi.verdict.makeup import ROUNDING
 
 # Weights below these shares of the largest, in natural units, are tried at zero: first as many as may be.
 _CUTS = (1e-4, 1e-7, 1e-10, 1e-13)
@@ -47,24 +47,24 @@ def _solve(relaxation: Relaxation, check: Callable[[Array], bool], clock: Clock,
     r, width = relaxation, relaxation.matrix.shape[1]
     rows, zeros = np.flatnonzero(r.least < r.most), np.zeros(width)
     place = width + np.cumsum(r.least < r.most) - 1
-    cones: list[Cones] = [*r.own_cones, *(replace(group, index=place[group.index]) for group in r.cones)]
+    cones: list[ConeGroup] = [*r.own_cones, *(replace(group, index=place[group.index]) for group in r.cones)]
     system = System(
-        width, Affine.diagonal(zeros, zeros, zeros), None, zeros, Coupling(mx.natural(-r.matrix[rows])),
+        width, Affine.diagonal(zeros, zeros, zeros), None, zeros, ConstraintMatrix(mx.best_format(-r.matrix[rows])),
         r.offset[rows], np.zeros(len(rows)), np.concatenate([r.lower, r.least[rows]]),
         np.concatenate([r.upper, r.most[rows]]), cones,
     )  # fmt: skip
     scale = scaling.from_constraints(system)
     if open_ends:
-        inward = np.pad(r.nonzero * _OPEN_END * scale.sizes[:width], (0, len(rows)))
+        inward = np.pad(r.nonzero * _OPEN_END * scale.columns[:width], (0, len(rows)))
         lower, upper = (
             system.lower + inward * (system.lower == 0),
             system.upper - inward * (system.upper == 0),
         )
         system = replace(system, lower=np.minimum(lower, upper), upper=upper)
-    system = replace(system, kappa=scale.stiffness[width:])
+    system = replace(system, kappa=scale.metric[width:])
 
     def accepted(point: Point) -> Array | None:
-        weights, shares = np.zeros(len(r.least)), abs(point.w / scale.sizes)[width:]
+        weights, shares = np.zeros(len(r.least)), abs(point.w / scale.columns)[width:]
         # Any one block that has a certificate will do, and the others' weights may still be noise.
         labels = scale.blocks.labels[width:]
         in_block = labels == labels[np.argmax(shares)]
@@ -88,5 +88,5 @@ def _solve(relaxation: Relaxation, check: Callable[[Array], bool], clock: Clock,
     search = ForCertificate(system, scale, ROUNDING, clock)
     origin = system.at(np.clip(0.0, system.lower, system.upper))
     attempt.run(search, origin, scale, warm=False)
-    attempt.second_opinion(search, origin, scale)
+    attempt.fallback_methods(search, origin, scale)
     return Found(found[0] if found else None, None if search.best is None else search.best.point.w[:width])

@@ -12,9 +12,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cvxvi.calculus import matrices as mx
-from cvxvi.calculus.jacobian import Jacobian
-from cvxvi.calculus.matrices import Array
+from cvxvi.autodiff import matrices as mx
+from cvxvi.autodiff.jacobian import Jacobian
+from cvxvi.autodiff.matrices import Array
 from cvxvi.kkt import scaling
 from cvxvi.kkt.blocks import Blocks
 from cvxvi.kkt.scaling import Scale
@@ -78,7 +78,7 @@ class _Bounds:
         return self.gather(self.sign * duals)
 
     def infeasibility(self, iterate: _Iterate) -> Array:
-        return self.free * (iterate.point.force - self.force(iterate.duals))
+        return self.free * (iterate.point.kkt_residual - self.force(iterate.duals))
 
     def mean(self, values: Array) -> Array:
         """For each coordinate, the mean over the bounds of its block."""
@@ -112,21 +112,21 @@ def run(search: Search, point: Point, scale: Scale) -> None:
         infeasibility, mu = abs(bounds.infeasibility(iterate)), bounds.mean(gaps * duals)
 
         # A block whose solution is zero has no scale of its own, so errors count against the first one too.
-        units = scale.with_energy(np.maximum(scale.energy, initial.energy * _FIRST_POLISH))
-        relative_mu, relative_infeasibility = (mu / units.energy).max(), (infeasibility / units.forces).max()
+        units = scale.with_objective(np.maximum(scale.objective, initial.objective * _FIRST_POLISH))
+        relative_mu, relative_infeasibility = (mu / units.objective).max(), (infeasibility / units.rows).max()
         error = max(relative_infeasibility, relative_mu)
         progress = relative_mu if len(gaps) and error < _NEARLY_FEASIBLE else error
         if progress < polish_below and error < _NEARLY_FEASIBLE:
             polish_below = progress / _POLISH_GAIN
-            search.offer(point, scale)
+            search.consider(point, scale)
             semismooth.run(search, point, scale, _POLISH_STEPS, patience=0.5, damping=error)
-            if search.has_run_off and system.is_affine:
-                search.farthest = point
+            if search.has_diverged and system.is_affine:
+                search.last_point = point
                 return
         is_stuck = progress < _EXHAUSTED or short_steps > _MOST_SHORT_STEPS
-        if search.is_over or is_stuck or np.any(scale.energy > _DIVERGED * initial.energy):
+        if search.is_finished or is_stuck or np.any(scale.objective > _DIVERGED * initial.objective):
             break
-        if system.is_affine and error > _FAR and np.any(scale.energy > _OUTGROWN * started.energy):
+        if system.is_affine and error > _FAR and np.any(scale.objective > _OUTGROWN * started.objective):
             started, iterate = scale, _start(search, bounds, point, scale) or iterate
             continue
 
@@ -137,10 +137,10 @@ def run(search: Search, point: Point, scale: Scale) -> None:
         )
         if _ROUNDING < relative_infeasibility and error < SHIFT_WITHOUT_PIVOTING:
             bias = bounds.free * (K @ direction.w - bounds.force(direction.duals)) + direction.removed
-            if abs(bias / units.forces).max() > _BIASED * relative_infeasibility:
+            if abs(bias / units.rows).max() > _BIASED * relative_infeasibility:
                 linear.pivot()
-        allowed_stray = infeasibility + bounds.gather(duals) + np.sqrt(mu * scale.stiffness)
-        limit = float(np.linalg.norm(allowed_stray / scale.forces)) + _ROUNDING
+        allowed_stray = infeasibility + bounds.gather(duals) + np.sqrt(mu * scale.metric)
+        limit = float(np.linalg.norm(allowed_stray / scale.rows)) + _ROUNDING
         longest = min(_TO_BOUNDARY * direction.longest, 1.0)
         if (taken := damped(system, K, point, direction.w, longest, limit, scale)) is None:
             break
@@ -148,9 +148,9 @@ def run(search: Search, point: Point, scale: Scale) -> None:
         iterate = _Iterate(point, gaps + length * direction.gaps, duals + length * direction.duals)
         short_steps = short_steps + 1 if length < _SHORT_STEP else max(short_steps - 1, 0)
     if search.residual > search.tol:
-        search.farthest = point
-        search.offer(point, scale)
-    if not search.is_over:
+        search.last_point = point
+        search.consider(point, scale)
+    if not search.is_finished:
         semismooth.run(search, point, scale, _POLISH_STEPS, patience=1)
 
 
@@ -164,7 +164,7 @@ def _predictor_corrector(solve: Solve, bounds: _Bounds, iterate: _Iterate) -> _D
 
     def toward(products: Array, kept: Array | float = 0.0) -> _Direction:
         """The Newton direction to these products of gaps and duals, and that share of the infeasibility."""
-        step = solve(bounds.force(products / gaps) + kept * infeasibility - iterate.point.force)
+        step = solve(bounds.force(products / gaps) + kept * infeasibility - iterate.point.kkt_residual)
         gap_step = bounds.sign * step[bounds.index]
         dual_step = (products - duals * gap_step) / gaps - duals
         longest = min(_room(gaps, gap_step), _room(duals, dual_step))
@@ -198,13 +198,13 @@ def _start(search: Search, bounds: _Bounds, point: Point, scale: Scale) -> _Iter
     system, blocks, index = search.system, scale.blocks, bounds.index
     if not len(index):
         return _Iterate(point, np.zeros(0), np.zeros(0))
-    K, sizes, gaps = system.linearize(point.w), scale.sizes[index], bounds.gaps(point.w)
+    K, sizes, gaps = system.linearize(point.w), scale.columns[index], bounds.gaps(point.w)
     close = gaps <= _CLOSE * sizes
     springs = np.maximum(bounds.gather(close * 1.0), bounds.gather(~close * 1.0) > 0) + _WEAK_SPRING
-    pull = scale.stiffness * bounds.gather(close * bounds.sign * gaps) * system.is_affine
+    pull = scale.metric * bounds.gather(close * bounds.sign * gaps) * system.is_affine
     search.report("interior", float(abs(scaling.natural_residual(system, point, scale)).max()))
-    solve = search.linear.factor(K, scale.stiffness * springs, bounds.free, scale)
-    step = np.nan_to_num(solve(-point.force - pull))
+    solve = search.linear.factor(K, scale.metric * springs, bounds.free, scale)
+    step = np.nan_to_num(solve(-point.kkt_residual - pull))
 
     room = bounds.gaps(point.w + step) / sizes
     typical_room = np.sqrt(bounds.mean(np.minimum(room, _CLOSE) ** 2))
@@ -216,21 +216,25 @@ def _start(search: Search, bounds: _Bounds, point: Point, scale: Scale) -> _Iter
         np.arange(system.size) < system.n,
     )
     for _ in range(_MOST_RETREATS):  # as far as F stays finite and near its linearisation
-        margin = np.minimum(depth * shares * scale.sizes, (system.upper - system.lower) / 2)
+        margin = np.minimum(depth * shares * scale.columns, (system.upper - system.lower) / 2)
         w = np.minimum(np.maximum(point.w + shares * step, system.lower + margin), system.upper - margin)
         trial = system.at(follow(np.clip(w, system.lower, system.upper)))
-        stray = 0.0 if system.is_affine else abs(trial.force - point.force - K @ (trial.w - point.w))
-        too_far = blocks.max(~(stray / scale.forces < _MOST_STRAY * np.maximum(depth, 1.0)) * 1.0) > 0
+        stray = (
+            0.0
+            if system.is_affine
+            else abs(trial.kkt_residual - point.kkt_residual - K @ (trial.w - point.w))
+        )
+        too_far = blocks.max(~(stray / scale.rows < _MOST_STRAY * np.maximum(depth, 1.0)) * 1.0) > 0
         if not too_far.any():
             break
         shares[too_far & is_x] /= 10
     if not trial.is_finite:
         return None
 
-    gaps, pressure = bounds.gaps(trial.w), np.maximum(bounds.sign * trial.force[index], 0)
-    squares = (bounds.free * trial.force / scale.forces) ** 2
+    gaps, pressure = bounds.gaps(trial.w), np.maximum(bounds.sign * trial.kkt_residual[index], 0)
+    squares = (bounds.free * trial.kkt_residual / scale.rows) ** 2
     typical_force = np.sqrt(blocks.sum(squares) / blocks.sum(np.ones(system.size)))
-    strength = (np.maximum(typical_force, np.minimum(depth, _CURVED_DEPTH)) * scale.forces)[index]
+    strength = (np.maximum(typical_force, np.minimum(depth, _CURVED_DEPTH)) * scale.rows)[index]
     nearness = np.minimum(depth[index] * sizes / gaps, 1.0)
     return _Iterate(trial, gaps, pressure * nearness + strength * np.minimum(_BOOST * nearness, 1.0))
 
@@ -245,10 +249,10 @@ def _follower(system: System, K: Linearization, scale: Scale) -> Callable[[Array
     if system.is_affine or not loose[:N].any() or not loose[N:].any():
         return lambda w: w
     bare = Linearization(Jacobian(mx.scaled(K.J.matrix, np.zeros(system.n))), K.G, K.kappa)
-    solve = LinearSolver().factor(bare, _WEAK_SPRING * scale.stiffness, loose, scale)
+    solve = LinearSolver().factor(bare, _WEAK_SPRING * scale.metric, loose, scale)
 
     def follow(w: Array) -> Array:
-        step = solve(np.concatenate([np.zeros(N), mx.times(system.G.matrix, w[:N]) - system.h]))
+        step = solve(np.concatenate([np.zeros(N), mx.matvec(system.G.matrix, w[:N]) - system.h]))
         return w + np.pad(step[:N], (0, len(w) - N))
 
     return follow

@@ -9,8 +9,8 @@ from __future__ import annotations
 import numpy as np
 import scipy.sparse as sp
 
-from cvxvi.calculus.jacobian import Jacobian
-from cvxvi.calculus.matrices import Array
+from cvxvi.autodiff.jacobian import Jacobian
+from cvxvi.autodiff.matrices import Array
 from cvxvi.kkt import scaling
 from cvxvi.kkt.programs import Linearized
 from cvxvi.kkt.scaling import Scale
@@ -27,8 +27,8 @@ _SKETCH_PATIENCE, _PATIENCE = 3, 2  # of those steps. From a sketch, they start 
 
 def sketch(search: Search, point: Point, scale: Scale) -> None:
     """Clarabel is slow on a dense Jacobian. A diagonal in its place often gives a good enough start."""
-    system, units = search.system, scale.conformed(search.system)
-    K, sizes = system.linearize(point.w), units.sizes[: system.n]
+    system, units = search.system, scale.admissible(search.system)
+    K, sizes = system.linearize(point.w), units.columns[: system.n]
     typical = np.sqrt(K.J.matrix**2 @ sizes**2) / sizes
     diagonal = Jacobian(sp.diags_array(typical, format="csr"))
     target = _target(search, Linearization(diagonal, K.G, K.kappa), point, units)
@@ -40,22 +40,24 @@ def sketch(search: Search, point: Point, scale: Scale) -> None:
 def run(search: Search, point: Point, scale: Scale) -> None:
     system, stalls = search.system, 0
     for _ in range(_MOST_STEPS):
-        K, units = system.linearize(point.w), scale.conformed(system)
+        K, units = system.linearize(point.w), scale.admissible(system)
         if (target := _target(search, K, point, units)) is None:
             return
         step = target - point.w
-        change, move = (float(np.linalg.norm(part)) for part in (K @ step / units.forces, step / units.sizes))
+        change, move = (float(np.linalg.norm(part)) for part in (K @ step / units.rows, step / units.columns))
         limit = max(change, min(move, 1.0), _LEAST_STRAY)
         if (taken := damped(system, K, point, step, 1.0, limit, units)) is None:
             return
         (point, length), before = taken, search.residual
-        search.farthest = point
+        search.last_point = point
         scale = scaling.from_point(system, point, scale)
         if length == 1.0:
-            has_run_off = search.offer(point, scale).has_run_off
+            has_diverged = search.consider(point, scale).has_diverged
             semismooth.run(search, point, scale, most=_FINISHING_STEPS, patience=_PATIENCE)
-            stalls += (system.is_affine or limit < _CONVERGED or has_run_off) and search.residual > before / 2
-        if search.is_over or stalls > 1:
+            stalls += (
+                system.is_affine or limit < _CONVERGED or has_diverged
+            ) and search.residual > before / 2
+        if search.is_finished or stalls > 1:
             return
 
 
@@ -67,7 +69,7 @@ def _target(search: Search, K: Linearization, point: Point, units: Scale) -> Arr
     search.report("Josephy", float(abs(scaling.natural_residual(system, point, units)).max()))
     answer = linearized.solve(search.clock.seconds_left)
     if answer.infeasible and not system.is_affine:  # F may only be flat here
-        answer = linearized.shifted(point.w / units.sizes).solve(search.clock.seconds_left)
+        answer = linearized.shifted(point.w / units.columns).solve(search.clock.seconds_left)
     if answer.infeasible or not np.isfinite(answer.x).all():
         return None
-    return system.project(answer.x[: system.size] * units.sizes, units.sizes)
+    return system.project(answer.x[: system.size] * units.columns, units.columns)

@@ -6,7 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from cvxvi.calculus import matrices as mx
+from cvxvi.autodiff import matrices as mx
 from cvxvi.kkt import scaling
 from cvxvi.kkt.operator import Affine
 from cvxvi.kkt.scaling import Scale
@@ -36,25 +36,25 @@ def estimate(search: Search, point: Point, scale: Scale) -> Point:
 def _least_squares(search: Search, point: Point, scale: Scale) -> tuple[Point, bool]:
     """Dikin's estimate: each force counts by its coordinate's gap, and each multiplier costs by its slack."""
     system, n = search.system, search.system.n
-    slacks, (low, high) = system.h - mx.times(system.G.matrix, point.x), (system.lower[n:], system.upper[n:])
+    slacks, (low, high) = system.h - mx.matvec(system.G.matrix, point.x), (system.lower[n:], system.upper[n:])
     resting = np.where(slacks > 0, low, high)  # where a multiplier lies unless its row is tight
     resting = np.where(system.kappa > 0, np.clip(-slacks / system.kappa, low, high), resting)
     point = system.at(np.concatenate([point.x, np.where(np.isfinite(resting), resting, 0.0)]), point.F)
 
-    gaps = np.minimum(point.w - system.lower, system.upper - point.w)[:n] / scale.sizes[:n]
-    looseness = np.where(np.isfinite(resting), abs(slacks) / scale.forces[n:], 0.0)
+    gaps = np.minimum(point.w - system.lower, system.upper - point.w)[:n] / scale.columns[:n]
+    looseness = np.where(np.isfinite(resting), abs(slacks) / scale.rows[n:], 0.0)
     weights = np.concatenate([np.clip(gaps, _TOUCHING, 1.0) ** -2, (looseness + _TOUCHING**2) ** 2])
     free = (system.lower < system.upper) & np.concatenate([np.ones(n, dtype=bool), system.kappa == 0])
     search.report("multipliers", float(abs(scaling.natural_residual(system, point, scale)).max()))
-    K = system.without_forces().linearize(point.w)
-    step = search.linear.factor(K, weights * scale.stiffness, free, scale)(
-        -np.pad(point.force[:n], (0, len(low)))
+    K = system.constraints_only().linearize(point.w)
+    step = search.linear.factor(K, weights * scale.metric, free, scale)(
+        -np.pad(point.kkt_residual[:n], (0, len(low)))
     )
     w = point.w + np.pad(np.nan_to_num(step[n:]), (n, 0))
 
-    unbalanced = abs(system.at(w, point.F).force[:n]) / scale.forces[:n] * np.minimum(gaps, 1.0)
-    loose = looseness * abs(step[n:]) / scale.sizes[n:]
-    broken = np.where(np.isinf(resting), abs(slacks) / scale.forces[n:], 0.0)
+    unbalanced = abs(system.at(w, point.F).kkt_residual[:n]) / scale.rows[:n] * np.minimum(gaps, 1.0)
+    loose = looseness * abs(step[n:]) / scale.columns[n:]
+    broken = np.where(np.isinf(resting), abs(slacks) / scale.rows[n:], 0.0)
     is_stationary = max(unbalanced.max(), loose.max(), broken.max()) < _BALANCED
     return system.at(np.clip(w, system.lower, system.upper), point.F), is_stationary
 
@@ -66,7 +66,7 @@ def _of_proximal_step(search: Search, point: Point, scale: Scale) -> Point:
     """
     system = search.system
     force = point.F if point.smooth is None else point.F + point.smooth
-    spring = Affine.diagonal(_STIFFER * scale.stiffness[: system.n], point.x, force)
+    spring = Affine.diagonal(_STIFFER * scale.metric[: system.n], point.x, force)
     frozen: System = replace(system, F=spring, smooth=None)
     inner = Search(frozen, scale, search.tol, search.clock, search.report)
     attempt.run(inner, frozen.at(point.w), scale, warm=False)

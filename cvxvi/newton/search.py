@@ -8,14 +8,13 @@ from functools import cached_property
 
 import numpy as np
 
-from cvxvi.calculus.matrices import Array
+from cvxvi.autodiff.matrices import Array
 from cvxvi.clock import Clock
 from cvxvi.kkt.scaling import Scale
 from cvxvi.kkt.system import Linearization, Point, System
-from cvxvi.linalg.conic import ConicSolver
+from cvxvi.linalg.second_order import ConicSolver
 from cvxvi.linalg.solver import LinearSolver
-from cvxvi.newton import rounding
-from cvxvi.newton.rounding import Candidate
+from cvxvi.newton.candidate import Candidate, round_to_candidate
 
 _MOST_HALVINGS = 40  # of a damped step, which is then lost in rounding
 _KEPT_GAIN = 0.1  # the share of a step's promised gain that F's curvature must leave
@@ -29,14 +28,14 @@ class Search:
     """`data` is the scale of the model's data, and `report` hears of each step, with its kind and merit."""
 
     system: System
-    data: Scale
+    data_scale: Scale
     tol: float
     clock: Clock = field(default_factory=Clock)
     report: Callable[[str, float], None] = lambda kind, merit: None
     linear: LinearSolver = field(default_factory=LinearSolver)
     best: Candidate | None = None
-    farthest: Point | None = None  # where steps that found nothing ended up
-    has_run_off: bool = False  # the last point offered was too large for its data to be checked
+    last_point: Point | None = None  # where steps that found nothing ended up
+    has_diverged: bool = False  # the last point offered was too large for its data to be checked
 
     @cached_property
     def conic(self) -> ConicSolver:
@@ -47,15 +46,15 @@ class Search:
         return np.inf if self.best is None else self.best.residual
 
     @property
-    def is_over(self) -> bool:
+    def is_finished(self) -> bool:
         return self.residual <= self.tol or self.clock.seconds_left <= 0
 
     def assess(self, point: Point, scale: Scale) -> Candidate:
-        return rounding.assess(self.system, point, scale, self.data, self.tol)
+        return round_to_candidate(self.system, point, scale, self.data_scale, self.tol)
 
-    def offer(self, point: Point, scale: Scale) -> Candidate:
+    def consider(self, point: Point, scale: Scale) -> Candidate:
         candidate = self.assess(point, scale)
-        self.has_run_off = candidate.has_run_off
+        self.has_diverged = candidate.has_diverged
         if candidate.residual < self.residual:
             self.best = candidate
         return candidate
@@ -73,7 +72,10 @@ def damped(
     slope, free = K @ step, system.lower < system.upper
     for _ in range(_MOST_HALVINGS):
         trial = system.at(np.clip(point.w + length * step, system.lower, system.upper))
-        stray = np.linalg.norm(free * (trial.force - point.force - length * slope) / scale.forces) / limit
+        stray = (
+            np.linalg.norm(free * (trial.kkt_residual - point.kkt_residual - length * slope) / scale.rows)
+            / limit
+        )
         if stray <= (1 - _KEPT_GAIN) * max(length, _SHORT) and trial.is_finite:
             return trial, length
         length /= 2 if stray < _FAR_OFF else 10

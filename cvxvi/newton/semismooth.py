@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from cvxvi.calculus.matrices import Array
+from cvxvi.autodiff.matrices import Array
 from cvxvi.kkt import scaling
 from cvxvi.kkt.scaling import Scale
 from cvxvi.kkt.system import Point, System
@@ -40,13 +40,13 @@ def run(search: Search, point: Point, scale: Scale, most: int, patience: float, 
 
     `damping` keeps a first step short along directions in which the solution is not unique.
     """
-    close = _steps(search, point, scale.conformed(search.system), most, patience, damping)
-    if close is not None and not search.is_over and search.system.softening is None:
+    close = _steps(search, point, scale.admissible(search.system), most, patience, damping)
+    if close is not None and not search.is_finished and search.system.dual_term is None:
         # The point looks solved in natural units, so what is left lies in the model's smallest parts.
         _steps(
             search,
             close,
-            scaling.local(search.system, close, scale.conformed(search.system)),
+            scaling.local(search.system, close, scale.admissible(search.system)),
             _LOCAL_STEPS,
             1,
             0.0,
@@ -59,7 +59,7 @@ def _steps(
     """Returns the point of least merit, if that came close."""
     system = search.system
     v = _normal_point(system, point, scale)
-    if not np.array_equal(w := system.project(v, scale.sizes), point.w):
+    if not np.array_equal(w := system.project(v, scale.columns), point.w):
         moved = system.at(w)
         point, v = (moved, v) if moved.is_finite else (point, point.w)
     first = merit = _merit(system, point, scale)
@@ -71,13 +71,13 @@ def _steps(
         if not keeps_factors:
             newton = (conic_step if system.cones else _box_step)(search, point, v, scale, damping)
         step = newton(point, v)
-        move = abs(np.clip(v + step, system.lower, system.upper) - point.w) / scale.sizes
+        move = abs(np.clip(v + step, system.lower, system.upper) - point.w) / scale.columns
         held_back = damping > _NO_DAMPING and move.max() > _CLOSE  # a weak slope may have digits left to give
         damping *= _DAMPING_DECAY
         if not move.mean() < _SINGULAR_MOVE:
             break
         for length in _LENGTHS:
-            if (trial := system.at(system.project(v + length * step, scale.sizes))).is_finite:
+            if (trial := system.at(system.project(v + length * step, scale.columns))).is_finite:
                 break
         else:
             break
@@ -92,14 +92,14 @@ def _steps(
         elif is_close:
             # One more step is cheap beside the digits that it adds, so the tolerance alone does not stop it.
             settled = merit > _FAST_GAIN * best and search.residual <= search.tol
-            exact = search.offer(point, scale).residual <= min(_EXACT_SHARE * search.tol, _EXACT)
+            exact = search.consider(point, scale).residual <= min(_EXACT_SHARE * search.tol, _EXACT)
             closest = point if merit < best else closest
             if (exact or settled) and not held_back:
                 break
             if search.residual <= _STILL_SHARE * search.tol:
-                ahead = system.project(v + newton(point, v), scale.sizes)
-                if abs((ahead - point.w) / scale.sizes).max() < _STILL:
-                    search.offer(system.at(ahead), scale)
+                ahead = system.project(v + newton(point, v), scale.columns)
+                if abs((ahead - point.w) / scale.columns).max() < _STILL:
+                    search.consider(system.at(ahead), scale)
                     break
         misses = 0 if merit < _GAIN * best else misses + (1.0 if merit >= _SLOW_GAIN * last else _SLOW_MISS)
         best = min(best, merit)
@@ -107,13 +107,13 @@ def _steps(
         if is_lost or search.residual == 0:
             break
     if unjudged is not None and search.residual > search.tol:
-        search.offer(unjudged, scale)
+        search.consider(unjudged, scale)
     return closest
 
 
 def _normal_point(system: System, point: Point, scale: Scale) -> Array:
     """The v whose projection is nearest to the point, among those on the face that the force suggests."""
-    v = point.w - point.force / scale.stiffness
+    v = point.w - point.kkt_residual / scale.metric
     inside = (v > system.lower) & (v < system.upper) & ~system.in_cones
     return np.where(inside, point.w + _LEAN * (v - point.w), v)
 
@@ -126,11 +126,11 @@ def _box_step(search: Search, point: Point, v: Array, scale: Scale, damping: flo
     system, K = search.system, search.system.linearize(point.w)
     free = (v >= system.lower) & (v <= system.upper) & (system.lower < system.upper)
     accuracy = 0.0 if system.is_affine else _CURVED_ACCURACY
-    solve = search.linear.factor(K, damping * scale.stiffness, free, scale, accuracy)
+    solve = search.linear.factor(K, damping * scale.metric, free, scale, accuracy)
 
     def newton(point: Point, v: Array) -> Array:
-        step = solve(-point.force)
-        pressed = point.w - (point.force + K @ step) / scale.stiffness
+        step = solve(-point.kkt_residual)
+        pressed = point.w - (point.kkt_residual + K @ step) / scale.metric
         # Leaping from one bound straight to the other is how these steps come to cycle.
         pressed = np.where(
             v < system.lower, np.minimum(pressed, system.upper), np.maximum(pressed, system.lower)

@@ -6,8 +6,8 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from cvxvi.calculus.matrices import Array
-from cvxvi.calculus.terms import UNDERFLOW
+from cvxvi.autodiff.matrices import Array
+from cvxvi.autodiff.terms import UNDERFLOW
 from cvxvi.kkt.system import Point, System
 
 _DISTANCES = 10.0 ** np.arange(-15, 15.5, 0.5)  # from the corner of the box: every half decade of usual units
@@ -22,12 +22,12 @@ def default(system: System) -> Point:
 
     Demand that is steep in the user's unit of money does both, and Newton steps would only follow its tail.
     """
-    point = system.at(system.anchor())
+    point = system.at(system.default_point())
     if system.is_affine or not point.is_finite:
         return point
     n, K = system.n, system.linearize(point.w)
     slopes = K.J.diagonal()
-    has_died = K.magnitudes.times(abs(point.x)) + abs(point.F) < UNDERFLOW
+    has_died = K.absolute.times(abs(point.x)) + abs(point.F) < UNDERFLOW
     is_bounded = np.isfinite(system.lower[:n]) | np.isfinite(system.upper[:n])
     if not (suspect := is_bounded & (has_died | (slopes < 0))).any():
         return point
@@ -42,14 +42,14 @@ def first_turns(system: System) -> Array:
 
     NaN where F never pushes, or never stops.
     """
-    n, anchor = system.n, system.anchor()
+    n, anchor = system.n, system.default_point()
     lower, upper = system.lower[:n], system.upper[:n]
     corner = np.clip(0.0, lower, upper)
     heading = np.where(corner == upper, -1.0, 1.0)
     last, turns, has_turned = np.full(n, np.nan), np.full(n, np.nan), np.zeros(n, dtype=bool)
     for distance in _DISTANCES:
         x = np.clip(corner + heading * distance, lower, upper)
-        push = -heading * system.at(np.concatenate([x, anchor[n:]])).force[:n]
+        push = -heading * system.at(np.concatenate([x, anchor[n:]])).kkt_residual[:n]
         turns = np.where(~has_turned & (push <= 0), last, turns)
         has_turned |= np.isfinite(turns)
         last = np.where(push > 0, x, last)
@@ -61,13 +61,13 @@ def by_signs(system: System) -> Array:
 
     Where F fades, Newton steps chase its tail, but its sign still points home.
     """
-    n, anchor = system.n, system.anchor()
+    n, anchor = system.n, system.default_point()
     lower, upper = system.lower[:n], system.upper[:n]
     x, steps = np.clip(0.0, lower, upper), np.full(n, _DISTANCES[0])
     heading, growth = np.where(x == upper, -1.0, 1.0), np.full(n, _FIRST_GROWTH)
     for _ in range(_SIGN_STEPS):
         x, before = np.clip(x + heading * steps, lower, upper), x
-        push = -heading * system.at(np.concatenate([x, anchor[n:]])).force[:n]
+        push = -heading * system.at(np.concatenate([x, anchor[n:]])).kkt_residual[:n]
         turns = ~(push > 0)  # also where F has underflowed, or has no value
         growth[turns] = _GROWTH
         is_held = (x == before) & (x == np.where(heading > 0, upper, lower))
@@ -78,7 +78,7 @@ def by_signs(system: System) -> Array:
 
 def restarts(system: System, seed: int) -> Iterator[Point]:
     """Points of the box at which F is finite. The same seed gives the same ones."""
-    n, anchor, rng = system.n, system.anchor(), np.random.default_rng(seed)
+    n, anchor, rng = system.n, system.default_point(), np.random.default_rng(seed)
     turns = first_turns(system)
     centre = np.where(np.isfinite(turns), turns, anchor[:n])
     corner = np.clip(0.0, system.lower[:n], system.upper[:n])
