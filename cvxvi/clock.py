@@ -1,10 +1,12 @@
-"""The time that a solve may take."""
+"""The time limit of a solve. Long loops call `Clock.check`, which ends them when the time is up."""
 
 from __future__ import annotations
 
 import math
 import time
 from dataclasses import dataclass, field
+
+from cvxvi import progress
 
 
 class TimeLimitReached(Exception):
@@ -13,6 +15,8 @@ class TimeLimitReached(Exception):
 
 @dataclass(frozen=True)
 class Clock:
+    """A limit in seconds, counted from the `time.perf_counter()` reading `began`."""
+
     limit: float = math.inf
     began: float = field(default_factory=lambda: time.perf_counter())
 
@@ -25,5 +29,7 @@ class Clock:
         return self.limit - self.elapsed
 
     def check(self) -> None:
+        """Raise `TimeLimitReached` if the time is up. Also keeps the line of progress current."""
+        progress.refresh()
         if self.seconds_left <= 0:
             raise TimeLimitReached

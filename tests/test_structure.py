@@ -10,7 +10,8 @@ import pytest
 import cvxvi
 
 LAYERS = [
-    "errors", "tolerances", "clock", "plot", "result", "autodiff", "kkt", "check", "linalg", "newton",
+    "errors", "tolerances", "memory", "progress", "clock", "tables", "plot", "result",
+    "autodiff", "kkt", "check", "linalg", "newton",
     "adapter", "atoms", "model", "proximal", "driver", "sensitivity", "problem", "games", "sweeps", "torch",
     "jax", "__init__",
 ]  # fmt: skip
