@@ -91,7 +91,7 @@ def _projection_slope(system: System, v: Array, sizes: Array) -> Jacobian:
         at = cones.index.ravel()
         inside[at] = 0.0
         slope, pick = (
-            cones.scaled(sizes).slope((v / sizes)[cones.index]),
+            cones.scaled(sizes).dual_projection_derivative((v / sizes)[cones.index]),
             mx.sparse(mx.Gather(at, np.ones(len(at)), size)),
         )
         factors = [(mx.sparse(pick.T @ left), right @ pick) for left, right in slope.factors]
