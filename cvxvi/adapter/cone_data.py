@@ -11,7 +11,7 @@ import scipy.sparse as sp
 from cvxpy.atoms.affine import wraps
 
 from cvxvi.adapter import tree
-from cvxvi.adapter.copying import copy_node, with_shape_of
+from cvxvi.adapter.rewriting import copy_node, require_same_shape
 
 SECOND_ORDER_EXPONENTS = (-1, 0, 0.5, 1, 2, 4, 8)  # exact with at most three cones, which all backends have
 _REDUCTIONS = {"max", "min", "norm1", "norm_inf", "Pnorm", "log_sum_exp", "quad_over_lin", "sum_largest"}
@@ -43,9 +43,10 @@ def rebuild(node: Any, parts: list[Any]) -> tuple[Any, list[cp.Constraint]]:
     name = tree.atom_name(node)
     if name == "Power":
         power, domain = _power(node, parts[0], float(parts[1].value))
-        return with_shape_of(node, power), domain
+        require_same_shape(node, power)
+        return power, domain
     if name in _REDUCTIONS and (node.axis is not None or node.keepdims):
-        return with_shape_of(node, _by_columns(node, parts)), []
+        return _by_columns(node, parts), []
     if name == "Pnorm" and node.p == 1:  # rounded to 1, for which CVXPY's cone form has no case
         return cp.norm1(parts[0]), []
     if name == "QuadForm" and node.args[1].parameters():

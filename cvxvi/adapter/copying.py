@@ -1,4 +1,4 @@
-"""Copies of expressions: with other arguments, for another thread, and for another process."""
+"""Copies of expressions: for another thread, and for another process."""
 
 from __future__ import annotations
 
@@ -9,68 +9,14 @@ from collections.abc import Iterable
 from typing import Any, TypeVar
 
 import cvxpy as cp
-from cvxpy.atoms.suppfunc import SuppFuncAtom
 from cvxpy.lin_ops import lin_utils
 from cvxpy.utilities.canonical import Canonical
 
-from cvxvi.adapter.text import show
-from cvxvi.adapter.tree import Derivative, Huber, atom_name, children, is_a, is_foreign, walk
-from cvxvi.errors import ModelError
+from cvxvi.adapter.rewriting import copy_node, substitute, substitute_each  # noqa: F401
+from cvxvi.adapter.rewriting import replaceable_children as copied_parts  # noqa: F401
+from cvxvi.adapter.tree import walk
 
 T = TypeVar("T")
-
-
-def copy_node(node: Any, parts: list[Any]) -> Any:
-    """The node over other `children`. Every copy of an atom or a constraint is made here.
-
-    Raises:
-        ModelError: If CVXPY's copy has another shape, and so another meaning.
-    """
-    if isinstance(node, cp.PowCone3D):
-        result = type(node)(*parts)
-    elif isinstance(node, cp.PowConeND):
-        result = cp.PowConeND(*parts, axis=node.axis)
-    elif isinstance(node, Huber):
-        result = cp.huber(*parts)
-    elif isinstance(node, SuppFuncAtom):
-        result = SuppFuncAtom(parts[0], node._parent)
-    else:
-        result = node.copy(parts[: len(node.args)])
-    if getattr(node, "keepdims", False) and not result.keepdims:  # the copies of some norms drop it
-        result = cp.reshape(result, node.shape, order="F")
-    return with_shape_of(node, result)
-
-
-def with_shape_of(node: Any, copy: T) -> T:
-    """The copy, checked to have the node's shape."""
-    if (shape := copy.shape) != node.shape:  # type: ignore[attr-defined]
-        raise ModelError(
-            f"CVXPY's copy of {atom_name(node)} in {show(node)} has shape {shape} and not {node.shape}. "
-            "Write that term another way."
-        )
-    return copy
-
-
-def substitute(root: Any, swaps: dict[int, cp.Expression]) -> Any:
-    """The expression with some nodes, given by id, replaced. Untouched subtrees are shared."""
-    return substitute_each([root], swaps)[0]
-
-
-def substitute_each(roots: list[Any], swaps: dict[int, cp.Expression]) -> list[Any]:
-    """Likewise for several expressions. What they shared before, they share after."""
-    done = dict(swaps)
-    for node in walk(roots, lambda node: id(node) in swaps, copied_parts):
-        parts = copied_parts(node)
-        if any(id(part) in done for part in parts):
-            done[id(node)] = copy_node(node, [done.get(id(part), part) for part in parts])
-    return [done.get(id(root), root) for root in roots]
-
-
-def copied_parts(node: Any) -> list[Any]:
-    """The children that `copy_node` replaces."""
-    if is_a(node, (SuppFuncAtom, Derivative)):
-        return node.args
-    return [] if is_foreign(node) else children(node)
 
 
 def copy_variable(variable: cp.Variable) -> cp.Variable:

@@ -1,11 +1,12 @@
-"""Totals that many sums share.
+"""Finds the totals that many sums share.
 
 CVXPY flattens `total + x` into one sum of all the total's terms and x. So n players who each write that hold
-n² terms between them, and nothing shows that they share a total. This puts the total back.
+n² terms between them, and nothing shows that they share a total. This module restores the total as one node.
 """
 
 from __future__ import annotations
 
+from dataclasses import dataclass
 from typing import Any
 
 import cvxpy as cp
@@ -13,11 +14,24 @@ import numpy as np
 from cvxpy.atoms.affine.add_expr import AddExpression
 from cvxpy.atoms.affine.wraps import Wrap
 
-from cvxvi.adapter import tree
-from cvxvi.adapter.copying import copied_parts, copy_node
+from cvxvi.adapter.rewriting import Rewriter, replaceable_children, with_children
+from cvxvi.adapter.tree import Node
 
-_LONG = 32  # terms. Copies of a shorter sum cost little, and it prints as it was written
-_MOST_EXTRA = 8  # terms beside the total. Sums that differ in more were built apart, at the user's own cost
+
+@dataclass(frozen=True)
+class TotalSettings:
+    """Which sums are regrouped.
+
+    Attributes:
+        short_sum: A sum of at most so many terms is cheap to repeat, and is left as it was written.
+        max_other_terms: A sum that has more terms than this beside the total is taken as built apart.
+    """
+
+    short_sum: int = 32
+    max_other_terms: int = 8
+
+
+SETTINGS = TotalSettings()
 
 
 class Total(Wrap):
@@ -29,45 +43,43 @@ class Total(Wrap):
 
 def with_shared_totals(roots: list[cp.Expression]) -> list[cp.Expression]:
     """The same expressions, with one node for each long run of terms that their sums have in common."""
-    runs, regrouped = _Runs(), dict[int, list[Any]]()
+    finder = _TotalFinder()
 
-    def parts(node: Any) -> list[Any]:
-        return regrouped.get(id(node)) or copied_parts(node)
+    def below(node: Node) -> list[Any]:
+        if type(node) is Total:
+            return []
+        if type(node) is AddExpression and len(node.args) > SETTINGS.short_sum:
+            return finder.regroup(node.args)
+        return replaceable_children(node)
 
-    def below(node: Any) -> list[Any]:
-        if type(node) is AddExpression and len(node.args) > _LONG and (terms := runs.regroup(node.args)):
-            regrouped[id(node)] = terms
-        return [] if type(node) is Total else parts(node)
-
-    nodes, done = tree.walk(roots, below=below), dict[int, Any]()
-    for node in nodes if regrouped else ():
-        if id(node) in regrouped or any(id(part) in done for part in parts(node)):
-            done[id(node)] = copy_node(node, [done.get(id(part), part) for part in parts(node)])
-    return [done.get(id(root), root) for root in roots]
+    return Rewriter(with_children, below=below).each(roots)
 
 
-class _Runs:
-    """Each sum is compared with the last one that held its middle term and was not regrouped."""
+class _TotalFinder:
+    """Compares each sum with the last one that held its middle term and was not regrouped."""
 
     def __init__(self) -> None:
-        self._holders: dict[int, np.ndarray] = {}  # for a term's id, the ids of all that sum's terms
+        self._sum_holding: dict[int, np.ndarray] = {}  # From a term's id to the ids of all terms of its sum.
         self._totals: dict[bytes, Total] = {}
 
-    def regroup(self, terms: list[Any]) -> list[Any] | None:
-        ids, middle = np.fromiter(map(id, terms), np.uint64, len(terms)), len(terms) // 2
-        if (earlier := self._holders.get(id(terms[middle]))) is not None:
-            place = int(np.argmax(earlier == ids[middle]))
-            start = middle - _agreement(ids[:middle][::-1], earlier[:place][::-1])
-            stop = middle + _agreement(ids[middle:], earlier[place:])
-            if len(terms) - (stop - start) <= _MOST_EXTRA:
-                if (key := ids[start:stop].tobytes()) not in self._totals:
+    def regroup(self, terms: list[cp.Expression]) -> list[cp.Expression]:
+        """The terms, with a `Total` in place of the run that they share with an earlier sum."""
+        ids = np.fromiter(map(id, terms), np.uint64, len(terms))
+        middle = len(terms) // 2
+        earlier = self._sum_holding.get(id(terms[middle]))
+        if earlier is not None:
+            position = int(np.argmax(earlier == ids[middle]))
+            start = middle - _common_prefix_length(ids[:middle][::-1], earlier[:position][::-1])
+            stop = middle + _common_prefix_length(ids[middle:], earlier[position:])
+            if len(terms) - (stop - start) <= SETTINGS.max_other_terms:
+                key = ids[start:stop].tobytes()
+                if key not in self._totals:
                     self._totals[key] = Total(AddExpression(terms[start:stop]))
                 return [*terms[:start], self._totals[key], *terms[stop:]]
-        self._holders.update(dict.fromkeys(map(id, terms), ids))
-        return None
+        self._sum_holding.update(dict.fromkeys(map(id, terms), ids))
+        return terms
 
 
-def _agreement(first: np.ndarray, second: np.ndarray) -> int:
-    """For how many entries from the start they are equal."""
+def _common_prefix_length(first: np.ndarray, second: np.ndarray) -> int:
     length = min(len(first), len(second))
     return int(np.argmin(np.append(first[:length] == second[:length], False)))

@@ -20,6 +20,8 @@ from cvxpy.transforms import indicator
 
 __all__ = ["PSD", "Atom", "Elementwise", "Equality", "Inequality", "Leaf", "indicator"]
 
+Node = cp.Expression | cp.Constraint
+
 Huber: Any = type(
     cp.huber(cp.Constant(0.0))
 )  # cp.huber is the class in some versions, and a function in others
