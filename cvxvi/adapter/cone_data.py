@@ -64,7 +64,7 @@ def _power(node: Any, base: cp.Expression, p: float) -> tuple[cp.Expression, lis
 
 def _by_columns(node: Any, parts: list[Any]) -> cp.Expression:
     """A reduction as one down the columns of a matrix. Some cone forms are wrong for other axes."""
-    lanes = tree.lanes(node)
+    lanes = tree.reduction_groups(node)
     matrix = cp.reshape(cp.vec(parts[0], order="F")[lanes.ravel(order="F")], lanes.shape, order="F")
     pattern = object.__new__(type(node))
     vars(pattern).update(vars(node), axis=0, keepdims=False, _shape=(node.size,))

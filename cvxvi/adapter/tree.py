@@ -13,12 +13,13 @@ from cvxpy.atoms.affine.binary_operators import DivExpression, MulExpression
 from cvxpy.atoms.atom import Atom
 from cvxpy.atoms.elementwise.elementwise import Elementwise
 from cvxpy.atoms.elementwise.power import Power, PowerApprox
+from cvxpy.atoms.pnorm import Pnorm
 from cvxpy.atoms.suppfunc import SuppFuncAtom
 from cvxpy.constraints import PSD, Equality, Inequality
 from cvxpy.expressions.leaf import Leaf
 from cvxpy.transforms import indicator
 
-__all__ = ["PSD", "Atom", "Elementwise", "Equality", "Inequality", "Leaf", "indicator"]
+__all__ = ["PSD", "Atom", "Elementwise", "Equality", "Inequality", "Leaf", "Pnorm", "Power", "indicator"]
 
 Node = cp.Expression | cp.Constraint
 
@@ -157,7 +158,7 @@ def geo_mean_weights(atom: Any, count: int) -> np.ndarray:
     return weights
 
 
-def lanes(atom: Any) -> np.ndarray:
+def reduction_groups(atom: Any) -> np.ndarray:
     """The argument's column-major indices, with a column for each entry of a reduction's result."""
     argument, axis = atom.args[0], getattr(atom, "axis", None)
     index = np.arange(argument.size).reshape(argument.shape, order="F")

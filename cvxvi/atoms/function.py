@@ -43,7 +43,7 @@ class Function(EvaluatedAtom):
         """The user's Jacobian as a matrix over column-major entries, with infinite slopes as zeros."""
         assert self.jac is not None
         shape, what = (self.size, self.args[0].size), f"the jac of {self.name()}"
-        matrix = self._real(self.jac(np.array(value, dtype=float)), what)
+        matrix = self._real(self.jac(np.array(value.reshape(self.args[0].shape, order="F"), dtype=float)), what)
         if not sp.issparse(matrix):
             if matrix.shape == self.shape + self.args[0].shape or (1 in shape and matrix.size == max(shape)):
                 matrix = matrix.reshape(shape, order="F")

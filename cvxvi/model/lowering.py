@@ -11,11 +11,9 @@ import numpy as np
 import scipy.sparse as sp
 
 from cvxvi.adapter import tree
-from cvxvi.adapter.entries import labels
 from cvxvi.adapter.kinds import AFFINE, PARAMETRIC, Kinds
 from cvxvi.adapter.text import show
-from cvxvi.adapter.values import as_array, foreign_value, node_value
-from cvxvi.atoms.function import Function
+from cvxvi.adapter.values import as_array, node_value
 from cvxvi.autodiff import matrices as mx
 from cvxvi.autodiff.graph import Graph, TooDense, Value
 from cvxvi.autodiff.matrices import Array
@@ -24,6 +22,7 @@ from cvxvi.autodiff.reverse import gradient
 from cvxvi.autodiff.tape import Tape
 from cvxvi.errors import ModelError
 from cvxvi.model import rules
+from cvxvi.model.atom_table import record_of
 from cvxvi.model.layout import Layout
 
 
@@ -124,63 +123,18 @@ class Lowering:
         return self.graph.constant(as_array(self.number(node)))
 
     def _lower(self, node: Any) -> Value:
-        name = tree.atom_name(node)
         if node.size == 0:
             return self.graph.constant([])
-        if node in self.layout:
-            block = self.layout[node]
-            value = self.graph.sources(block.start, block.size)
-            if block.basis is None:
-                return value
-            present = np.diff(block.basis.indptr).astype(float)
-            return value.take(np.rint(block.basis @ np.arange(block.size)).astype(int)).scale(present)
-        if name == "Gradient":
-            return self.gradient(self._operand(node.costs[0]), node.targets[0])
-        if name == "PseudoGradient":
-            return self._slopes(node)
-        if name == "Slope":
-            return self._operand(node.args[0]).take(np.arange(node.start, node.start + node.size))
-        if name == "Given":
-            return self.graph.add("identity", node.size, [self._operand(node.args[0])], is_given=True)
-        if name == "MulExpression":
-            return self._matmul(node)
-        if name == "QuadForm":
-            x = self._operand(node.args[0])
-            if self.kinds(node.args[1]) < AFFINE:
-                image = x.transform(_matrix(self.number(node.args[1])))
-            else:
-                columns, rows = np.divmod(np.arange(len(x) ** 2), len(x))
-                image = (self._operand(node.args[1]) * x.take(columns)).sum_into(rows, len(x))
-            return (x * image).sum_into(np.zeros(len(x), int), 1)
-        if (
-            name == "Power"
-            and tree.atom_name(norm := node.args[0]) == "Pnorm"
-            and float(norm.p) == tree.exponent(node)
-        ):
-            return rules.norm_power(norm, self._operand(norm.args[0]))  # smooth at zero, unlike the norm
-        operands = tree.children(node)
-        args = [self._operand(child, name == "AddExpression") for child in operands]
-        if name in rules.MOVES:
-            return self._move(node, args)
-        if name in rules.ELEMENTWISE:
-            args = [rules.broadcast(a, b.shape, node.shape) for a, b in zip(args, operands, strict=True)]
-            return rules.ELEMENTWISE[name](node, *args)
-        if name in rules.WHOLE:
-            return rules.WHOLE[name](node, *args)
-        return self._call(node, args)
+        return record_of(node).value(self, node)
 
-    def _move(self, node: Any, args: list[Value]) -> Value:
-        name = tree.atom_name(node)
-        if name == "Hstack" and node.ndim <= 2:
-            return self.graph.stack(args)
-        if len(args) == 1 and name != "diag_vec":
-            moved = node.numeric([labels(node.args[0].shape)])
-            return args[0].take(np.ravel(moved, order="F").astype(int))
-        starts = np.cumsum([1] + [len(arg) for arg in args])  # the label 0 marks a new zero entry
-        moved = node.numeric([labels(arg.shape) + at for arg, at in zip(node.args, starts, strict=False)])
-        moved = np.ravel(moved, order="F").astype(int)
-        result = self.graph.stack(args).take(np.maximum(moved - 1, 0))
-        return result if moved.all() else result.scale((moved > 0).astype(float))
+    def operand(self, node: cp.Expression, added: bool = False) -> Value:
+        return self._operand(node, added)
+
+    def matmul(self, node: Any) -> Value:
+        return self._matmul(node)
+
+    def coefficients(self, expression: cp.Expression) -> mx.Matrix:
+        return _matrix(self.number(expression))
 
     def _matmul(self, node: Any) -> Value:
         left, right = node.args
@@ -199,22 +153,6 @@ class Lowering:
             pair = [sp.eye_array(copies), mx.sparse(matrix)]
             matrix = sp.csr_array(sp.kron(*(pair if fixed_left else pair[::-1]), format="csr"))
         return value.transform(matrix)
-
-    def _call(self, node: Any, args: list[Value]) -> Value:
-        """An atom with no rule is evaluated by its own `numeric`."""
-        shapes = [child.shape for child in tree.children(node)]
-
-        def function(*values: Array) -> Array:
-            shaped = [value.reshape(shape, order="F") for value, shape in zip(values, shapes, strict=True)]
-            if not isinstance(node, Function) and not all(np.isfinite(value).all() for value in values):
-                return np.full(node.size, np.nan)
-            value = foreign_value(node, shaped) if tree.is_foreign(node) else node.numeric(shaped)
-            return as_array(value).ravel(order="F")
-
-        jacobian = None
-        if isinstance(node, Function) and node.jac is not None:
-            jacobian = lambda value: node.jacobian(value.reshape(shapes[0], order="F"))  # noqa: E731
-        return self.graph.add("call", node.size, args, function=function, jacobian=jacobian)
 
 
 class Compiled:

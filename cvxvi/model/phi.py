@@ -19,11 +19,12 @@ from cvxvi.autodiff.reverse import gradient
 from cvxvi.autodiff.tape import Tape
 from cvxvi.kkt.system import just_inside
 from cvxvi.model import rules
+from cvxvi.model.atom_table import dcp_domain
 from cvxvi.model.cone_form import Weighted
 from cvxvi.model.layout import Layout
 from cvxvi.model.lowering import Lowering
 from cvxvi.model.rows import RowData, Rows, is_affine
-from cvxvi.model.smoothness import first_nonsmooth
+from cvxvi.model.smoothness import first_nonsmooth, has_kink_at_origin
 
 
 class Phi:
@@ -84,7 +85,7 @@ class Phi:
             weights = slopes[start : start + atom.size]
             if not weights.any():  # only its domain is left
                 if not self._admit_smooth(atom) and any(
-                    tree.domain(node) for node in self._kinds.nonlinear_nodes(atom)
+                    dcp_domain(node) for node in self._kinds.nonlinear_nodes(atom)
                 ):
                     self.conic.append((weights, atom))
             elif not self._add_kinks(weights, atom):
@@ -99,7 +100,7 @@ class Phi:
             return False
         value, kappa = self._flat(atom.args[0]), np.zeros(atom.size)
         if name == "norm1":
-            weights = weights[rules.targets(atom)]
+            weights = weights[rules.reduction_targets(atom)]
             kappa = np.zeros(len(weights))
         low, high = -weights, weights
         if name == "huber":
@@ -121,12 +122,9 @@ class Phi:
             return False
         domain = []
         for node in self._kinds.nonlinear_nodes(atom):
-            varying = [self._kinds(arg) >= AFFINE for arg in node.args]
-            name = tree.atom_name(node)
-            two_sided = name in ("rel_entr", "kl_div", "quad_over_lin") and varying[1] and varying[0]
-            if name == "GeoMean" or (name == "Pnorm" and node.p < 1) or two_sided:
-                return False  # positively homogeneous, so kinked at the origin
-            domain += [part for part in tree.domain(node) if self._kinds(part) >= AFFINE]
+            if has_kink_at_origin(node, self._kinds):
+                return False
+            domain += [part for part in dcp_domain(node) if self._kinds(part) >= AFFINE]
         if not all(
             self._poles and is_affine(part, self._kinds) and self._is_separate(part.expr) for part in domain
         ):

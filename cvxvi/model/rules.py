@@ -1,193 +1,326 @@
-"""How each CVXPY atom is written with graph operations. Values are flat, in column-major order."""
+"""The formulas that the records in `atom_table` refer to: each atom's value, as operations of a graph.
+
+A graph `Value` is a flat vector, with the entries of a matrix in column-major order.
+"""
 
 from __future__ import annotations
 
 import functools
 import math
 from collections.abc import Callable
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
+import cvxpy as cp
 import numpy as np
 
+from cvxvi.adapter import tree
 from cvxvi.adapter.entries import labels
-from cvxvi.adapter.tree import atom_name, geo_mean_weights, lanes
+from cvxvi.adapter.kinds import AFFINE
+from cvxvi.adapter.values import as_array, foreign_value
+from cvxvi.atoms.function import Function
 from cvxvi.autodiff import matrices as mx
 from cvxvi.autodiff.graph import TooDense, Value
 from cvxvi.autodiff.matrices import Array
 
-Rule = Callable[..., Value]
+if TYPE_CHECKING:
+    from cvxvi.model.gradient import Gradient, PseudoGradient, Slope
+    from cvxvi.model.lowering import Lowering
 
-_MOST_CUMSUM_COEFFICIENTS = 3e7  # with their indices and temporaries, these take over a gigabyte
+# A rule takes the graph under construction and an atom, and returns the atom's value in that graph.
+Rule = Callable[["Lowering", Any], Value]
+
+_MAX_CUMSUM_COEFFICIENTS = 3e7  # With their indices and temporaries, so many take over a gigabyte.
+
+
+# Three ways to make a rule.
+
+
+def elementwise(formula: Callable[..., Value]) -> Rule:
+    """The rule that applies `formula` to the atom's arguments, each broadcast to the atom's shape."""
+
+    def rule(lowering: Lowering, atom: tree.Atom) -> Value:
+        children = tree.children(atom)
+        return formula(*(broadcast(lowering.operand(child), child.shape, atom.shape) for child in children))
+
+    return rule
+
+
+def primitive(name: str) -> Rule:
+    """The rule for an atom that is one of the primitives in `autodiff/primitives.py`."""
+    return elementwise(lambda *args: args[0].graph.apply(name, *args))
+
+
+def whole(formula: Callable[..., Value]) -> Rule:
+    """The rule that applies `formula` to the atom itself and to its whole arguments."""
+    return lambda lowering, atom: formula(atom, *map(lowering.operand, tree.children(atom)))
 
 
 def broadcast(value: Value, shape: tuple[int, ...], target: tuple[int, ...]) -> Value:
-    if len(value) == math.prod(target):  # the shapes differ at most in axes of length one
+    if len(value) == math.prod(target):  # The shapes differ at most in axes of length one.
         return value
     return value.take(np.broadcast_to(labels(shape), target).ravel(order="F"))
 
 
-def targets(atom: Any) -> Array:
+# Rules that need more of the lowering than the values of their arguments.
+
+
+def variable(lowering: Lowering, leaf: cp.Variable) -> Value:
+    """Each entry is an unknown, or zero where the variable's structure leaves it out."""
+    block = lowering.layout[leaf]
+    unknowns = lowering.graph.sources(block.start, block.size)
+    if block.basis is None:
+        return unknowns
+    unknown_of_entry = np.rint(block.basis @ np.arange(block.size)).astype(int)
+    is_present = np.diff(block.basis.indptr).astype(float)
+    return unknowns.take(unknown_of_entry).scale(is_present)
+
+
+def addition(lowering: Lowering, atom: tree.Atom) -> Value:
+    terms = [broadcast(lowering.operand(arg, added=True), arg.shape, atom.shape) for arg in atom.args]
+    return lowering.graph.sum(terms)
+
+
+def rearrangement(lowering: Lowering, atom: tree.Atom) -> Value:
+    """Applying the atom to the indices of its arguments shows where each entry goes."""
+    graph = lowering.graph
+    args = [lowering.operand(arg) for arg in atom.args]
+    name = tree.atom_name(atom)
+    if name == "Hstack" and atom.ndim <= 2:
+        return graph.stack(args)
+    if len(args) == 1 and name != "diag_vec":
+        sources = atom.numeric([labels(atom.args[0].shape)])
+        return args[0].take(np.ravel(sources, order="F").astype(int))
+    # Indices count from 1 here, since 0 marks an entry that the atom fills with zero.
+    starts = np.cumsum([1] + [len(arg) for arg in args[:-1]])
+    sources = atom.numeric([labels(arg.shape) + start for arg, start in zip(atom.args, starts, strict=True)])
+    sources = np.ravel(sources, order="F").astype(int)
+    result = graph.stack(args).take(np.maximum(sources - 1, 0))
+    return result if sources.all() else result.scale((sources > 0).astype(float))
+
+
+def matmul(lowering: Lowering, atom: tree.Atom) -> Value:
+    return lowering.matmul(atom)
+
+
+def quad_form(lowering: Lowering, atom: tree.Atom) -> Value:
+    """x' P x, where P may vary too."""
+    vector, matrix = atom.args
+    x = lowering.operand(vector)
+    if lowering.kinds(matrix) < AFFINE:
+        image = x.transform(lowering.coefficients(matrix))
+    else:
+        columns, rows = np.divmod(np.arange(len(x) ** 2), len(x))
+        image = (lowering.operand(matrix) * x.take(columns)).sum_into(rows, len(x))
+    return (x * image).sum_into(np.zeros(len(x), int), 1)
+
+
+def power(lowering: Lowering, atom: tree.Power) -> Value:
+    """x^p. The p-th power of a p-norm is written as a sum, whose derivative exists at zero too."""
+    base, exponent = tree.children(atom)
+    if isinstance(base, tree.Pnorm) and float(base.p) == tree.exponent(atom):
+        return _sum_of_powers(base, lowering.operand(base.args[0]))
+    return lowering.operand(base) ** broadcast(lowering.operand(exponent), exponent.shape, atom.shape)
+
+
+def given(lowering: Lowering, atom: tree.Atom) -> Value:
+    return lowering.graph.add("identity", atom.size, [lowering.operand(atom.args[0])], is_given=True)
+
+
+def gradient(lowering: Lowering, atom: Gradient) -> Value:
+    return lowering.gradient(lowering.operand(atom.costs[0]), atom.targets[0])
+
+
+def pseudogradient(lowering: Lowering, atom: PseudoGradient) -> Value:
+    return lowering._slopes(atom)
+
+
+def pseudogradient_block(lowering: Lowering, atom: Slope) -> Value:
+    return lowering.operand(atom.args[0]).take(np.arange(atom.start, atom.start + atom.size))
+
+
+def external_call(lowering: Lowering, atom: cp.Expression) -> Value:
+    """A call of the atom's own `numeric`, for an atom that has no formula."""
+    children = tree.children(atom)
+
+    def evaluate(*values: Array) -> Array:
+        # Some of CVXPY's atoms raise on NaN. What a user's function does with it is the user's choice.
+        if not isinstance(atom, Function) and not all(np.isfinite(value).all() for value in values):
+            return np.full(atom.size, np.nan)
+        args = [value.reshape(child.shape, order="F") for value, child in zip(values, children, strict=True)]
+        if isinstance(atom, tree.Atom) and not tree.is_foreign(atom):
+            return as_array(atom.numeric(args)).ravel(order="F")
+        return as_array(foreign_value(atom, args)).ravel(order="F")
+
+    jacobian = atom.jacobian if isinstance(atom, Function) and atom.jac is not None else None
+    operands = [lowering.operand(child) for child in children]
+    return lowering.graph.add("call", atom.size, operands, function=evaluate, jacobian=jacobian)
+
+
+# Formulas for `elementwise`.
+
+
+def absolute(x: Value) -> Value:
+    return x.graph.apply("abs", x)
+
+
+def maximum(*args: Value) -> Value:
+    return functools.reduce(lambda a, b: a.graph.apply("maximum", a, b), args)
+
+
+def minimum(*args: Value) -> Value:
+    return -maximum(*(-arg for arg in args))
+
+
+def huber(x: Value, threshold: Value) -> Value:
+    """c (2x - c), where c is x clipped to [-threshold, threshold]."""
+    clipped = minimum(maximum(x, -threshold), threshold)
+    return clipped * (2 * x - clipped)
+
+
+def xexp(x: Value) -> Value:
+    return x * x.graph.apply("exp", x)
+
+
+def kl_div(a: Value, b: Value) -> Value:
+    return a.graph.apply("rel_entr", a, b) - a + b
+
+
+def imaginary_part(x: Value) -> Value:
+    return x.graph.constant(np.zeros(len(x)))
+
+
+# Formulas for `whole`.
+
+
+def reduction_targets(atom: tree.Atom) -> Array:
     """For each entry of a reduction's argument, the entry of the result that it goes into."""
-    index = lanes(atom)
-    result = np.empty(index.size, dtype=int)
-    result[index] = np.arange(atom.size)
-    return result
+    groups = tree.reduction_groups(atom)
+    targets = np.empty(groups.size, dtype=int)
+    targets[groups] = np.arange(atom.size)
+    return targets
 
 
-def _sum(atom: Any, x: Value) -> Value:
-    if atom.size == 1:
-        return x if len(x) == 1 else x.transform(np.ones((1, len(x))))
-    return x.sum_into(targets(atom), atom.size)
+def total(atom: tree.Atom, x: Value) -> Value:
+    """The sum of x along the atom's axes."""
+    if atom.size > 1:
+        return x.sum_into(reduction_targets(atom), atom.size)
+    return x if len(x) == 1 else x.transform(np.ones((1, len(x))))
 
 
-def _fold(atom: Any, x: Value, combine: Callable[[Value, Value], Value]) -> Value:
-    """Reduce with a binary operation, as a balanced tree."""
-    index = lanes(atom)
-    x, rows, width = x.take(index.ravel()), len(index), atom.size
+def _reduce(atom: tree.Atom, x: Value, combine: Callable[[Value, Value], Value]) -> Value:
+    """Reduce x along the atom's axes with a binary operation, in a balanced tree."""
+    groups = tree.reduction_groups(atom)
+    x = x.take(groups.ravel())
+    rows = len(groups)
     while rows > 1:
-        half = rows // 2 * width
-        pairs = combine(x.take(np.arange(half)), x.take(np.arange(half, 2 * half)))
-        x = x.graph.stack([pairs, x.take(np.arange(2 * half, len(x)))]) if rows % 2 else pairs
+        half = rows // 2 * atom.size
+        combined = combine(x.take(np.arange(half)), x.take(np.arange(half, 2 * half)))
+        x = x.graph.stack([combined, x.take(np.arange(2 * half, len(x)))]) if rows % 2 else combined
         rows = (rows + 1) // 2
     return x
 
 
-def _maximum(*args: Value) -> Value:
-    return functools.reduce(lambda a, b: a.graph.apply("maximum", a, b), args)
+def product(atom: tree.Atom, x: Value) -> Value:
+    return _reduce(atom, x, Value.__mul__)
 
 
-def _abs(x: Value) -> Value:
-    return x.graph.apply("abs", x)
+def largest(atom: tree.Atom, x: Value) -> Value:
+    return _reduce(atom, x, maximum)
 
 
-def _huber(atom: Any, x: Value, threshold: Value) -> Value:
-    clipped = -_maximum(-_maximum(x, -threshold), -threshold)
-    return clipped * (2 * x - clipped)
+def smallest(atom: tree.Atom, x: Value) -> Value:
+    return -largest(atom, -x)
 
 
-def _log_sum_exp(atom: Any, x: Value) -> Value:
-    apply = x.graph.apply
-    top = _fold(atom, apply("frozen", x), _maximum)
-    return top + apply("log", _sum(atom, apply("exp", x - top.take(targets(atom)))))
+def norm1(atom: tree.Atom, x: Value) -> Value:
+    return total(atom, absolute(x))
 
 
-def norm_power(atom: Any, x: Value) -> Value:
-    """A p-norm raised to the power p."""
+def norm_inf(atom: tree.Atom, x: Value) -> Value:
+    return largest(atom, absolute(x))
+
+
+def pnorm(atom: tree.Pnorm, x: Value) -> Value:
+    return _sum_of_powers(atom, x) ** (1 / float(atom.p))
+
+
+def _sum_of_powers(atom: tree.Pnorm, x: Value) -> Value:
+    """Σ |x|^p. An even p needs no absolute value, and for p < 1 the domain is x >= 0."""
     p = float(atom.p)
-    return _sum(atom, (_abs(x) if p > 1 and p % 2 else x) ** p)
+    needs_absolute_value = p >= 1 and p % 2 != 0
+    return total(atom, (absolute(x) if needs_absolute_value else x) ** p)
 
 
-def _geo_mean(atom: Any, x: Value) -> Value:
-    weights = geo_mean_weights(atom, len(lanes(atom)))
+def quad_over_lin(atom: tree.Atom, x: Value, y: Value) -> Value:
+    return total(atom, x**2) / y
+
+
+def log_sum_exp(atom: tree.Atom, x: Value) -> Value:
+    """m + log Σ exp(x - m). The shift m = max x prevents overflow, and cancels from the derivative."""
+    apply = x.graph.apply
+    shift = largest(atom, apply("frozen", x))
+    return shift + apply("log", total(atom, apply("exp", x - shift.take(reduction_targets(atom)))))
+
+
+def geo_mean(atom: tree.Atom, x: Value) -> Value:
+    groups = tree.reduction_groups(atom)
     exponents = np.empty(len(x))
-    exponents[lanes(atom)] = weights[:, None]
-    return _fold(atom, x**exponents, Value.__mul__)
+    exponents[groups] = tree.geo_mean_weights(atom, len(groups))[:, None]
+    return product(atom, x**exponents)
 
 
-def _cumprod(atom: Any, x: Value) -> Value:
+def cumprod(atom: cp.cumprod, x: Value) -> Value:
     index = labels(atom.args[0].shape)
     index = index.ravel() if atom.axis is None else np.moveaxis(index, atom.axis, 0)
-    runs = [x.take(np.ravel(index[0]))]
+    partial_products = [x.take(np.ravel(index[0]))]
     for layer in index[1:]:
-        runs.append(runs[-1] * x.take(np.ravel(layer)))
-    stacked = x.graph.stack(runs)
+        partial_products.append(partial_products[-1] * x.take(np.ravel(layer)))
+    stacked = x.graph.stack(partial_products)
     return stacked if atom.axis is None else stacked.take(np.argsort(index.ravel()))
 
 
-def matrix_product(atom: Any, a: Value, b: Value) -> Value:
-    """A product of two values that both vary, or a batched one."""
+def cumsum(atom: cp.cumsum, x: Value) -> Value:
+    """A product with a lower triangle of ones. Each column of `source` is one running sum."""
+    index = labels(atom.args[0].shape)
+    if atom.axis is None or not index.ndim:
+        source = index.reshape(-1, 1)
+        target = labels(source.shape)
+    else:
+        source = target = np.moveaxis(index, atom.axis, 0).reshape(index.shape[atom.axis], -1)
+    count = len(source) * source.size / 2
+    if count > _MAX_CUMSUM_COEFFICIENTS:
+        raise TooDense(f"{count:.2g} coefficients in a cumsum")
+    later, earlier = np.tril_indices(len(source))
+    rows = target[later].ravel()
+    cols = source[earlier].ravel()
+    return x.transform(mx.from_triplets(rows, cols, np.ones(len(rows)), (len(x), len(x))))
+
+
+def matrix_product(atom: tree.Atom, a: Value, b: Value) -> Value:
+    """A product of two matrices that both vary, or a batched one, as a sum of products of entries."""
     left, right = (labels(arg.shape) for arg in atom.args)
-    left = left[None, :] if left.ndim == 1 else left
-    right = right[:, None] if right.ndim == 1 else right
+    if left.ndim == 1:
+        left = left[None, :]
+    if right.ndim == 1:
+        right = right[:, None]
     i, j = np.broadcast_arrays(left[..., :, :, None], right[..., None, :, :])
-    into = np.broadcast_to(labels(i.shape[:-2] + i.shape[-1:])[..., None, :], i.shape)
-    return (a.take(i.ravel()) * b.take(j.ravel())).sum_into(into.ravel(), atom.size)
+    targets = np.broadcast_to(labels(i.shape[:-2] + i.shape[-1:])[..., None, :], i.shape)
+    return (a.take(i.ravel()) * b.take(j.ravel())).sum_into(targets.ravel(), atom.size)
 
 
-def _kron(atom: Any, a: Value, b: Value) -> Value:
+def kron(atom: tree.Atom, a: Value, b: Value) -> Value:
     left, right = (labels(arg.shape) for arg in atom.args)
-    i, j = np.kron(left, np.ones_like(right)), np.kron(np.ones_like(left), right)
+    i = np.kron(left, np.ones_like(right))
+    j = np.kron(np.ones_like(left), right)
     return a.take(i.ravel(order="F")) * b.take(j.ravel(order="F"))
 
 
-def _convolve(atom: Any, a: Value, b: Value) -> Value:
+def convolution(atom: tree.Atom, a: Value, b: Value) -> Value:
     i, j = (index.ravel() for index in np.indices((len(a), len(b))))
     return (a.take(i) * b.take(j)).sum_into(i + j, atom.size)
 
 
-def _cumsum(atom: Any, x: Value) -> Value:
-    index = labels(atom.args[0].shape)
-    whole = atom.axis is None or not index.ndim
-    source = (
-        index.reshape(-1, 1)
-        if whole
-        else np.moveaxis(index, atom.axis, 0).reshape(index.shape[atom.axis], -1)
-    )
-    target = labels(source.shape) if whole else source
-    if (count := len(source) * source.size / 2) > _MOST_CUMSUM_COEFFICIENTS:
-        raise TooDense(f"{count:.2g} coefficients in a cumsum")
-    later, earlier = np.tril_indices(len(source))
-    rows, cols = target[later].ravel(), source[earlier].ravel()
-    return x.transform(mx.from_triplets(rows, cols, np.ones(len(rows)), (len(x), len(x))))
-
-
-def _trace(atom: Any, x: Value) -> Value:
+def trace(atom: tree.Atom, x: Value) -> Value:
     diagonal = np.diagonal(labels(atom.args[0].shape), axis1=-2, axis2=-1)
-    into = np.broadcast_to(labels(atom.shape)[..., None], diagonal.shape)
-    return x.take(diagonal.ravel()).sum_into(into.ravel(), atom.size)
-
-
-def _primitive(name: str) -> Rule:
-    return lambda atom, *args: args[0].graph.apply(name, *args)
-
-
-# Atoms that only move entries about. Running them on labels shows where each entry goes.
-MOVES = {
-    "index", "special_index", "reshape", "transpose", "Promote", "broadcast_to", "Hstack", "Vstack",
-    "Concatenate", "diag_vec", "diag_mat", "upper_tri", "real", "conj", "nonneg_wrap", "nonpos_wrap",
-    "psd_wrap", "nsd_wrap", "symmetric_wrap", "hermitian_wrap", "skew_symmetric_wrap", "Total",
-}  # fmt: skip
-
-_SAME_NAME = "exp log log1p entr logistic rel_entr sin cos tan sinh tanh asinh atanh normcdf".split()
-
-# Arguments are broadcast to the atom's shape before these run.
-ELEMENTWISE: dict[str, Rule] = {
-    **{name: _primitive(name) for name in [*_SAME_NAME, "abs"]},
-    "Arctan": _primitive("arctan"),
-    "AddExpression": lambda atom, *args: args[0].graph.sum(args),
-    "NegExpression": lambda atom, x: -x,
-    "multiply": lambda atom, a, b: a * b,
-    "DivExpression": lambda atom, a, b: a / b,
-    "Power": lambda atom, x, p: x**p,
-    "GeneralPower": lambda atom, x, p: x**p,
-    "xexp": lambda atom, x: x * x.graph.apply("exp", x),
-    "kl_div": lambda atom, a, b: a.graph.apply("rel_entr", a, b) - a + b,
-    "huber": _huber,
-    "maximum": lambda atom, *args: _maximum(*args),
-    "minimum": lambda atom, *args: -_maximum(*(-arg for arg in args)),
-}
-
-WHOLE: dict[str, Rule] = {
-    "Sum": _sum,
-    "Trace": _trace,
-    "cumsum": _cumsum,
-    "kron": _kron,
-    "conv": _convolve,
-    "convolve": _convolve,
-    "imag": lambda atom, x: x.graph.constant(np.zeros(len(x))),
-    "quad_over_lin": lambda atom, x, y: _sum(atom, x**2) / y,
-    "log_sum_exp": _log_sum_exp,
-    "Prod": lambda atom, x: _fold(atom, x, Value.__mul__),
-    "cumprod": _cumprod,
-    "GeoMean": _geo_mean,
-    "Pnorm": lambda atom, x: norm_power(atom, x) ** (1 / float(atom.p)),
-    "norm1": lambda atom, x: _sum(atom, _abs(x)),
-    "norm_inf": lambda atom, x: _fold(atom, _abs(x), _maximum),
-    "max": lambda atom, x: _fold(atom, x, _maximum),
-    "min": lambda atom, x: -_fold(atom, -x, _maximum),
-}
-
-
-def is_known(atom: Any) -> bool:
-    name = atom_name(atom)
-    return name in MOVES or name in ELEMENTWISE or name in WHOLE or name in ("MulExpression", "QuadForm")
+    targets = np.broadcast_to(labels(atom.shape)[..., None], diagonal.shape)
+    return x.take(diagonal.ravel()).sum_into(targets.ravel(), atom.size)

@@ -15,14 +15,13 @@ import scipy.sparse as sp
 
 from cvxvi.adapter import tree
 from cvxvi.adapter.text import show
-from cvxvi.atoms.function import Function
 from cvxvi.autodiff import matrices as mx
 from cvxvi.autodiff.jacobian import Jacobian
 from cvxvi.autodiff.matrices import Array, Matrix
 from cvxvi.autodiff.tape import Tape
 from cvxvi.errors import ModelError
 from cvxvi.kkt.operator import Operator
-from cvxvi.model import rules
+from cvxvi.model.atom_table import Differentiation, record_of
 from cvxvi.sensitivity.partials import Factored
 
 _ROUNDING = float(np.finfo(float).eps)
@@ -34,15 +33,12 @@ _SETTLED = 1e-10  # an estimate with this relative error needs no wider differen
 _CONSISTENT = 100  # times its error, by which a narrower estimate may differ from one that replaces it
 _PAST_BEST = 1e3  # times the least error: truncation has taken over from rounding
 _USABLE = 1e-6  # the share of its row's slopes by which a slope may be wrong
-_TRACED = {"Gradient", "PseudoGradient", "Slope", "Given", "Frozen"}
 _WIDTH = 80  # of an expression in a message
 
 
 def is_opaque(node: Any) -> bool:
     """Whether a tape has no derivative for this node."""
-    if isinstance(node, Function):
-        return node.jac is None
-    return not (tree.is_a(node, tree.Leaf) or rules.is_known(node) or tree.atom_name(node) in _TRACED)
+    return record_of(node).derivative is Differentiation.DIFFERENCES
 
 
 def too_inexact(roots: Iterable[Any], where: str) -> ModelError:

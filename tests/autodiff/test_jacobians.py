@@ -11,6 +11,7 @@ from cvxvi.adapter.kinds import Kinds
 from cvxvi.adapter.values import as_array
 from cvxvi.autodiff.tape import Tape
 from cvxvi.model import rules
+from cvxvi.model.atom_table import ATOMS
 from cvxvi.model.layout import Layout
 from cvxvi.model.lowering import Lowering
 
@@ -91,7 +92,10 @@ def test_gradient_and_its_jacobian(index):
 def test_every_nonlinear_rule_is_tried_above():
     tried = {tree.atom_name(node) for node in tree.walk(SMOOTH + KINKED)}
     absent = {name for name in ("normcdf",) if not hasattr(cp.nlp, name)}
-    assert {*rules.ELEMENTWISE, *rules.WHOLE} - tried - absent <= {"conv", "imag", "Trace"}
+    without_formula = (rules.rearrangement, rules.external_call)
+    formulas = {name for name, entry in ATOMS.items() if getattr(entry, "value", None) not in without_formula}
+    tried_elsewhere = {"Function", "Given", "Frozen", "Gradient", "PseudoGradient", "Slope"}
+    assert formulas - tried - absent - tried_elsewhere <= {"conv", "imag", "Trace"}
 
 
 @pytest.mark.parametrize(

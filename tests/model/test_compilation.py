@@ -1,5 +1,7 @@
 """The compiled model is the user's, and an answer to any other is an error."""
 
+import dataclasses
+
 import cvxpy as cp
 import numpy as np
 import pandas as pd
@@ -9,7 +11,8 @@ from numpy.testing import assert_allclose
 
 import cvxvi
 from cvxvi.adapter.copying import copy_node
-from cvxvi.model import cone_form, rules
+from cvxvi.model import cone_form
+from cvxvi.model.atom_table import ATOMS
 from cvxvi.model.cone_form import Cloner
 
 
@@ -124,8 +127,9 @@ def test_a_fault_in_a_cone_is_an_error(name, unit, monkeypatch):
 @pytest.mark.parametrize("unit", [1e-9, 1, 1e9])
 @pytest.mark.parametrize("relation", [lambda e: e <= 0, lambda e: e == 0, lambda e: cp.NonNeg(-e), cp.Zero])
 def test_a_fault_in_a_row_is_an_error(relation, unit, monkeypatch):
-    x, bystander, right = cp.Variable(2), cp.Variable(), rules.WHOLE["Sum"]
-    monkeypatch.setitem(rules.WHOLE, "Sum", lambda atom, value: 0.999 * right(atom, value))
+    x, bystander, right = cp.Variable(2), cp.Variable(), ATOMS["Sum"]
+    wrong = dataclasses.replace(right, value=lambda lowering, atom: 0.999 * right.value(lowering, atom))
+    monkeypatch.setitem(ATOMS, "Sum", wrong)
     with pytest.raises(cvxvi.SolverError, match="is broken"):
         solve(
             cvxvi.Problem(
