@@ -114,7 +114,7 @@ class Graph:
             for term in part.terms:
                 at = position[used : used + len(term.cols)]
                 used += len(at)
-                if full and term.coef.size > mx.SMALL and _is_dense_run(term.coef, at):
+                if full and term.coef.size > mx.STORAGE.small_size and _is_dense_run(term.coef, at):
                     blocks.append((row, at[0], term.coef))
                 else:
                     i, j, values = mx.triplets(term.matrix)
@@ -158,11 +158,11 @@ class Value:
         """The value, behind an identity node if copying row i `uses()[i]` times would fill in."""
         wide = [term.coef for term in self.terms if term.coef.ndim == 2]
         width = sum(matrix.shape[1] for matrix in wide)
-        if height * width <= mx.SMALL:
+        if height * width <= mx.STORAGE.small_size:
             return self
         counts, times = sum(mx.row_counts(matrix) for matrix in wide), uses()
         filled = min(float(times @ counts), height * width)
-        if filled <= max(mx.SMALL, mx.FILL * (times.sum() + np.sum(counts))):
+        if filled <= max(mx.STORAGE.small_size, mx.STORAGE.fill_ratio * (times.sum() + np.sum(counts))):
             return self
         if self.graph.factored:
             return self.graph.apply("identity", self)
@@ -173,7 +173,7 @@ class Value:
     def for_readers(self, count: int) -> Value:
         """The value, behind an identity node if a copy for each of so many readers would fill in."""
         stored = sum(mx.entries(term.coef).size for term in self.terms)
-        fills_in = count * stored > mx.FILL * (stored + count * len(self))
+        fills_in = count * stored > mx.STORAGE.fill_ratio * (stored + count * len(self))
         return self.graph.apply("identity", self) if fills_in and self.graph.factored else self
 
     def take(self, rows: Array) -> Value:

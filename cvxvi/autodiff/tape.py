@@ -122,16 +122,14 @@ class Tape:
                     if partial is not None and (inner := arg.derivative(derivatives, self.n)) is not None:
                         slope = partial(evaluate, outputs[-1], *args)
                         slope = slope if np.shape(slope) == (size,) else np.broadcast_to(slope, size)
-                        parts.append(inner.with_rows_scaled(np.where(np.isfinite(slope), slope, 0.0)))
+                        parts.append(inner.scaled(np.where(np.isfinite(slope), slope, 0.0)))
             elif node.jacobian is not None and (inner := maps[0].derivative(derivatives, self.n)) is not None:
                 parts.append(inner.premultiplied(node.jacobian(*args)))
             elif node.jacobian is None and supplied:
                 parts.append(supplied.pop(0))
             derivatives.append(Jacobian.total(parts, (size, self.n)) if parts else None)
         result = self._output.derivative(derivatives, self.n) or Jacobian.total([], (self.size, self.n))
-        result = Jacobian(
-            mx.best_format(result.matrix), [(mx.sparse(u), mx.sparse(v)) for u, v in result.factors]
-        )
+        result = result.in_best_format()
         if self.is_affine:
             self._constant_jacobian = result
         return result
@@ -190,7 +188,7 @@ class Tape:
                 if term.coef.ndim == 2 and np.array_equal(position, np.arange(self._widths[first])):
                     parts[first].append(term.coef)
                     continue
-            if term.coef.ndim == 2 and isinstance(term.coef, np.ndarray) and term.coef.size > mx.SMALL:
+            if term.coef.ndim == 2 and isinstance(term.coef, np.ndarray) and term.coef.size > mx.STORAGE.small_size:
                 self._split_dense(term.coef, batch, position, parts)
                 continue
             rows, cols, values = mx.triplets(term.matrix)
@@ -225,7 +223,7 @@ def _see_through(parts: dict[int, list[Matrix]], batch: int, argument: _Map) -> 
     found = parts.pop(batch)
     block = mx.total(found, found[0].shape)
     readers, widths = mx.column_counts(block), sum(map(mx.row_counts, argument.blocks.values()))
-    if (fills_in := readers * widths > mx.FILL * (readers + widths)).any():
+    if (fills_in := readers * widths > mx.STORAGE.fill_ratio * (readers + widths)).any():
         parts[batch] = [_columns(block, fills_in)]
         block = _columns(block, ~fills_in)
     for index, inner in argument.blocks.items():

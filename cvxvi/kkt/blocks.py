@@ -1,55 +1,51 @@
-"""The parts of a model that have nothing to do with each other. Each has units of its own."""
+"""The blocks of a model: the parts that share no variable, so that each can have a scale of its own."""
 
 from __future__ import annotations
 
-import itertools
 from collections.abc import Sequence
 
 import numpy as np
-import scipy.sparse as sp
-from scipy.sparse.csgraph import connected_components
 
 from cvxvi.autodiff import matrices as mx
 from cvxvi.autodiff.jacobian import Jacobian
 from cvxvi.autodiff.matrices import Array, Matrix
 from cvxvi.kkt.cones import ConeGroup
-
-_MOST_BY_SQUARING = 64  # nodes, up to which dense products beat the overhead of a sparse graph
+from cvxvi.linalg.graphs import Edges, components
 
 
 class Blocks:
-    """The connected components of a Jacobian's pattern.
-
-    A reduction gives each coordinate its block's value.
-    """
+    """A partition of the coordinates of w. `labels` gives the block of each, from 0 to `count` - 1."""
 
     def __init__(self, labels: Array) -> None:
-        self.labels, self.count = labels, int(labels.max(initial=0)) + 1
+        self.labels = labels
+        self.count = int(labels.max(initial=0)) + 1
 
     @staticmethod
     def of(J: Jacobian, G: Matrix, cones: Sequence[ConeGroup]) -> Blocks:
-        """Each coordinate is joined to its own condition, and to those that read it."""
-        return _components(J, G, cones, 0, [_edges(G, G.shape[1], 0)])
+        """The components of the graph that joins i and j if K[i, j] is nonzero, or they share a cone."""
+        return _blocks(J, G, cones, 0, [_edges(G, G.shape[1], 0)])
 
     @staticmethod
     def of_rows(J: Jacobian, G: Matrix, kappa: Array, cones: Sequence[ConeGroup]) -> Blocks:
-        """Conditions are joined only by a coordinate that both read.
+        """The components of the graph that joins two rows of K if they have an entry in the same column.
 
-        A linear program is one block, in which the primal and the dual conditions are two of these.
+        A linear program is one block of the other kind, but its primal and dual conditions are two of these.
         """
-        N, size = G.shape[1], sum(G.shape)
-        (rows, cols), soft = _edges(G, N, 0), N + np.flatnonzero(kappa)
-        edges = [(rows, cols + size), (cols, rows + size), (soft, soft + size)]
-        return _components(J, G, cones, size, edges)
+        N = G.shape[1]
+        size = sum(G.shape)
+        rows, cols = _edges(G, N, 0)
+        on_diagonal = N + np.flatnonzero(kappa)
+        edges = [(rows, cols + size), (cols, rows + size), (on_diagonal, on_diagonal + size)]
+        return _blocks(J, G, cones, size, edges)
 
     def sum(self, values: Array, at: Array | slice = slice(None)) -> Array:
-        """`values` belong to the coordinates `at`."""
+        """For each coordinate, the sum of the values in its block. They belong to the coordinates `at`."""
         if self.count == 1:
             return np.full(len(self.labels), values.sum(dtype=float))
         return np.bincount(self.labels[at], values, self.count).astype(float, copy=False)[self.labels]
 
     def max(self, values: Array, at: Array | slice = slice(None)) -> Array:
-        """Never less than zero."""
+        """For each coordinate, the largest of zero and the values in its block."""
         if self.count == 1:
             return np.full(len(self.labels), values.max(initial=0.0))
         largest = np.zeros(self.count)
@@ -57,47 +53,38 @@ class Blocks:
         return largest[self.labels]
 
 
-def _components(
-    J: Jacobian, G: Matrix, cones: Sequence[ConeGroup], first_column: int, edges: list[tuple[Array, Array]]
+def _blocks(
+    J: Jacobian, G: Matrix, cones: Sequence[ConeGroup], first_column: int, edges: list[Edges]
 ) -> Blocks:
-    """The conditions are the first nodes, and the coordinates are numbered from `first_column`."""
+    """Add the edges of J and of the cones. Row i of K is node i, and column j is node `first_column` + j."""
     size = sum(G.shape)
-    if J.product is not None or (size == J.matrix.shape[0] and _is_star(J.matrix)):  # unknown, or plain
+    has_unknown_pattern = J.product is not None
+    if has_unknown_pattern or (size == J.shape[0] and _has_full_border(J.matrix)):
         return Blocks(np.zeros(size, dtype=int))
-    edges, nodes = [*edges, _edges(J.matrix, 0, first_column)], size + first_column
-    for left, right in J.factors:
-        edges += [_edges(left, 0, nodes), _edges(right, nodes, first_column)]
-        nodes += right.shape[0]
-    for group, first in itertools.product(cones, {0, first_column}):
-        edges.append((first + group.index[:, 1:].ravel(), first + group.index[:, :-1].ravel()))
-    tails, heads = (np.concatenate(ends).astype(np.int32) for ends in zip(*edges, strict=True))
-    return Blocks(_labels(tails, heads, nodes)[:size])
+    edges = [*edges, _edges(J.matrix, 0, first_column)]
+    node_count = size + first_column
+    for left, right in J.factors:  # each term of rank one gets a node
+        edges.append(_edges(left, 0, node_count))
+        edges.append(_edges(right, node_count, first_column))
+        node_count += right.shape[0]
+    for group in cones:
+        for first in {0, first_column}:
+            edges.append((first + group.index[:, 1:].ravel(), first + group.index[:, :-1].ravel()))
+    return Blocks(components(node_count, edges)[:size])
 
 
-def _labels(tails: Array, heads: Array, nodes: int) -> Array:
-    """Each node's component, numbered in the order of first appearance."""
-    if nodes > _MOST_BY_SQUARING:
-        graph = sp.csr_array((np.ones(len(tails)), (tails, heads)), shape=(nodes, nodes))
-        return connected_components(graph, directed=False)[1].astype(np.intp)
-    reaches = np.eye(nodes)
-    reaches[tails, heads] = reaches[heads, tails] = 1.0
-    for _ in range(nodes.bit_length()):  # each doubles the length of the paths
-        reaches = np.sign(reaches @ reaches)
-    firsts = reaches.argmax(axis=1)
-    return (np.cumsum(firsts == np.arange(nodes)) - 1)[firsts]
-
-
-def _is_star(matrix: Matrix) -> bool:
-    """Whether the first row and column connect all the rest."""
+def _has_full_border(matrix: Matrix) -> bool:
+    """Whether the first row and the first column have no zero. Then they alone connect all the others."""
     return isinstance(matrix, np.ndarray) and bool(matrix.size and matrix[0].all() and matrix[:, 0].all())
 
 
-def _edges(matrix: Matrix, first_row: int, first_column: int) -> tuple[Array, Array]:
-    if _is_star(matrix):
+def _edges(matrix: Matrix, first_row: int, first_column: int) -> Edges:
+    """Edges that connect the rows and columns as the matrix's entries do, with these first node numbers."""
+    if _has_full_border(matrix):
         height, width = matrix.shape
         rows = np.concatenate([np.arange(height), np.zeros(width, dtype=int)])
-        return rows + first_row, np.concatenate(
-            [np.zeros(height, dtype=int), np.arange(width)]
-        ) + first_column
+        cols = np.concatenate([np.zeros(height, dtype=int), np.arange(width)])
+        return rows + first_row, cols + first_column
     rows, cols, values = mx.triplets(matrix)
-    return rows[values != 0] + first_row, cols[values != 0] + first_column
+    is_nonzero = values != 0
+    return rows[is_nonzero] + first_row, cols[is_nonzero] + first_column

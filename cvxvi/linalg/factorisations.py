@@ -13,11 +13,11 @@ import qdldl
 import scipy.sparse as sp
 from scipy.linalg import lapack
 from scipy.sparse.csgraph import reverse_cuthill_mckee
-from scipy.sparse.linalg import splu
 
 from cvxvi.autodiff import matrices as mx
 from cvxvi.autodiff.matrices import Array, Matrix
 from cvxvi.linalg import ordering
+from cvxvi.linalg.lu import superlu_in_order
 
 Solve = Callable[[Array], Array]
 
@@ -182,7 +182,10 @@ class LU:
             values, rows = values[is_stored], (np.cumsum(kept) - 1)[rows[is_stored]]
             starts = np.concatenate([[0], np.cumsum(is_stored)])[starts[np.append(kept, True)]]
         matrix = sp.csc_array((values, rows, starts), shape=(len(order),) * 2)
-        inverse, fill = superlu(matrix, 0.0, _WIDE_PANEL if is_heavy else _NARROW_PANEL)
+        factors = superlu_in_order(matrix, 0.0, _WIDE_PANEL if is_heavy else _NARROW_PANEL)
+        if factors is None:
+            return lambda rhs: np.full(len(rhs), np.nan), 0.0
+        inverse, fill = factors.solve, factors.nnz
 
         def solve(rhs: Array) -> Array:
             result = np.zeros(len(rhs))
@@ -190,21 +193,6 @@ class LU:
             return result
 
         return solve, fill / max(len(values), 1)
-
-
-def superlu(matrix: Matrix, threshold: float, panel: int = _MIDDLING_PANEL) -> tuple[Solve, int]:
-    """A solver and its number of entries: in the order given or, after a zero pivot, in SuperLU's.
-
-    A diagonal entry is the pivot unless it is below `threshold` times the largest in its column.
-    """
-    given = {"permc_spec": "NATURAL", "diag_pivot_thresh": threshold, "relax": 1, "panel_size": panel}
-    for options in ({**given, "options": {"SymmetricMode": True, "Equil": False}}, {}):
-        try:
-            lu = splu(matrix, **options)
-        except RuntimeError:
-            continue
-        return lu.solve, lu.nnz
-    return lambda rhs: np.full(len(rhs), np.nan), 0
 
 
 def _inverse(order: Array) -> Array:

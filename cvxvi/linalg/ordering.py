@@ -7,7 +7,7 @@ import scipy.sparse as sp
 from scipy.sparse import csgraph
 from scipy.sparse.linalg import spilu
 
-from cvxvi.autodiff.matrices import Array, Matrix
+from cvxvi.autodiff.matrices import Array, Sparse
 
 _LEAST_HUB = 100  # a smaller degree costs minimum degree little
 _HUB_RATIO = 10  # times the mean degree: a row that stands out, and is not just part of a wide stencil
@@ -17,7 +17,7 @@ _LEAF = 32  # nodes. Dissecting a smaller piece gains nothing on minimum degree
 _BALANCE = 0.3  # a separator leaves at least this share on each side, and within that is as small as can be
 
 
-def graph_of(matrix: Matrix) -> Matrix:
+def graph_of(matrix: Sparse) -> Sparse:
     """The pattern of a CSR matrix plus its transpose."""
     pattern = sp.csr_array(
         (np.ones(matrix.nnz, dtype=np.int8), matrix.indices, matrix.indptr), shape=matrix.shape
@@ -25,7 +25,7 @@ def graph_of(matrix: Matrix) -> Matrix:
     return pattern + pattern.T
 
 
-def hubs(graph: Matrix) -> Array:
+def dense_nodes(graph: Sparse) -> Array:
     """Marks the nodes with so many neighbours that they go last. They would make ordering quadratic."""
     degrees = np.diff(graph.indptr)
     stands_out = degrees > max(_LEAST_HUB, _HUB_RATIO * degrees.mean())
@@ -33,9 +33,9 @@ def hubs(graph: Matrix) -> Array:
     return is_dense | stands_out if stands_out.sum() ** 2 <= _HUB_FILL * graph.nnz else is_dense
 
 
-def minimum_degree(graph: Matrix, for_pivoting: bool = False) -> Array:
+def minimum_degree(graph: Sparse, for_pivoting: bool = False) -> Array:
     """With `for_pivoting`, an order of columns that limits the fill under any exchange of rows."""
-    is_hub = hubs(graph)
+    is_hub = dense_nodes(graph)
     rest = np.flatnonzero(~is_hub)
     if len(rest):
         part = graph[rest][:, rest] if is_hub.any() else graph
@@ -59,7 +59,7 @@ def late_count(nodes: int) -> int:
     return min(int(2 * nodes ** (2 / 3)), nodes // 2)
 
 
-def late_front(graph: Matrix, order: Array) -> int:
+def late_front(graph: Sparse, order: Array) -> int:
     """The longest column of the factor shortly before the end: a cheap lower bound on its dense part.
 
     Eliminating a connected piece makes a clique of its neighbours.
@@ -71,13 +71,13 @@ def late_front(graph: Matrix, order: Array) -> int:
     return int(np.diff((members @ rows[:, late]).indptr).max())
 
 
-def nested_dissection(graph: Matrix, most_fill: float) -> Array | None:
+def nested_dissection(graph: Sparse, most_fill: float) -> Array | None:
     """George's automatic dissection: cut each piece at a level of a breadth-first search. Cuts go last.
 
     It beats minimum degree on meshes. Other graphs have wide levels, so the answer is None as soon as the
     cuts' own blocks, which fill in completely, have more than `most_fill` entries.
     """
-    is_hub = hubs(graph)
+    is_hub = dense_nodes(graph)
     nodes, paths, fill = np.flatnonzero(~is_hub), [is_hub.astype(np.int32)], 0.0
     piece_graph, leaves = graph[nodes][:, nodes], np.zeros(len(is_hub), dtype=bool)
     while len(nodes):
@@ -97,7 +97,7 @@ def nested_dissection(graph: Matrix, most_fill: float) -> Array | None:
     return np.lexsort([rank, *paths[::-1]])
 
 
-def _separators(graph: Matrix, pieces: Array, count: int) -> Array:
+def _separators(graph: Sparse, pieces: Array, count: int) -> Array:
     """Marks the thinnest level near the middle of each piece, seen from a node on its rim."""
     roots = np.zeros(count, dtype=int)
     roots[pieces] = np.arange(len(pieces))

@@ -9,13 +9,13 @@ from __future__ import annotations
 
 import numpy as np
 import scipy.sparse as sp
-from scipy.sparse.linalg import splu
 
 from cvxvi.autodiff import matrices as mx
 from cvxvi.autodiff.jacobian import Jacobian
 from cvxvi.autodiff.matrices import Array, Matrix
 from cvxvi.linalg import ordering
-from cvxvi.linalg.factorisations import LDL, LU, Band, Pattern, Solve, superlu
+from cvxvi.linalg.factorisations import LDL, LU, Band, Pattern, Solve
+from cvxvi.linalg.lu import lu
 
 _STABLE_THRESHOLD = 0.1  # a pivot's least share of its column: the usual trade of growth against fill
 _LIGHT_THRESHOLD = 1e-6  # likewise, where refinement follows and the order is worth keeping
@@ -141,46 +141,26 @@ class _OrderedLU:
         return start[ordering.minimum_degree(pattern.graph[start][:, start])]
 
 
-def pivoted(source: Jacobian, unit: Array, diagonal: Array) -> Solve:
+def factor_with_pivoting(source: Jacobian, scaling: Array, diagonal: Array) -> Solve:
     """Factor the same matrix as `SparseSolver.factor` with row exchanges, which is stable for any entries."""
-    matrix, size = lifted(source), len(unit)
-    unit = np.concatenate([unit, np.ones(matrix.shape[0] - size)])
-    kept = np.flatnonzero(unit > 0)
-    matrix = mx.scaled(matrix, unit, unit) + sp.diags_array(np.pad(diagonal, (0, len(unit) - size)))
-    matrix = mx.sparse(matrix)[kept][:, kept]
-    graph, columns, weights = ordering.graph_of(matrix), "COLAMD", np.ones(len(kept))
-    if (is_hub := ordering.hubs(graph)).any():
-        order, columns = ordering.minimum_degree(graph, for_pivoting=True), "NATURAL"
-        kept, weights = kept[order], np.where(is_hub[order], _HUB_HANDICAP, 1.0)
-        matrix = mx.scaled(matrix[order][:, order], weights)
-    try:
-        lu = splu(sp.csc_array(matrix), columns, _STABLE_THRESHOLD, options={"Equil": not is_hub.any()})
-    except RuntimeError:
-        return lambda rhs: np.full(size, np.nan)
+    matrix = source.lifted()
+    lifted_count = matrix.shape[0] - len(scaling)
+    free = np.flatnonzero(scaling > 0)
+    scaling = np.concatenate([scaling, np.ones(lifted_count)])
+    kept = np.flatnonzero(scaling > 0)
+    shifted = mx.sparse(mx.scaled(matrix, scaling, scaling) + sp.diags_array(np.pad(diagonal, (0, lifted_count))))
+    factors = lu(shifted[kept][:, kept])
 
     def solve(rhs: Array) -> Array:
-        result = np.zeros(len(unit))
-        result[kept] = lu.solve(weights * np.pad(rhs, (0, len(unit) - size))[kept])
-        return result[:size]
+        solution = np.zeros(len(rhs))
+        solution[free] = factors.solve(rhs[free])
+        return solution
 
     return solve
 
 
-def lightly_pivoted(source: Jacobian) -> Solve:
-    """Factor in a symmetric order, with a row exchange only where a pivot all but vanishes."""
-    matrix, size = lifted(source), source.matrix.shape[0]
-    order = ordering.minimum_degree(ordering.graph_of(matrix))
-    lu, back = superlu(sp.csc_array(matrix[order][:, order]), _LIGHT_THRESHOLD)[0], np.argsort(order)
-    return lambda rhs: lu(np.pad(rhs, (0, len(order) - size))[order])[back[:size]]
+def lightly_pivoted(source: Jacobian) -> Solve:  # TEMPORARY: use lu(source, "light").solve
+    return lu(source, "light").solve
 
 
-def lifted(source: Jacobian) -> Matrix:
-    """M + UV as the sparse matrix [[M, U], [V, -I]], with no entry stored twice."""
-    matrix = mx.sparse(source.matrix)
-    if source.factors:
-        left, right = sp.hstack([u for u, _ in source.factors]), sp.vstack([v for _, v in source.factors])
-        matrix = sp.block_array([[matrix, left], [right, -sp.eye_array(left.shape[1])]], format="csr")
-    if not matrix.has_canonical_format:
-        matrix = matrix.copy()
-        matrix.sum_duplicates()
-    return matrix
+lifted = Jacobian.lifted  # TEMPORARY

@@ -7,8 +7,8 @@ import scipy.sparse as sp
 from cvxvi.autodiff.jacobian import Jacobian
 from cvxvi.kkt.scaling import Scale
 from cvxvi.kkt.system import ConstraintMatrix, Linearization
-from cvxvi.linalg import factorisations, ordering, sparse
-from cvxvi.linalg.solver import LinearSolver
+from cvxvi.linalg import factorisations, lu, ordering, sparse
+from cvxvi.kkt.linear_solver import LinearSolver
 
 
 def grid(m, dim, drift=0.0):
@@ -23,7 +23,7 @@ def saddle(J, rng):
 
 
 def fill(matrix, order):
-    return factorisations.superlu(sp.csc_array(matrix[order][:, order]), 0.0)[1]
+    return lu.superlu_in_order(sp.csc_array(matrix[order][:, order]), 0.0).nnz
 
 
 @pytest.mark.parametrize(
@@ -68,8 +68,8 @@ def test_a_zero_pivot_in_a_symmetric_matrix():
 def test_a_solid_mesh_is_dissected_before_its_first_factorisation(monkeypatch):
     mesh, ones, fills = grid(16, 3, 0.5), np.ones(16**3), []
     by_degree = fill(mesh, ordering.minimum_degree(ordering.graph_of(mesh)))
-    splu = factorisations.splu
-    monkeypatch.setattr(factorisations, "splu", lambda *a, **k: fills.append(lu := splu(*a, **k)) or lu)
+    splu = lu.splu
+    monkeypatch.setattr(lu, "splu", lambda *a, **k: fills.append(found := splu(*a, **k)) or found)
     sparse.SparseSolver().factor(Jacobian(mesh), len(ones), ones, 0 * ones)
     assert fills[0].nnz < 0.8 * by_degree
 
@@ -93,10 +93,10 @@ def test_hubs_go_last_and_are_no_early_pivots(monkeypatch):
         format="csr",
     )
     assert set(ordering.minimum_degree(ordering.graph_of(matrix))[-2:]) == {n, n + 1}
-    splu = sparse.splu
-    monkeypatch.setattr(sparse, "splu", lambda *a, **k: fills.append(lu := splu(*a, **k)) or lu)
+    splu = lu.splu
+    monkeypatch.setattr(lu, "splu", lambda *a, **k: fills.append(found := splu(*a, **k)) or found)
     ones = np.ones(n + 2)
-    found = sparse.pivoted(Jacobian(matrix), ones, 1e-3 * ones)(ones)
+    found = sparse.factor_with_pivoting(Jacobian(matrix), ones, 1e-3 * ones)(ones)
     np.testing.assert_allclose(matrix @ found + 1e-3 * found, ones, atol=1e-6)
     assert fills[0].nnz < 3 * matrix.nnz
 
@@ -108,8 +108,8 @@ def test_factors_that_fill_in_give_way_to_dense_ones(monkeypatch):
         Linearization(Jacobian(J), ConstraintMatrix(sp.csr_array((0, 400))), np.zeros(0)),
         LinearSolver(),
     )
-    splu = factorisations.splu
-    monkeypatch.setattr(factorisations, "splu", lambda *a, **k: calls.append(a) or splu(*a, **k))
+    splu = lu.splu
+    monkeypatch.setattr(lu, "splu", lambda *a, **k: calls.append(a) or splu(*a, **k))
     for _ in range(3):
         found = solver.factor(K, ones, ones > 0, Scale(ones, ones, K.blocks))(ones)
         np.testing.assert_allclose(J @ found + found, ones)
