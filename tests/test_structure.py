@@ -11,7 +11,7 @@ import cvxvi
 
 LAYERS = [
     "errors", "tolerances", "memory", "progress", "clock", "tables", "plot", "result",
-    "autodiff", "kkt", "check", "linalg", "newton",
+    "autodiff", "linalg", "kkt", "check", "newton",
     "adapter", "atoms", "model", "proximal", "driver", "sensitivity", "problem", "games", "sweeps", "torch",
     "jax", "__init__",
 ]  # fmt: skip
