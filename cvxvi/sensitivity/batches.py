@@ -17,7 +17,7 @@ from cvxvi.driver.start import Guess
 from cvxvi.errors import ModelError, SolverError
 from cvxvi.model.layout import Block, Layout
 from cvxvi.sensitivity import requests
-from cvxvi.sensitivity.partials import parameters_at
+from cvxvi.sensitivity.parameter_values import parameters_at
 from cvxvi.sensitivity.sensitivity import Sensitivity
 
 if TYPE_CHECKING:
@@ -124,7 +124,7 @@ class Batches:
         """From the outputs' gradients, those of the wanted Parameters."""
         parameters = [self.parameters[at] for at in wanted]
         return _mapped(
-            lambda index, own: requests.Linear(member(index), self.outputs, parameters).gradients(own),
+            lambda index, own: requests.reverse_product(member(index), self.outputs, parameters, own),
             weights, self.outputs, parameters,
         )  # fmt: skip
 
@@ -134,7 +134,7 @@ class Batches:
         """From changes in the wanted Parameters, those in the outputs."""
         parameters = [self.parameters[at] for at in wanted]
         return _mapped(
-            lambda index, own: requests.Linear(member(index), self.outputs, parameters).tangents(own),
+            lambda index, own: requests.forward_product(member(index), self.outputs, parameters, own),
             deltas, parameters, self.outputs,
         )  # fmt: skip
 

@@ -1,15 +1,18 @@
-"""Slopes of the functions that have no Jacobian, by extrapolated differences, with their errors.
+"""Jacobians of the functions that have none, by Richardson extrapolation, with error estimates.
 
-The solver's forward differences only have to point the way. Here the width must suit a function whose scale
-is unknown, and may be far from that of x. So differences start within rounding of x and widen, and each
-entry keeps the estimate that agrees best with those of the neighbouring widths.
+The solver's forward differences need only give a direction. Here the width must suit a function whose scale
+is unknown, and may be far from that of x. So the widths start within rounding of x and grow, and each entry
+keeps the estimate that agrees best with those of the neighbouring widths.
 """
 
 from __future__ import annotations
 
+import functools
 from collections.abc import Callable, Iterable
-from typing import Any
+from dataclasses import dataclass
+from typing import NamedTuple
 
+import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
 
@@ -17,32 +20,40 @@ from cvxvi.adapter import tree
 from cvxvi.adapter.text import show
 from cvxvi.autodiff import matrices as mx
 from cvxvi.autodiff.jacobian import Jacobian
-from cvxvi.autodiff.matrices import Array, Matrix
+from cvxvi.autodiff.matrices import Array
 from cvxvi.autodiff.tape import Tape
 from cvxvi.errors import ModelError
 from cvxvi.kkt.operator import Operator
 from cvxvi.model.atom_table import Differentiation, record_of
-from cvxvi.sensitivity.partials import Factored
+from cvxvi.tolerances import EPSILON, ROUNDING
 
-_ROUNDING = float(np.finfo(float).eps)
-_NARROWEST, _LEAST_WIDTH = 1e-14, 1e-24  # as a share of the entry, and for an entry that is zero
-_WIDEST = 1e3  # times the entry, or times one: a wider secant says nothing about the slope
-_WIDENING = 4.3  # not a whole number, or the steps of a rounded function could pass for a straight line
-_LEVEL = 1e-6  # times the entry, or times one: no change over this width is more than single precision hides
-_SETTLED = 1e-10  # an estimate with this relative error needs no wider difference
-_CONSISTENT = 100  # times its error, by which a narrower estimate may differ from one that replaces it
-_PAST_BEST = 1e3  # times the least error: truncation has taken over from rounding
-_USABLE = 1e-6  # the share of its row's slopes by which a slope may be wrong
-_WIDTH = 80  # of an expression in a message
+MESSAGE_WIDTH = 80  # the most characters of an expression in a message
 
 
-def is_opaque(node: Any) -> bool:
+@dataclass(frozen=True)
+class DifferenceSettings:
+    """Widths are multiples of max(|x|, 1), unless stated otherwise."""
+
+    first_width_at_zero: float = 1e-24  # Otherwise the first width is the rounding error of x.
+    max_width: float = 1e3  # a wider secant says nothing about the derivative
+    growth: float = 4.3  # not a whole number, or the steps of a rounded function could pass for a line
+    constant_width: float = 1e-6  # an entry that does not change over this is constant in single precision
+    target_error: float = 1e-10  # an estimate with this relative error needs no wider difference
+    consistency: float = 100  # a new estimate lies within this multiple of the error of the one it replaces
+    truncation_factor: float = 1e3  # at this multiple of the least error, truncation error dominates
+    max_error: float = 1e-6  # the share of its row's terms by which an entry may be wrong
+
+
+SETTINGS = DifferenceSettings()
+
+
+def lacks_derivative(node: cp.Expression) -> bool:
     """Whether a tape has no derivative for this node."""
     return record_of(node).derivative is Differentiation.DIFFERENCES
 
 
-def too_inexact(roots: Iterable[Any], where: str) -> ModelError:
-    names = dict.fromkeys(show(node, _WIDTH) for node in tree.walk(list(roots)) if is_opaque(node))
+def inexact_differences_error(roots: Iterable[cp.Expression], where: str) -> ModelError:
+    names = dict.fromkeys(show(node, MESSAGE_WIDTH) for node in tree.walk(roots) if lacks_derivative(node))
     return ModelError(
         f"Differences do not give six digits of the slope of {' or '.join(names)}{where}: it is too noisy "
         "or too steep at the solution. Derivatives need it as a cvxvi.function with a jac."
@@ -50,104 +61,135 @@ def too_inexact(roots: Iterable[Any], where: str) -> ModelError:
 
 
 class Differences:
-    """A tape's Jacobian at x. No evaluation leaves the bounds."""
+    """A tape's Jacobian at x, with differences for its external functions. No evaluation leaves the bounds."""
 
     def __init__(self, tape: Tape, x: Array, lower: Array, upper: Array) -> None:
-        self._columns, values = tape.external_columns(), tape.outside_values(x)
-        found = np.zeros((2, sum(map(len, values)), len(self._columns)))
-        for at, j in enumerate(self._columns):
-
-            def along(entry: float, j: int = j) -> Array:
-                moved = x.copy()
-                moved[j] = entry
-                try:
-                    return np.concatenate(tape.outside_values(moved))
-                except (ArithmeticError, ValueError):  # as math.log signals the end of its domain
-                    return np.full(found.shape[1], np.nan)
-
-            found[:, :, at] = _slope(along, x[j], lower[j], upper[j])
-        (slopes, errors), ends = found, np.cumsum([len(value) for value in values])[:-1]
+        self._tape = tape
+        self._x = x
+        self._columns = tape.external_columns()
+        self._heights = [len(value) for value in tape.outside_values(x)]
+        derivatives = np.zeros((sum(self._heights), len(self._columns)))
+        errors = np.zeros_like(derivatives)
+        for position, j in enumerate(self._columns):
+            along_j = functools.partial(self._external_values, j)
+            derivatives[:, position], errors[:, position] = _extrapolate(along_j, x[j], lower[j], upper[j])
         self._is_unknown = ~np.isfinite(errors).all(axis=0)
         errors[:, self._is_unknown] = 0.0
-        self.jacobian, other = (
-            tape.jacobian(x, [self._widened(part, len(x)) for part in np.split(whole, ends)])
-            for whole in (slopes, slopes + errors)
-        )
-        picked = sp.eye_array(len(x), format="csc")[:, self._columns]
-        self._errors = abs(_columns(other, picked) - _columns(self.jacobian, picked))
+        self.jacobian = self._chain_rule(derivatives)
+        with_errors = self._chain_rule(derivatives + errors)
+        self._errors = abs(self._differenced_columns(with_errors) - self._differenced_columns(self.jacobian))
 
-    def _widened(self, slopes: Array, n: int) -> Jacobian:
-        rows, cols, values = mx.triplets(slopes)
-        return Jacobian(mx.from_triplets(rows, self._columns[cols], values, (len(slopes), n)))
+    def inexact_columns(self, moves: Array) -> Array:
+        """The entries of x whose columns are too inexact, if x moves by about these amounts."""
+        allowed = SETTINGS.max_error * (abs(self.jacobian) @ moves)
+        own_moves = moves[self._columns]
+        is_inexact = self._is_unknown | (self._errors * own_moves > allowed[:, None]).any(axis=0)
+        return self._columns[is_inexact & (own_moves > 0)]
 
-    def doubtful(self, sizes: Array) -> Array:
-        """The entries of x whose slopes are too inexact, for moves of these sizes."""
-        allowed = _USABLE * (abs(Factored.of(self.jacobian)) @ sizes)
-        own = sizes[self._columns]
-        is_doubtful = self._is_unknown | (self._errors * own > allowed[:, None]).any(axis=0)
-        return self._columns[is_doubtful & (own > 0)]
+    def _external_values(self, j: int, x_j: float) -> Array:
+        x = self._x.copy()
+        x[j] = x_j
+        try:
+            return np.concatenate(self._tape.outside_values(x))
+        except (ArithmeticError, ValueError):  # This is how math.log signals the end of its domain.
+            return np.full(sum(self._heights), np.nan)
+
+    def _chain_rule(self, derivatives: Array) -> Jacobian:
+        """The tape's Jacobian, given the stacked derivatives of its external functions."""
+        external = []
+        for part in np.split(derivatives, np.cumsum(self._heights)[:-1]):
+            rows, positions, values = mx.triplets(part)
+            shape = (len(part), len(self._x))
+            external.append(Jacobian(mx.from_triplets(rows, self._columns[positions], values, shape)))
+        return self._tape.jacobian(self._x, external)
+
+    def _differenced_columns(self, jacobian: Jacobian) -> Array:
+        select = sp.eye_array(len(self._x), format="csc")[:, self._columns]
+        return Jacobian(jacobian.matrix @ select, [(U, V @ select) for U, V in jacobian.factors]).dense()
 
 
-class Accurate:
-    """F, with such a Jacobian."""
+class DifferencedOperator:
+    """F, with its Jacobian from `Differences`."""
 
     is_affine = False
 
     def __init__(self, F: Operator) -> None:
-        self._F, self._known = F, dict[bytes, Differences]()
+        self._F = F
+        self._by_point: dict[bytes, Differences] = {}
 
     def __call__(self, x: Array) -> Array:
         return self._F(x)
 
     def differences(self, x: Array) -> Differences:
-        if (key := x.tobytes()) not in self._known:
-            self._known[key] = Differences(self._F.tape, x, self._F.lower, self._F.upper)
-        return self._known[key]
+        key = x.tobytes()
+        if key not in self._by_point:
+            self._by_point[key] = Differences(self._F.tape, x, self._F.lower, self._F.upper)
+        return self._by_point[key]
 
     def jacobian(self, x: Array) -> Jacobian:
         return self.differences(x).jacobian
 
 
-def _columns(jacobian: Jacobian, picked: Matrix) -> Array:
-    return Jacobian(jacobian.matrix @ picked, [(u, v @ picked) for u, v in jacobian.factors]).dense()
-
-
-def _slope(f: Callable[[float], Array], x: float, lower: float, upper: float) -> tuple[Array, Array]:
-    """The slope of each entry of f, and its error, which is infinite if nothing could be found."""
-    value, unit = f(x), max(abs(x), 1.0)
-    best, least = np.zeros(len(value)), np.full(len(value), np.inf)
-    width, has_moved = max(_NARROWEST * abs(x), _LEAST_WIDTH), np.zeros(len(value), dtype=bool)
-    plain, extrapolated = list[Array](), list[Array]()
-    while width < _WIDEST * unit and (found := _parabola(f, x, value, width, lower, upper)) is not None:
-        plain.append(found[0])
-        has_moved |= found[1]
-        if len(plain) > 1:  # Richardson's step removes the error in the square of the width
-            extrapolated.append(plain[-2] + (plain[-2] - plain[-1]) / (_WIDENING**2 - 1))
+def _extrapolate(f: Callable[[float], Array], x: float, lower: float, upper: float) -> tuple[Array, Array]:
+    """The derivative of each entry of f at x, and its error, which is infinite if there is no estimate."""
+    value = f(x)
+    unit = max(abs(x), 1.0)
+    width = max(ROUNDING * abs(x), SETTINGS.first_width_at_zero)
+    best = np.zeros(len(value))
+    best_error = np.full(len(value), np.inf)
+    has_changed = np.zeros(len(value), dtype=bool)
+    differences: list[Array] = []
+    extrapolated: list[Array] = []
+    while width < SETTINGS.max_width * unit:
+        difference = _three_point_difference(f, x, value, width, lower, upper)
+        if difference is None:
+            break
+        differences.append(difference.derivative)
+        has_changed |= difference.has_changed
+        if len(differences) > 1:  # Richardson's step removes the error that is quadratic in the width.
+            extrapolated.append(
+                differences[-2] + (differences[-2] - differences[-1]) / (SETTINGS.growth**2 - 1)
+            )
         if len(extrapolated) > 2:
-            (narrower, slope, wider), own = extrapolated[-3:], width / _WIDENING**2
-            error = np.maximum(abs(slope - narrower), abs(slope - wider)) + _ROUNDING * abs(value) / own
-            is_telling = has_moved | (width > _LEVEL * unit)
-            is_better = is_telling & (error < least) & (abs(slope - best) <= _CONSISTENT * least)
-            best, least = np.where(is_better, slope, best), np.where(is_better, error, least)
-            is_done = (least <= _SETTLED * abs(best)) | (error > _PAST_BEST * least)
-            if has_moved.any() and np.all(is_done | (is_telling & ~has_moved)):
+            narrower, estimate, wider = extrapolated[-3:]
+            rounding = EPSILON * abs(value) / (width / SETTINGS.growth**2)
+            error = np.maximum(abs(estimate - narrower), abs(estimate - wider)) + rounding
+            is_informative = has_changed | (width > SETTINGS.constant_width * unit)
+            is_consistent = abs(estimate - best) <= SETTINGS.consistency * best_error
+            is_better = is_informative & is_consistent & (error < best_error)
+            best = np.where(is_better, estimate, best)
+            best_error = np.where(is_better, error, best_error)
+            is_accurate = best_error <= SETTINGS.target_error * abs(best)
+            is_past_best = error > SETTINGS.truncation_factor * best_error
+            is_constant = is_informative & ~has_changed
+            if has_changed.any() and np.all(is_accurate | is_past_best | is_constant):
                 break
-        width *= _WIDENING
-    return best, np.where(has_moved | (not extrapolated), least, 0.0)
+        width *= SETTINGS.growth
+    if extrapolated:
+        best_error[~has_changed] = 0.0
+    return best, best_error
 
 
-def _parabola(
+class _Difference(NamedTuple):
+    derivative: Array
+    has_changed: Array
+
+
+def _three_point_difference(
     f: Callable[[float], Array], x: float, value: Array, width: float, lower: float, upper: float
-) -> tuple[Array, Array] | None:
-    """The slope at x through two more points, and which entries of f moved. None if there is no room.
+) -> _Difference | None:
+    """The derivative at x of the parabola through two more points, or None if there is no room for them.
 
-    The points lie on both sides, unless a bound or the end of f's domain is in the way.
+    The points lie on both sides of x, unless a bound or the end of f's domain is in the way.
     """
     secants = []
     for point in x + width * np.array([1, -1, 0.5, -0.5]):
-        if lower <= point <= upper and np.isfinite(change := f(point) - value).all():
+        if not lower <= point <= upper:
+            continue
+        change = f(point) - value
+        if np.isfinite(change).all():
             secants.append((point - x, change / (point - x)))
         if len(secants) == 2:
-            (a, first), (b, second) = secants
-            return (b * first - a * second) / (b - a), (first != 0) | (second != 0)
+            (a, secant_a), (b, secant_b) = secants
+            return _Difference((b * secant_a - a * secant_b) / (b - a), (secant_a != 0) | (secant_b != 0))
     return None

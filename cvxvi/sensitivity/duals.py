@@ -1,4 +1,4 @@
-"""Variables and duals as linear functions of w and its forces, on one face."""
+"""CVXPY's variables and duals as linear functions of w and the KKT residual r, on one active set."""
 
 from __future__ import annotations
 
@@ -11,99 +11,99 @@ import numpy as np
 import scipy.sparse as sp
 
 from cvxvi.adapter.values import store_cone_dual
-from cvxvi.autodiff.matrices import Array, Matrix
+from cvxvi.autodiff import matrices as mx
+from cvxvi.autodiff.matrices import Array, Sparse
 from cvxvi.errors import ModelError
 from cvxvi.kkt.cones import SecondOrder
+from cvxvi.model.cone_form import ConeForm
 from cvxvi.model.instance import Instance
-from cvxvi.sensitivity.face import Face
-from cvxvi.sensitivity.inverse import generic
+from cvxvi.sensitivity.active_set import ActiveSet
+from cvxvi.sensitivity.inverse import generic_vector
 
-_AGREES = 1e-9  # the share to which a matrix found by probes must repeat CVXPY's own duals
+_PROBE_TOLERANCE = 1e-9  # to which the matrix found by probing must reproduce CVXPY's own duals
 
 
-class Reader:
-    def __init__(self, instance: Instance, face: Face) -> None:
-        self._instance, self._face, self._size = instance, face, instance.system.size
-        self._cone_duals = _spans(
-            [dual for c in (instance.cone.constraints if instance.cone else ()) for dual in c.dual_variables]
-        )
-        self._row_duals = _spans([constraint.dual_variables[0] for constraint in instance.row_constraints])
+class DualMap:
+    """The rows of the map are those of x, then the duals of affine constraints, then the duals of cones."""
 
-    def matrix(self, leaves: Sequence[cp.Variable]) -> Matrix:
-        """The map from w and its forces to the free entries of these variables and duals."""
-        layout, rows = self._instance.layout, self._instance.rows
-        parts, spans = [sp.eye_array(layout.n, 2 * self._size, format="csr")], [np.zeros(0, dtype=int)]
-        for leaf in leaves:
-            if leaf in layout:
-                spans.append(layout.indices([leaf]))
-            elif id(leaf) in self._row_duals:
-                spans.append(layout.n + self._row_duals[id(leaf)])
-            else:
-                spans.append(layout.n + rows.count + self._cone_duals[id(leaf)])
-        wanted = np.concatenate(spans)
-        if wanted.max(initial=0) >= layout.n:
-            parts.append(self._of_rows)
-        if wanted.max(initial=0) >= layout.n + rows.count:
-            parts.append(self._of_cones)
-        return (sp.vstack(parts, format="csr") if len(parts) > 1 else parts[0])[wanted]
+    def __init__(self, instance: Instance, active_set: ActiveSet) -> None:
+        self._instance = instance
+        self._active_set = active_set
+        self._size = instance.system.size
+        self._first_cone_row = instance.layout.n + instance.rows.count
+        duals = [constraint.dual_variables[0] for constraint in instance.row_constraints]
+        if instance.cone is not None:
+            duals += [dual for constraint in instance.cone.constraints for dual in constraint.dual_variables]
+        ends = instance.layout.n + np.cumsum([dual.size for dual in duals], dtype=int)
+        self._rows_of_dual = {
+            id(dual): np.arange(end - dual.size, end) for dual, end in zip(duals, ends, strict=True)
+        }
+
+    def matrix(self, leaves: Sequence[cp.Variable]) -> Sparse:
+        """The map from the stacked vector (w, r) to the free entries of these variables and duals."""
+        layout = self._instance.layout
+        rows = [layout.indices([leaf]) if leaf in layout else self._rows_of_dual[id(leaf)] for leaf in leaves]
+        wanted = np.concatenate([np.zeros(0, dtype=int), *rows])
+        last_row = wanted.max(initial=0)
+        if last_row < layout.n:
+            return mx.sparse(mx.Gather(wanted, np.ones(len(wanted)), 2 * self._size))
+        parts = [sp.eye_array(layout.n, 2 * self._size, format="csr"), self._affine_duals]
+        if last_row >= self._first_cone_row:
+            parts.append(self._cone_duals)
+        return mx.sparse(sp.vstack(parts, format="csr"))[wanted]
 
     @cached_property
-    def _of_rows(self) -> Matrix:
-        """A row's dual is its multiplier. That of a bound is the force that it resists."""
-        rows, system, face = self._instance.rows, self._instance.system, self._face
-        side = (face.at_lower * 1.0 - face.at_upper)[: system.n]
-        limits = system.lower[: system.n], system.upper[: system.n]
-        per_force = (
-            rows.multipliers(np.zeros(len(rows.general)), side.copy(), *limits)[rows.single] * side[rows.cols]
+    def _affine_duals(self) -> Sparse:
+        """A general row's dual is an entry of w. An active bound's dual is a multiple of an entry of r."""
+        rows = self._instance.rows
+        system = self._instance.system
+        n = system.n
+        inward = self._active_set.inward[:n]
+        no_multipliers = np.zeros(len(rows.general))
+        unit_duals = rows.multipliers(no_multipliers, inward.copy(), system.lower[:n], system.upper[:n])
+        coefficients = np.concatenate(
+            [np.ones(len(rows.general)), unit_duals[rows.single] * inward[rows.cols]]
         )
         entries = np.concatenate([rows.general, rows.single])
         sources = np.concatenate([system.N + np.arange(len(rows.general)), self._size + rows.cols])
-        weights = np.concatenate([np.ones(len(rows.general)), per_force])
-        return sp.csr_array((weights, (entries, sources)), shape=(rows.count, 2 * self._size))
+        return sp.csr_array((coefficients, (entries, sources)), shape=(rows.count, 2 * self._size))
 
     @cached_property
-    def _of_cones(self) -> Matrix:
-        """CVXPY maps multipliers to duals, and two probes show which one each entry of a dual reads.
+    def _cone_duals(self) -> Sparse:
+        """CVXPY's map from the cones' multipliers z to their duals, recovered by probing it.
 
-        Only the heads of a rotated cone read two, so the second heads are probed apart.
+        If a dual entry is c z[j], then z = (1, 1, ...) gives c, and z = (0, 1, 2, ...) gives c j. Only the
+        first two entries of a rotated cone mix two multipliers, so the second of them is probed separately.
         """
         cone = self._instance.cone
         assert cone is not None
-        count, first = len(cone.h), self._size - len(cone.h)
-        is_second, numbers, found = np.zeros(count, dtype=bool), np.arange(count), []
+        count = len(cone.h)
+        is_second = np.zeros(count, dtype=bool)
         for group in cone.cones:
             if isinstance(group, SecondOrder) and group.rotated:
                 is_second[group.index[:, 1]] = True
-        for marks in (is_second, ~is_second):
-            weights, numbered = self._duals(marks * 1.0), self._duals(marks * numbers * 1.0)
-            entries = np.flatnonzero(weights)
-            found.append(
-                (weights[entries], entries, np.rint(numbered[entries] / weights[entries]).astype(int))
-            )
-        weights, entries, sources = map(np.concatenate, zip(*found, strict=True))
-        expected = self._duals(probe := generic(count))
-        matrix = sp.csr_array(
-            (weights, (entries, first + np.clip(sources, 0, count - 1))),
-            shape=(len(expected), 2 * self._size),
-        )
-        if not np.allclose(matrix[:, first : self._size] @ probe, expected, _AGREES, _AGREES):
+        probe = generic_vector(count)
+        expected = _duals_from_cvxpy(cone, probe)
+        matrix = sp.csr_array((len(expected), count))
+        for is_probed in (is_second, ~is_second):
+            coefficients = _duals_from_cvxpy(cone, np.where(is_probed, 1.0, 0.0))
+            weighted = _duals_from_cvxpy(cone, np.where(is_probed, np.arange(count, dtype=float), 0.0))
+            entries = np.flatnonzero(coefficients)
+            sources = np.clip(np.rint(weighted[entries] / coefficients[entries]).astype(int), 0, count - 1)
+            matrix += sp.csr_array((coefficients[entries], (entries, sources)), shape=matrix.shape)
+        if not np.allclose(matrix @ probe, expected, _PROBE_TOLERANCE, _PROBE_TOLERANCE):
             raise ModelError(
                 "CVXPY builds the duals of this model's cones in a way that cannot be differentiated."
             )
-        return matrix
-
-    def _duals(self, z: Array) -> Array:
-        assert self._instance.cone is not None
-        parts = []
-        for constraint, dual in self._instance.cone.duals(z):
-            twin = copy.copy(constraint)
-            twin.dual_variables = [cp.Variable(variable.shape) for variable in constraint.dual_variables]
-            store_cone_dual(twin, dual)
-            parts += [np.ravel(variable.value, order="F") for variable in twin.dual_variables]
-        return np.concatenate(parts)
+        return mx.sparse(matrix @ sp.eye_array(count, 2 * self._size, k=self._size - count))
 
 
-def _spans(duals: list[cp.Variable]) -> dict[int, Array]:
-    """By each one's id, where its entries stand when all are laid end to end."""
-    ends = np.cumsum([dual.size for dual in duals], dtype=int)
-    return {id(dual): np.arange(end - dual.size, end) for dual, end in zip(duals, ends, strict=True)}
+def _duals_from_cvxpy(cone: ConeForm, z: Array) -> Array:
+    """The dual values, laid end to end, that the cones' multipliers z give. The model is left as it is."""
+    parts = []
+    for constraint, dual in cone.duals(z):
+        scratch = copy.copy(constraint)
+        scratch.dual_variables = [cp.Variable(variable.shape) for variable in constraint.dual_variables]
+        store_cone_dual(scratch, dual)
+        parts += [np.ravel(variable.value, order="F") for variable in scratch.dual_variables]
+    return np.concatenate(parts)

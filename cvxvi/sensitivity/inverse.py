@@ -1,155 +1,149 @@
-"""One factorisation of a square matrix that may be singular, for solves with it and with its transpose."""
+"""One factorisation of a square matrix that may be singular, for solves with it and with its transpose.
+
+The matrix A is equilibrated and A + δI is factored, where δ is the threshold for singular values. Iterative
+refinement removes the error that δ causes. The same iteration on A v = 0 projects v on the null space.
+"""
 
 from __future__ import annotations
 
+import functools
 from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from typing import TypeAlias
 
 import numpy as np
 import scipy.sparse as sp
-from scipy.linalg import lapack
-from scipy.sparse.linalg import splu
 
 from cvxvi.autodiff import matrices as mx
 from cvxvi.autodiff.matrices import Array, Matrix
-from cvxvi.linalg import ordering
+from cvxvi.linalg.equilibration import ruiz
+from cvxvi.linalg.iterative import refine
+from cvxvi.linalg.lu import lu
+from cvxvi.tolerances import COMPUTED_ZERO
 
-Approximate = Callable[[Array, bool], Array]  # from right-hand sides, and whether to transpose
-
-_SWEEPS = 8  # of equilibration. Each halves the logarithm of an imbalance
-_SMALL, _DENSE = 200, 1 / 16  # up to this order, or from this share of entries, LAPACK is the faster
-_LIGHT, _STABLE = 1e-6, 0.1  # a pivot's least share of its column: to keep the order, and to be safe
-_MOST_REFINEMENTS, _GAIN = 12, 0.5  # refinement goes on while it leaves less than this share of the miss
-_EXACT = 1e-15  # a miss of this share is rounding
-_UNDONE = 1e-10  # sound factors undo a product to this share
-_MOST_GROWTH = (
-    1e3  # of a vector projected on the null space. Beyond it the null space nearly lies in the range
-)
-_VANISHED = 1e-6  # a projection of a unit vector that is shorter than this shows that there is no null space
+ApproximateInverse: TypeAlias = Callable[
+    [Array, bool], Array
+]  # of right-hand sides, and whether to transpose
 
 
-def generic(size: int, seed: int = 0) -> Array:
-    """Numbers of about unit size, with no pattern."""
+@dataclass(frozen=True)
+class InverseSettings:
+    dense_order: int = 200  # Up to this order, LAPACK is faster than SuperLU.
+    dense_share: float = 1 / 16  # So it is from this share of nonzero entries.
+    max_refinements: int = 12
+    contraction: float = 0.5  # the projection goes on while each step shrinks A v by this factor
+    null_residual: float = 1e-10  # stable factors give a null vector v with |A v| below this
+    max_null_growth: float = 1e3  # a longer projection shows a null space that nearly lies in the range
+    min_null_length: float = 1e-6  # a shorter projection of a unit vector shows that there is no null space
+
+
+SETTINGS = InverseSettings()
+
+
+def generic_vector(size: int, seed: int = 0) -> Array:
+    """Fixed pseudorandom numbers with absolute values between 1/2 and 1."""
     numbers = np.random.default_rng(seed).uniform(-0.5, 0.5, size)
     return numbers + np.copysign(0.5, numbers)
 
 
-class Inverse:
-    """Singular values below `shift`, after equilibration, count as zero.
+class GeneralisedInverse:
+    """Singular values below `threshold`, after equilibration, count as zero.
 
     Attributes:
-        rows, cols: The factors that equilibrate the matrix. The entries of `null` are at most about `cols`.
-        null, left_null: A generic vector of each null space, or zeros.
+        row_scale, column_scale: The factors that equilibrate the matrix.
+        null_vector, left_null_vector: A generic vector of each null space, or zeros. Their entries are at
+            most about `column_scale` and `row_scale`.
     """
 
-    def __init__(self, matrix: Matrix, shift: float) -> None:
-        self.rows, self.cols, self._matrix = _equilibrated(matrix)
-        probe = generic(len(self.rows))
-        self.null = self.left_null = np.zeros(len(probe))
-        for approximate in _factorisations(self._matrix, shift) if len(probe) else ():
-            self._approximate = approximate
-            right, left = self._projected(probe, False), self._projected(probe, True)
-            self.null, self.left_null = self.cols * right, self.rows * left
-            misses = np.concatenate([self._matrix @ right, self._matrix.T @ left])
-            if abs(misses).max() <= max(_UNDONE, shift) and abs(np.r_[right, left]).max() <= _MOST_GROWTH:
-                break
+    def __init__(self, matrix: Matrix, threshold: float) -> None:
+        size = matrix.shape[0]
+        is_small = size <= SETTINGS.dense_order
+        is_dense = is_small or np.count_nonzero(mx.entries(matrix)) >= SETTINGS.dense_share * size**2
+        matrix = mx.dense(matrix) if is_dense else mx.sparse(matrix)
+        self.row_scale, self.column_scale = ruiz(matrix)
+        self._matrix = mx.scaled(matrix, self.row_scale, self.column_scale)
+        self.null_vector = np.zeros(size)
+        self.left_null_vector = np.zeros(size)
+        if size:
+            self._factor(threshold)
 
     def solve(self, rhs: Array, transposed: bool = False) -> Array:
-        """A solution for each column that has one, with an arbitrary part in the null space."""
+        """A solution for each column that has one, with an arbitrary component in the null space."""
         if not rhs.size:
             return rhs
-        before, after = (self.cols, self.rows) if transposed else (self.rows, self.cols)
-        matrix, rhs = self._matrix.T if transposed else self._matrix, before[:, None] * rhs
-        solution, error = self._approximate(rhs, transposed), np.inf
-        sizes = np.maximum(abs(rhs).max(axis=0), np.finfo(float).tiny)
-        for _ in range(_MOST_REFINEMENTS):
-            miss = rhs - matrix @ solution
-            last, error = error, abs(miss).max(axis=0) / sizes
-            if not np.any((error > _EXACT) & (error < _GAIN * last)):
-                break
-            solution += self._approximate(miss, transposed)
-        return after[:, None] * solution
+        matrix = self._matrix.T if transposed else self._matrix
+        rhs_scale = self.column_scale if transposed else self.row_scale
+        solution_scale = self.row_scale if transposed else self.column_scale
+        solution, _ = refine(
+            lambda columns: matrix @ columns,
+            lambda columns: self._approximate(columns, transposed),
+            rhs_scale[:, None] * rhs,
+            tolerance=COMPUTED_ZERO,
+            max_steps=SETTINGS.max_refinements,
+        )
+        return solution_scale[:, None] * solution
 
-    def regular_solve(self, rhs: Array) -> Array:
-        """A solution with no part in the null space, for the part of `rhs` that has one."""
-        solution = self.solve(rhs[:, None])[:, 0] / self.cols
-        if self.null.any() and (length := abs(solution).max()) > 0:
-            solution -= length * self.null_part(solution / length)
-        return self.cols * solution
+    def solve_off_null_space(self, rhs: Array) -> Array:
+        """The solution with no component in the null space, for the part of a vector that has a solution."""
+        solution = self.solve(rhs[:, None])[:, 0] / self.column_scale
+        length = abs(solution).max(initial=0.0)
+        if self.null_vector.any() and length > 0:
+            solution -= length * self.project_on_null_space(solution / length)
+        return self.column_scale * solution
 
-    def null_part(self, equilibrated: Array) -> Array:
-        """A vector's projection on the null space. Both are in units of `cols`."""
-        return self._projected(equilibrated, False)
-
-    def _projected(self, vector: Array, transposed: bool) -> Array:
-        matrix, error = self._matrix.T if transposed else self._matrix, np.inf
-        for _ in range(_MOST_REFINEMENTS):
+    def project_on_null_space(self, vector: Array, transposed: bool = False) -> Array:
+        """The projection of a vector of about unit size, for the equilibrated matrix."""
+        matrix = self._matrix.T if transposed else self._matrix
+        previous_error = np.inf
+        for _ in range(SETTINGS.max_refinements):
             image = matrix @ vector
-            last, error = error, abs(image).max()
-            if not error < _GAIN * last:
+            error = abs(image).max()
+            if not error < SETTINGS.contraction * previous_error:
                 break
+            previous_error = error
             vector = vector - self._approximate(image[:, None], transposed)[:, 0]
-            if abs(vector).max() < _VANISHED:
+            if abs(vector).max() < SETTINGS.min_null_length:
                 return np.zeros(len(vector))
         return vector
 
-
-def _equilibrated(matrix: Matrix) -> tuple[Array, Array, Matrix]:
-    """Ruiz's scaling, after which the largest entry of each row and column is about one."""
-    size = matrix.shape[0]
-    is_dense = size <= _SMALL or np.count_nonzero(mx.entries(matrix)) >= _DENSE * size**2
-    matrix = mx.dense(matrix) if is_dense else mx.sparse(matrix)
-    rows, cols = np.ones(size), np.ones(size)
-    for _ in range(_SWEEPS):
-        largest = np.array(_largest_entries(mx.scaled(matrix, rows, cols)))
-        largest[largest == 0] = 1.0
-        if np.all(abs(np.log2(largest)) <= 1):
-            break
-        rows, cols = rows / np.sqrt(largest[0]), cols / np.sqrt(largest[1])
-    return rows, cols, mx.scaled(matrix, rows, cols)
-
-
-def _largest_entries(matrix: Matrix) -> tuple[Array, Array]:
-    """Of each row, and of each column."""
-    if isinstance(matrix, np.ndarray):
-        return abs(matrix).max(axis=1, initial=0.0), abs(matrix).max(axis=0, initial=0.0)
-    (i, j, values), largest = mx.triplets(matrix), np.zeros((2, matrix.shape[0]))
-    np.maximum.at(largest[0], i, abs(values))
-    np.maximum.at(largest[1], j, abs(values))
-    return largest[0], largest[1]
+    def _factor(self, threshold: float) -> None:
+        """Keep the first approximate inverse that gives true null vectors, or else the last."""
+        probe = generic_vector(len(self.row_scale))
+        for approximate in _approximate_inverses(self._matrix, threshold):
+            self._approximate = approximate
+            right = self.project_on_null_space(probe)
+            left = self.project_on_null_space(probe, transposed=True)
+            self.null_vector = self.column_scale * right
+            self.left_null_vector = self.row_scale * left
+            residual = abs(np.concatenate([self._matrix @ right, self._matrix.T @ left])).max()
+            growth = abs(np.concatenate([right, left])).max()
+            if residual <= max(SETTINGS.null_residual, threshold) and growth <= SETTINGS.max_null_growth:
+                return
 
 
-def _factorisations(matrix: Matrix, shift: float) -> Iterator[Approximate]:
-    """Approximate inverses, from the cheapest to the safest.
+def _approximate_inverses(matrix: Matrix, shift: float) -> Iterator[ApproximateInverse]:
+    """From the cheapest to the safest.
 
-    A shift of the diagonal serves a regular matrix and a monotone one. Where equations are paired with
-    variables in any order it may not, and regularised least squares, at twice the order, always does.
+    A shift of the diagonal serves a nonsingular matrix and a monotone one. Where equations are paired with
+    variables in an arbitrary order it may fail. Regularised least squares, at twice the order, never does.
     """
-    size, is_dense = matrix.shape[0], isinstance(matrix, np.ndarray)
-    shifts = shift * (np.eye(size) if is_dense else sp.eye_array(size, format="csr"))
-    for threshold in (_STABLE,) if is_dense else (_LIGHT, _STABLE):
-        yield _lu(matrix + shifts, threshold)
-    matrix, shifts = mx.sparse(matrix), mx.sparse(shifts)
-    augmented = sp.block_array([[shifts, matrix], [matrix.T, -shifts]], format="csr")
-    inverse = _lu(augmented.toarray() if is_dense else augmented, _STABLE)
-
-    def least_squares(rhs: Array, transposed: bool) -> Array:
-        if transposed:
-            return inverse(np.vstack([np.zeros_like(rhs), rhs]), False)[:size]
-        return inverse(np.vstack([rhs, np.zeros_like(rhs)]), False)[size:]
-
-    yield least_squares
-
-
-def _lu(matrix: Matrix, threshold: float) -> Approximate:
+    size = matrix.shape[0]
     if isinstance(matrix, np.ndarray):
-        factors, pivots, _ = lapack.dgetrf(matrix)
-        return lambda rhs, transposed: lapack.dgetrs(factors, pivots, rhs, trans=int(transposed))[0]
-    is_light = threshold == _LIGHT
-    order = ordering.minimum_degree(ordering.graph_of(matrix), for_pivoting=not is_light)
-    options = {"SymmetricMode": is_light, "Equil": False}
-    try:
-        lu = splu(sp.csc_array(matrix[order][:, order]), "NATURAL", threshold, 1, 4, options)
-    except RuntimeError:  # an exactly zero pivot
-        return lambda rhs, transposed: np.full(rhs.shape, np.nan)
-    back = np.argsort(order)
-    return lambda rhs, transposed: lu.solve(rhs[order], "T" if transposed else "N")[back]
+        shifts = shift * np.eye(size)
+        yield lu(matrix + shifts).solve
+        augmented = lu(np.block([[shifts, matrix], [matrix.T, -shifts]]))
+    else:
+        sparse_shifts = shift * sp.eye_array(size, format="csr")
+        shifted = mx.sparse(matrix + sparse_shifts)
+        yield lu(shifted, "light").solve
+        yield lu(shifted, "stable").solve
+        augmented = lu(mx.sparse(sp.block_array([[sparse_shifts, matrix], [matrix.T, -sparse_shifts]])))
+    yield functools.partial(_least_squares, augmented.solve)
+
+
+def _least_squares(solve_augmented: Callable[[Array], Array], rhs: Array, transposed: bool) -> Array:
+    """Solve with A or Aᵀ by Tikhonov's regularisation, given a solver for [[δI, A], [Aᵀ, -δI]]."""
+    zeros = np.zeros_like(rhs)
+    if transposed:
+        return solve_augmented(np.vstack([zeros, rhs]))[: len(rhs)]
+    return solve_augmented(np.vstack([rhs, zeros]))[len(rhs) :]

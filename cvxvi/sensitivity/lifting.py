@@ -1,15 +1,19 @@
 """Rewrites a model so that its Parameters stand only in F, where a tape can differentiate them.
 
-The solver folds a Parameter into bounds, kinks and cone data, and drops whatever it multiplies by zero. Here
-instead a constraint that holds one gets its multiplier as a variable, and its force joins F, as does the
-gradient of a term of phi that holds one. A nonsmooth atom among them is replaced by a level that bounds it,
-and an argument of that atom, or of a cone, by a shadow variable.
+The solver folds a Parameter into bounds, kinks and cone data, and drops whatever it multiplies by zero. The
+lifted model has the same solutions, and hidden variables in addition:
+
+- A constraint g(x, p) <= 0 is replaced by its multiplier λ >= 0, whose entry of F is -g. The gradient of the
+  Lagrangian term λ·g joins F.
+- A term of phi that holds a Parameter moves into F as its gradient.
+- A nonsmooth atom in such a constraint or term is replaced by an epigraph variable.
+- An argument of such an atom, or of a cone, that holds a Parameter is replaced by a variable that equals it.
 """
 
 from __future__ import annotations
 
-from collections.abc import Mapping
-from typing import Any
+from collections.abc import Mapping, Sequence
+from typing import NamedTuple
 
 import cvxpy as cp
 import numpy as np
@@ -17,264 +21,316 @@ import scipy.sparse as sp
 
 from cvxvi.adapter import tree
 from cvxvi.adapter.cone_data import with_attributes_of
-from cvxvi.adapter.copying import copy_node, substitute
 from cvxvi.adapter.entries import flat, shaped
 from cvxvi.adapter.guards import deep_recursion
 from cvxvi.adapter.kinds import AFFINE, CONSTANT, Kinds
+from cvxvi.adapter.rewriting import Rewriter, copy_node, substitute, with_children
 from cvxvi.adapter.text import show
 from cvxvi.atoms.power import GeneralPower
 from cvxvi.autodiff.matrices import Array
+from cvxvi.model.atom_table import dcp_domain
 from cvxvi.model.declaration import Declaration, bad_number
 from cvxvi.model.gradient import gradients
 from cvxvi.model.hidden import Extension, HiddenVariable, inner
-from cvxvi.model.smoothness import is_rough, rounds_off_its_argument
+from cvxvi.model.smoothness import has_kink_at_origin, is_nonsmooth, smooths_its_argument
 from cvxvi.model.splitting import split
-from cvxvi.sensitivity.partials import Frozen, is_matvec
+from cvxvi.sensitivity.parameter_tape import Frozen, is_matvec
+from cvxvi.sensitivity.parameter_values import ParameterValue
 
 _ROWS = tree.Equality, tree.Inequality, cp.NonNeg, cp.NonPos, cp.Zero
 
 
-def parametric(roots: list[Any]) -> set[int]:
-    """The ids of the nodes that are, or hold, a Parameter."""
-    return tree.above(roots, lambda node: tree.is_a(node, cp.Parameter))
+class LiftedConstraint(NamedTuple):
+    """A constraint, the column-major indices of the entries that were kept, and their multiplier."""
 
-
-def without_infinities(value: Any) -> Any:
-    """Any finite number can stand for an infinite bound, once that bound's row is left out."""
-    return value if sp.issparse(value) else np.where(np.isinf(value), 1.0, value)
+    constraint: cp.Constraint
+    entries: Array
+    multiplier: HiddenVariable
 
 
 class Lifting:
-    """The variables of `declaration` are the plain model's, in their order, and then hidden ones.
+    """The lifted form of a plain model, which is one without `given` or players.
 
-    `finite` gives, by a constraint's id, the entries to keep where the others have infinite bounds. With
-    `poles=False`, an atom that has a domain counts as nonsmooth, since its slope may be infinite there.
-    `pins` hold entries on a pole, where no multiplier variable could.
+    Args:
+        plain: The model.
+        finite_entries: By the id of each constraint that has infinite bounds, the indices of its other
+            entries.
+        smooth_on_domain: Whether an atom with a domain, such as log, is differentiated. Otherwise it counts
+            as nonsmooth, which serves solutions at which its derivative is infinite.
+        fixings: Equalities that fix entries at a pole, where a multiplier variable would be infinite.
 
     Attributes:
-        duals: By the id of a dual variable of the plain model, what has taken its place.
-        multipliers: Each constraint that became a multiplier variable, the entries kept, and that variable.
-        refused: By a Parameter's id, why it could not be moved into F.
-        is_explicit: Whether the plain model's values and duals give the value of every hidden variable.
+        declaration: The lifted model. Its variables are the plain model's, in order, and then hidden ones.
+            It is `plain` itself if Parameters stand only in F already.
+        duals: By the id of a dual variable of the plain model, the expression that has taken its place.
+        lifted_constraints: Each equality or inequality that was replaced by a multiplier variable.
+        refusals: By a Parameter's id, why it could not be moved into F.
+        adds_only_multipliers: Whether the plain model's duals give the values of all the hidden variables.
     """
 
     def __init__(
-        self, plain: Declaration, finite: Mapping[int, Array], poles: bool, pins: list[cp.Constraint]
+        self,
+        plain: Declaration,
+        finite_entries: Mapping[int, Array] | None = None,
+        smooth_on_domain: bool = True,
+        fixings: Sequence[cp.Constraint] = (),
     ) -> None:
+        self.plain = plain
+        self.declaration = plain
         self.duals: dict[int, cp.Expression] = {}
-        self.multipliers: list[tuple[cp.Constraint, Array, HiddenVariable]] = []
-        self.refused: dict[int, str] = {}
-        self.plain = self.declaration = plain
-        self.is_explicit = True
-        self._finite, self._poles, self._kinds = finite, poles, Kinds()
-        self._extension, self._lagrangian = Extension(), list[cp.Expression]()
-        self._extension.constraints += pins
-        self._forces: dict[cp.Variable, cp.Expression] = {}
-        self._smoothed: dict[int, Any] = {}
+        self.lifted_constraints: list[LiftedConstraint] = []
+        self.refusals: dict[int, str] = {}
+        self.adds_only_multipliers = True
+        self._finite_entries = finite_entries or {}
+        self._smooth_on_domain = smooth_on_domain
+        self._kinds = Kinds()
+        self._extension = Extension(constraints=list(fixings))
+        self._lagrangian: list[cp.Expression] = []  # its terms
+        self._added_to_F: dict[cp.Variable, cp.Expression] = {}
+        self._smooth_form = Rewriter(
+            self._smooth_node, skip=lambda node: self._kinds(node) <= AFFINE, below=self._smooth_operands
+        )
         roots = [plain.phi, *plain.constraints, *plain.attributes]
-        self._parametric = parametric(roots)
+        self._parametric = ids_with_parameters(roots)
         if self._parametric:
             with deep_recursion(roots):
-                self._rewrite()
+                self._lift()
 
     def with_F(self, F: Mapping[cp.Variable, cp.Expression]) -> Declaration:
-        """The lifted model, for another F over the plain model's variables."""
+        """The lifted model, with another F for the plain model's variables."""
         entries = {variable: F.get(variable) for variable in self.plain.variables} | self._extension.F
-        for variable, force in self._forces.items():
-            own = entries[variable]
-            entries[variable] = (
-                force if own is None else force + (shaped(own, force.shape) if own.shape else own)
-            )
-        declaration = Declaration(
-            {key: 0 if entry is None else entry for key, entry in entries.items()}, *self._fixed
-        )
+        for variable, added in self._added_to_F.items():
+            entry = entries[variable]
+            if entry is None:
+                entries[variable] = added
+            else:
+                entries[variable] = added + (shaped(entry, added.shape) if entry.shape else entry)
+        lifted_F = {variable: 0 if entry is None else entry for variable, entry in entries.items()}
+        declaration = Declaration(lifted_F, self._phi, self._constraints)
         signs = [constraint for hidden in self._extension.F for constraint in hidden.domain]
-        declaration.attributes = [
-            *(c for c in self.plain.attributes if id(c) not in self._parametric),
-            *signs,
-        ]
+        declaration.attributes = [*self._without_parameters(self.plain.attributes), *signs]
         return declaration
 
-    def _rewrite(self) -> None:
-        plain, extension = self.plain, self._extension
-        for constraint in [*plain.constraints, *plain.attributes]:
-            if id(constraint) in self._parametric:
-                (self._lift_rows if isinstance(constraint, _ROWS) else self._lift_cone)(constraint)
-        phi, moved = split(
-            plain.phi, lambda node: id(node) in self._parametric, lambda node: self._kinds(node) == CONSTANT
+    def _lift(self) -> None:
+        for constraint in [*self.plain.constraints, *self.plain.attributes]:
+            if id(constraint) not in self._parametric:
+                continue
+            if isinstance(constraint, _ROWS):
+                self._lift_rows(constraint)
+            else:
+                self._lift_cone(constraint)
+        self._phi, parametric_phi = split(
+            self.plain.phi,
+            lambda node: id(node) in self._parametric,
+            lambda node: self._kinds(node) == CONSTANT,
         )
-        if moved is not None:
-            self._lagrangian.append(cp.sum(self._smooth(moved)))
-        kept = [constraint for constraint in plain.constraints if id(constraint) not in self._parametric]
-        self._fixed = phi, [*kept, *extension.constraints]
+        if parametric_phi is not None:
+            self._lagrangian.append(cp.sum(self._smooth_form(parametric_phi)))
+        self._constraints = [*self._without_parameters(self.plain.constraints), *self._extension.constraints]
 
-        prices = {id(multiplier) for multiplier in extension.multipliers}
-        if pushed := [
-            variable for variable in tree.variables(self._lagrangian) if id(variable) not in prices
-        ]:
-            for variable, force in gradients(cp.sum(cp.hstack(self._lagrangian)), pushed).items():
-                self._push(variable, force)
-        self.declaration = self.with_F(plain.F)
+        multipliers = {id(multiplier) for multiplier in self._extension.multipliers}
+        primal = [
+            variable for variable in tree.variables(self._lagrangian) if id(variable) not in multipliers
+        ]
+        if primal:
+            for variable, gradient in gradients(cp.sum(cp.hstack(self._lagrangian)), primal).items():
+                self._add_to_F(variable, gradient)
+        self.declaration = self.with_F(self.plain.F)
+
+    def _without_parameters(self, constraints: Sequence[cp.Constraint]) -> list[cp.Constraint]:
+        return [constraint for constraint in constraints if id(constraint) not in self._parametric]
 
     def _lift_rows(self, constraint: cp.Constraint) -> None:
-        excess, kept = constraint.expr, self._finite.get(id(constraint), np.arange(constraint.size))
+        """Replace g = 0 or g <= 0 by its multiplier. An entry with an infinite bound has the dual zero."""
         dual = constraint.dual_variables[0]
+        kept = self._finite_entries.get(id(constraint), np.arange(constraint.size))
         if not len(kept):
             self.duals[id(dual)] = cp.Constant(np.zeros(dual.shape))
             return
-        if is_partial := len(kept) < constraint.size:
-            infinite = [
-                n for n in tree.walk([excess]) if tree.is_a(n, cp.Constant) and bad_number(n.value, True)
-            ]
-            excess = substitute(excess, {id(n): cp.Constant(without_infinities(n.value)) for n in infinite})
-            excess = flat(excess)[kept]
-        excess = self._smooth(excess)
+        keeps_all = len(kept) == constraint.size
+        g = constraint.expr if keeps_all else flat(_with_finite_constants(constraint.expr))[kept]
+        g = self._smooth_form(g)
+        if isinstance(constraint, cp.NonNeg):
+            g = -g
         is_equality = isinstance(constraint, tree.Equality | cp.Zero)
-        multiplier = HiddenVariable(excess.shape, "the dual of ", constraint, nonneg=not is_equality)
-        excess = -excess if isinstance(constraint, cp.NonNeg) else excess
-        self._extension.add_multiplier(multiplier, excess, [])
-        self._charge(multiplier, excess)
-        self.multipliers.append((constraint, kept, multiplier))
-        whole = (
-            sp.eye_array(constraint.size, format="csc")[:, kept] @ multiplier if is_partial else multiplier
-        )
-        self.duals[id(dual)] = shaped(whole, dual.shape)
+        multiplier = HiddenVariable(g.shape, "the dual of ", constraint, nonneg=not is_equality)
+        self._extension.add_multiplier(multiplier, g, [])
+        self._add_to_lagrangian(multiplier, g)
+        self.lifted_constraints.append(LiftedConstraint(constraint, kept, multiplier))
+        if keeps_all:
+            self.duals[id(dual)] = shaped(multiplier, dual.shape)
+        else:
+            scatter = sp.eye_array(constraint.size, format="csc")[:, kept]
+            self.duals[id(dual)] = shaped(scatter @ multiplier, dual.shape)
 
-    def _charge(self, price: cp.Expression, amount: cp.Expression) -> None:
-        """Add price · amount to the Lagrangian. The force of a term A @ x is written down at once."""
-        for term in amount.args if tree.atom_name(amount) == "AddExpression" else [amount]:
-            is_linear = is_matvec(term) and self._kinds(term) == AFFINE and term.shape == price.shape
-            if is_linear and tree.is_a(term.args[1], cp.Variable):
-                self._push(term.args[1], term.args[0].T @ price)
+    def _add_to_lagrangian(self, multiplier: cp.Expression, g: cp.Expression) -> None:
+        """Add multiplier·g. The gradient Aᵀ multiplier of a term A @ x goes straight into F."""
+        terms = g.args if tree.atom_name(g) == "AddExpression" else [g]
+        for term in terms:
+            is_linear = is_matvec(term) and self._kinds(term) == AFFINE and term.shape == multiplier.shape
+            if is_linear and isinstance(term.args[1], cp.Variable):
+                self._add_to_F(term.args[1], term.args[0].T @ multiplier)
             elif self._kinds(term) >= AFFINE:
-                self._lagrangian.append(inner(price, term))
+                self._lagrangian.append(inner(multiplier, term))
 
-    def _push(self, variable: cp.Variable, force: cp.Expression) -> None:
-        self._forces[variable] = self._forces[variable] + force if variable in self._forces else force
+    def _add_to_F(self, variable: cp.Variable, term: cp.Expression) -> None:
+        if variable in self._added_to_F:
+            term = self._added_to_F[variable] + term
+        self._added_to_F[variable] = term
 
     def _lift_cone(self, cone: cp.Constraint) -> None:
-        args, exponents = cone.args, tree.children(cone)[len(cone.args) :]
+        """Keep the cone, over arguments that hold no Parameter."""
+        exponents = tree.children(cone)[len(cone.args) :]
         if exponents and id(exponents[0]) in self._parametric:
-            if self._poles:
+            if self._smooth_on_domain:
                 self._lift_power_cone(cone, exponents[0])
                 return
             self._refuse(exponents, f"it is an exponent of {show(cone)}, and a base there is zero")
-        clone = copy_node(cone, [*map(self._argument, args), *exponents])
-        self._extension.constraints.append(clone)
-        self.duals.update(zip(map(id, cone.dual_variables), clone.dual_variables, strict=True))
+        lifted = copy_node(cone, [*map(self._parameter_free, cone.args), *exponents])
+        self._extension.constraints.append(lifted)
+        self._replace_duals(cone, lifted.dual_variables)
 
     def _lift_power_cone(self, cone: cp.Constraint, alpha: cp.Expression) -> None:
-        """Πbᵅ >= |z| is the cone with its exponents frozen at β, once z is multiplied by Πbᵝ⁻ᵅ."""
-        *bases, height = cone.args
-        lag = Frozen(alpha) - alpha
-        if isinstance(cone, cp.PowCone3D):
-            lags = [shaped(lag, height.shape) if lag.size == height.size else lag]
-            lags.append(-lags[0])
-            factor = cp.multiply(*(GeneralPower(base, own) for base, own in zip(bases, lags, strict=True)))
-        else:
-            lags = [shaped(lag, bases[0].shape)]
-            axis = cone.axis if bases[0].ndim == 2 else None
-            factor = shaped(cp.prod(GeneralPower(bases[0], lags[0]), axis=axis), height.shape)
-        self.is_explicit, scaled = False, cp.multiply(height, factor)
-        shadow = self._extension.shadow(scaled, self._lagrangian)
-        clone = copy_node(cone, [*map(self._argument, bases), shadow, alpha])
-        self._extension.constraints.append(clone)
-        *of_bases, of_height = clone.dual_variables
-        work = cp.multiply(of_height, scaled)
+        """Move the exponents α of the cone Π bᵅ >= |z| into F.
+
+        With β a constant that has α's value, the cone is Π bᵝ >= |z Π bᵝ⁻ᵅ|. Only the factor Π bᵝ⁻ᵅ, whose
+        value is one, depends on α.
+        """
+        *bases, z = cone.args
+        exponents, factor = _exponent_correction(cone, alpha)
+        self.adds_only_multipliers = False
+        corrected_z = cp.multiply(z, factor)
+        z_variable = self._extension.shadow(corrected_z, self._lagrangian)
+        lifted = copy_node(cone, [*map(self._parameter_free, bases), z_variable, alpha])
+        self._extension.constraints.append(lifted)
+
+        # The chain rule through the factor gives the duals of the cone as it was written.
+        *base_duals, z_dual = lifted.dual_variables
+        product = cp.multiply(z_dual, corrected_z)
         if isinstance(cone, cp.PowConeND) and bases[0].ndim == 2:
-            work = shaped(work, (1, work.size) if cone.axis == 0 else (work.size, 1))
-        duals = [d + cp.multiply(work, own) / b for d, own, b in zip(of_bases, lags, bases, strict=True)]
-        self.duals.update(
-            zip(map(id, cone.dual_variables), [*duals, cp.multiply(of_height, factor)], strict=True)
-        )
+            product = shaped(product, (1, product.size) if cone.axis == 0 else (product.size, 1))
+        duals = [
+            dual + cp.multiply(product, exponent) / base
+            for dual, exponent, base in zip(base_duals, exponents, bases, strict=True)
+        ]
+        self._replace_duals(cone, [*duals, cp.multiply(z_dual, factor)])
 
-    def _smooth(self, root: cp.Expression) -> cp.Expression:
-        """The expression with a level for each nonsmooth atom. The domains of the others are imposed."""
-        kinds, done = self._kinds, self._smoothed
+    def _replace_duals(self, cone: cp.Constraint, replacements: Sequence[cp.Expression]) -> None:
+        self.duals.update(zip(map(id, cone.dual_variables), replacements, strict=True))
 
-        def below(node: Any) -> list[Any]:
-            if self._is_kinked(node):
-                return []
-            return node.args[0].args if rounds_off_its_argument(node) else node.args
-
-        for node in tree.walk([root], lambda node: id(node) in done or kinds(node) <= AFFINE, below):
-            if self._is_kinked(node):
-                done[id(node)] = self._level(node)
-                continue
-            parts = [done.get(id(child), child) for child in tree.children(node)]
-            if rounds_off_its_argument(node):
-                parts[0] = _over(node.args[0], [done.get(id(arg), arg) for arg in node.args[0].args])
-            done[id(node)] = _over(node, parts)
-            for part in self._domain(node):
-                self._impose(part)
-        return done.get(id(root), root)
-
-    def _is_kinked(self, node: Any) -> bool:
-        name = tree.atom_name(node)
-        if tree.is_foreign(node) or is_rough(node) or name in ("GeoMean", "Pnorm"):
-            return True
-        if name in ("rel_entr", "kl_div", "quad_over_lin") and all(
-            self._kinds(a) >= AFFINE for a in node.args
-        ):
-            return True  # positively homogeneous, so kinked at the origin
-        return not self._poles and bool(self._domain(node))
-
-    def _domain(self, node: Any) -> list[cp.Constraint]:
-        return [part for part in tree.domain(node) if self._kinds(part) >= AFFINE]
-
-    def _impose(self, domain: cp.Constraint) -> None:
-        if domain.expr.is_nonpos():
-            return
-        if self._kinds(domain) == AFFINE and not parametric([domain]):
-            self._extension.constraints.append(domain)
+    def _smooth_node(self, node: cp.Expression, parts: list[cp.Expression]) -> cp.Expression:
+        """The rule of `_smooth_form`: replace a nonsmooth atom, and impose the domain of any other."""
+        if self._is_nonsmooth(node):
+            return self._epigraph_form(node)
+        if smooths_its_argument(node):
+            parts = [with_children(node.args[0], parts), *tree.children(node)[1:]]
         else:
-            self._at_most_zero(self._smooth(domain.expr), domain)
+            parts = [*parts, *tree.children(node)[len(parts) :]]
+        for constraint in self._domain(node):
+            self._impose_domain(constraint)
+        return with_children(node, parts)
 
-    def _at_most_zero(self, excess: cp.Expression, subject: Any) -> None:
-        multiplier = HiddenVariable(excess.shape, "the dual of ", subject, nonneg=True)
-        self._extension.add_multiplier(multiplier, excess, self._lagrangian)
+    def _smooth_operands(self, node: cp.Expression) -> list[cp.Expression]:
+        if self._is_nonsmooth(node):
+            return []
+        return node.args[0].args if smooths_its_argument(node) else node.args
 
-    def _level(self, atom: Any) -> cp.Expression:
-        """A variable that bounds the atom, from the side on which the DCP rules let it be used."""
-        clone = atom
+    def _is_nonsmooth(self, node: cp.Expression) -> bool:
+        if tree.is_foreign(node) or is_nonsmooth(node) or has_kink_at_origin(node, self._kinds):
+            return True
+        return not self._smooth_on_domain and bool(self._domain(node))
+
+    def _domain(self, node: cp.Expression) -> list[cp.Constraint]:
+        """The constraints of the atom's domain that read a variable."""
+        return [constraint for constraint in dcp_domain(node) if self._kinds(constraint) >= AFFINE]
+
+    def _impose_domain(self, constraint: cp.Constraint) -> None:
+        if constraint.expr.is_nonpos():
+            return
+        if self._kinds(constraint) == AFFINE and not ids_with_parameters([constraint]):
+            self._extension.constraints.append(constraint)
+        else:
+            self._impose_nonpositive(self._smooth_form(constraint.expr), constraint)
+
+    def _impose_nonpositive(self, g: cp.Expression, subject: cp.Expression | cp.Constraint) -> None:
+        multiplier = HiddenVariable(g.shape, "the dual of ", subject, nonneg=True)
+        self._extension.add_multiplier(multiplier, g, self._lagrangian)
+
+    def _epigraph_form(self, atom: cp.Expression) -> cp.Expression:
+        """A variable that bounds a convex atom from above, or a concave one from below."""
+        lifted = atom
         if tree.atom_name(atom) == "SuppFuncAtom":
-            clone = copy_node(atom, [self._argument(atom.args[0])])
+            lifted = copy_node(atom, [self._parameter_free(atom.args[0])])
         elif tree.is_foreign(atom):
             self._refuse([atom], f"it stands inside {show(atom)}")
-        elif parametric([atom]):
-            count = 1 if tree.atom_name(atom) == "dotsort" else len(atom.args)  # its weights cannot vary
-            fixed = tree.children(atom)[count:]
-            self._refuse(fixed, f"it sets the shape of {show(atom)}")
-            clone = copy_node(atom, [*map(self._argument, atom.args[:count]), *fixed])
-        level = self._bound(atom)
-        self._extension.constraints.append(clone <= level if atom.is_convex() else level <= clone)
-        return with_attributes_of(atom, level)
+        elif ids_with_parameters([atom]):
+            # The weights of dotsort must be constant, like the data that an atom keeps outside its arguments.
+            count = 1 if tree.atom_name(atom) == "dotsort" else len(atom.args)
+            constants = tree.children(atom)[count:]
+            self._refuse(constants, f"it sets the shape of {show(atom)}")
+            lifted = copy_node(atom, [*map(self._parameter_free, atom.args[:count]), *constants])
+        bound = self._epigraph_variable(atom)
+        self._extension.constraints.append(lifted <= bound if atom.is_convex() else bound <= lifted)
+        return with_attributes_of(atom, bound)
 
-    def _argument(self, arg: cp.Expression) -> cp.Expression:
-        """What stands for an argument of a nonsmooth atom or a cone, and holds no Parameter."""
-        if not parametric([arg]):
-            return arg
-        self.is_explicit = False
-        if self._kinds(arg) <= AFFINE:
-            return self._extension.shadow(arg, self._lagrangian)
-        level, smooth = self._bound(arg), self._smooth(arg)
-        self._at_most_zero(smooth - level if arg.is_convex() else level - smooth, arg)
-        return with_attributes_of(arg, level)
+    def _parameter_free(self, argument: cp.Expression) -> cp.Expression:
+        """An expression without Parameters that stands for an argument of a nonsmooth atom or a cone."""
+        if not ids_with_parameters([argument]):
+            return argument
+        self.adds_only_multipliers = False
+        if self._kinds(argument) <= AFFINE:
+            return self._extension.shadow(argument, self._lagrangian)
+        bound = self._epigraph_variable(argument)
+        smooth = self._smooth_form(argument)
+        self._impose_nonpositive(smooth - bound if argument.is_convex() else bound - smooth, argument)
+        return with_attributes_of(argument, bound)
 
-    def _bound(self, curved: cp.Expression) -> HiddenVariable:
-        """It keeps the sign on which the DCP rules may have relied."""
-        self.is_explicit, level = False, HiddenVariable(curved.shape, "the bound on ", curved)
-        self._extension.F[level] = cp.Constant(0.0)
-        if curved.is_convex():
-            self._extension.constraints += [level <= 0] * curved.is_nonpos()
-        else:
-            self._extension.constraints += [level >= 0] * curved.is_nonneg()
-        return level
+    def _epigraph_variable(self, expression: cp.Expression) -> HiddenVariable:
+        """A new variable with the expression's sign, on which the DCP rules may have relied."""
+        self.adds_only_multipliers = False
+        bound = HiddenVariable(expression.shape, "the bound on ", expression)
+        self._extension.F[bound] = cp.Constant(0.0)
+        if expression.is_convex():
+            if expression.is_nonpos():
+                self._extension.constraints.append(bound <= 0)
+        elif expression.is_nonneg():
+            self._extension.constraints.append(bound >= 0)
+        return bound
 
-    def _refuse(self, roots: list[Any], reason: str) -> None:
-        self.refused.update((id(parameter), reason) for parameter in tree.parameters(roots))
+    def _refuse(self, roots: Sequence[cp.Expression], reason: str) -> None:
+        for parameter in tree.parameters(roots):
+            self.refusals[id(parameter)] = reason
 
 
-def _over(node: Any, parts: list[Any]) -> Any:
-    is_same = all(part is child for part, child in zip(parts, tree.children(node), strict=True))
-    return node if is_same else copy_node(node, parts)
+def ids_with_parameters(roots: Sequence[cp.Expression | cp.Constraint]) -> set[int]:
+    """The ids of the nodes that are a Parameter or hold one."""
+    return tree.above(roots, lambda node: tree.is_a(node, cp.Parameter))
+
+
+def without_infinities(value: ParameterValue) -> ParameterValue:
+    """The value with one for each infinite bound. Any finite number would do, since its row is left out."""
+    return value if sp.issparse(value) else np.where(np.isinf(value), 1.0, value)
+
+
+def _with_finite_constants(expression: cp.Expression) -> cp.Expression:
+    replacements: dict[int, cp.Expression] = {
+        id(node): cp.Constant(without_infinities(node.value))
+        for node in tree.walk([expression])
+        if tree.is_a(node, cp.Constant) and bad_number(node.value, True)
+    }
+    return substitute(expression, replacements)
+
+
+def _exponent_correction(
+    cone: cp.Constraint, alpha: cp.Expression
+) -> tuple[list[cp.Expression], cp.Expression]:
+    """The exponents β - α of each base of a power cone, and the factor Π bᵝ⁻ᵅ."""
+    *bases, z = cone.args
+    difference = Frozen(alpha) - alpha
+    if isinstance(cone, cp.PowConeND):
+        exponent = shaped(difference, bases[0].shape)
+        axis = cone.axis if bases[0].ndim == 2 else None
+        return [exponent], shaped(cp.prod(GeneralPower(bases[0], exponent), axis=axis), z.shape)
+    exponent = shaped(difference, z.shape) if difference.size == z.size else difference
+    exponents = [exponent, -exponent]  # The second base has the exponent 1 - α.
+    return exponents, cp.multiply(GeneralPower(bases[0], exponents[0]), GeneralPower(bases[1], exponents[1]))

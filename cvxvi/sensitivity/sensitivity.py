@@ -1,11 +1,17 @@
-"""Derivatives at one solution: those of its own face or, at a tie, the limits of its neighbours'."""
+"""Derivatives at one solution.
+
+At a regular solution, the derivative is the local one on its active set. Otherwise the model is solved a
+small step away, where the solution is regular, and the local derivatives there are extrapolated back. That
+gives the one-sided derivative along the step.
+"""
 
 from __future__ import annotations
 
 import warnings
-from collections.abc import Sequence
+from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Generic, TypeVar
 
 import cvxpy as cp
 import numpy as np
@@ -14,259 +20,330 @@ import scipy.sparse as sp
 from cvxvi.adapter import tree
 from cvxvi.adapter.text import show
 from cvxvi.adapter.values import as_array, leaf_value
-from cvxvi.autodiff.matrices import Array, Matrix, equal
+from cvxvi.autodiff import matrices as mx
+from cvxvi.autodiff.matrices import Array, Sparse
 from cvxvi.driver.cache import SolveCache
 from cvxvi.errors import ModelError, stacklevel
 from cvxvi.model.layout import Layout, entry_name
 from cvxvi.model.model import Model
 from cvxvi.model.reformulation import Reformulation
-from cvxvi.sensitivity.placements import refusals
-from cvxvi.sensitivity.sites import Locator, Site, Solution
-from cvxvi.sensitivity.slopes import Output, Slope
+from cvxvi.sensitivity.differences import MESSAGE_WIDTH
+from cvxvi.sensitivity.directions import MAX_NAMES, Directions
+from cvxvi.sensitivity.lifted_model import LiftedModel
+from cvxvi.sensitivity.linearisation import LinearisedSolution, Lineariser, Solution
+from cvxvi.sensitivity.local_derivative import LocalDerivative, Output
+from cvxvi.sensitivity.refusals import find_refusals
 
-_DISTANCE = 1e-5  # to a neighbour, in natural units. Extrapolation leaves an error of its square
-_RETRY = 100  # so much nearer if another kink lies between, or farther if the neighbour is too hard to solve
-_CLEARANCE = 10  # times as far as a neighbour, the next kink should lie
-_CONTINUOUS = 1e-2  # the share by which a neighbour's slope may differ from the secant to it
-_SAME = 1e-6  # the share by which the slopes on the two sides may differ where there is no kink
-_MOST_KEPT = 8  # compiled outputs, slopes and neighbours, for a caller who asks again
-_MOST_NAMES, _WIDTH = 4, 80  # in a message, and the characters of each
+T = TypeVar("T")
+
+
+@dataclass(frozen=True)
+class OneSidedSettings:
+    """Steps are multiples of a unit direction."""
+
+    step: float = 1e-5  # to a neighbouring solution. Extrapolation leaves an error of its square
+    retry_factor: float = 100  # shortens a step that crossed a kink, and lengthens one that was not solved
+    clearance: float = 10  # the next change of the active set should lie this many steps away
+    continuity: float = 1e-2  # the share by which a neighbour's derivative may differ from the secant to it
+    agreement: float = 1e-6  # the share by which the two sides' derivatives may differ if there is no kink
+
+
+SETTINGS = OneSidedSettings()
 
 
 @dataclass
 class Derivative:
-    """A weighted sum of slopes."""
+    """A weighted sum of local derivatives."""
 
-    terms: list[tuple[float, Slope]]
+    terms: list[tuple[float, LocalDerivative]]
 
     @property
-    def size(self) -> int:
+    def column_size(self) -> int:
         """About how many numbers a product holds at once, for each column."""
-        site = self.terms[0][1].site
-        return len(site.at) + len(site.face.units)
+        solution = self.terms[0][1].solution
+        return len(solution.argument) + len(solution.reduced.change_scale)
 
     def forward(self, changes: Array) -> Array:
-        return np.sum([weight * slope.forward(changes) for weight, slope in self.terms], axis=0)
+        return np.sum([weight * local.forward(changes) for weight, local in self.terms], axis=0)
 
     def reverse(self, weights: Array) -> Array:
-        return np.sum([weight * slope.reverse(weights) for weight, slope in self.terms], axis=0)
+        return np.sum([weight * local.reverse(weights) for weight, local in self.terms], axis=0)
 
 
 class Sensitivities:
-    """Those of one model's solutions. They share what is compiled, and nothing is until one is asked for."""
+    """What the derivatives at all solutions of one model share. Nothing is compiled until it is needed."""
 
-    def __init__(self, plain: Reformulation, model: Model, memory: SolveCache) -> None:
-        self._reformulation, self._model, self._cache = plain, model, memory
-        self._last: Sensitivity | None = None
+    def __init__(self, reformulation: Reformulation, model: Model, cache: SolveCache) -> None:
+        self.reformulation = reformulation
+        self._model = model
+        self._cache = cache
+        self._outputs = _RecentValues[Output]()
+        self._current: Sensitivity | None = None
 
     @cached_property
-    def _locator(self) -> Locator:
-        return Locator(self._model, self._cache)
+    def lineariser(self) -> Lineariser:
+        return Lineariser(self._model, self._cache)
 
     def at(self, solution: Solution) -> Sensitivity:
-        return Sensitivity(self._reformulation, self._locator, solution)
+        return Sensitivity(self, solution)
 
     def current(self, solution: Solution | None, status: str | None) -> Sensitivity:
         """At the last solve's solution, which must still be that of the Parameters' values."""
         if solution is None:
-            ending = "was cut short" if status == cp.OPTIMAL else f"ended with status {status}"
-            reason = "the problem has not been solved" if status is None else f"the last solve {ending}"
+            reason = _why_no_solution(status)
             raise ModelError(f"There is no solution to differentiate, since {reason}. Call solve() first.")
         for parameter, value in solution.values:
-            if (now := leaf_value(parameter)) is None or not equal(value, now):
+            present = leaf_value(parameter)
+            if present is None or not mx.equal(value, present):
                 raise ModelError(
                     f"The Parameter {parameter.name()} has changed since the last solve. Call solve() again."
                 )
-        if self._last is None or self._last.solution is not solution:
-            self._last = self.at(solution)
-        return self._last
+        if self._current is None or self._current.solution is not solution:
+            self._current = self.at(solution)
+        return self._current
+
+    def output(self, expressions: Sequence[cp.Expression], lifted: LiftedModel) -> Output:
+        """The expressions, compiled in terms of the lifted model's variables and duals."""
+        key = (id(lifted), *map(id, expressions))
+        return self._outputs.get(key, lambda: Output(expressions, [self._plain_duals, lifted.lifting.duals]))
+
+    @cached_property
+    def _plain_duals(self) -> dict[int, cp.Expression]:
+        """By the id of a dual of the declared model, what stands for it in the plain model."""
+        found: dict[int, cp.Expression] = {}
+        for constraint, replacement in self.reformulation.duals:
+            duals = [replacement] if tree.is_a(replacement, cp.Variable) else replacement.dual_variables
+            found.update(zip(map(id, constraint.dual_variables), duals, strict=True))
+        return found
 
 
 class Sensitivity:
-    def __init__(self, plain: Reformulation, locator: Locator, solution: Solution) -> None:
-        self.solution, self._reformulation, self._locator = solution, plain, locator
-        self._neighbours: dict[tuple[object, ...], Site | None] = {}
-        self._slopes: dict[tuple[object, ...], tuple[Output, Slope]] = {}
+    """The derivatives at one solution, which is linearised when the first is asked for."""
 
-    @cached_property
-    def _site(self) -> Site:
-        return self._locator.site(self.solution)
-
-    @cached_property
-    def _refusals(self) -> dict[int, str]:
-        return refusals(self._site) | {
-            which: f"it moves the limit that holds {name} where F or the slope of phi is infinite. Give that "
-            "limit a Parameter of its own, or a little room."
-            for which, name in self._locator.unpinning(self.solution).items()
-        }
-
-    def along(self, expressions: Sequence[cp.Expression], wrt: Layout, change: Array, required: int) -> Array:
-        """The one-sided derivative, with NaN for what is not unique. The first `required` entries must be."""
-        self._require_placed([block.variable for block in wrt.blocks if change[block.span].any()])
-        output, slope = self._slope(expressions, wrt)
-        is_loose = abs(slope.drift[0]) > slope.drift[1]
-        self._require_unique(output, is_loose[:required])
-        derivative = Derivative([(1.0, slope)])
-        if not slope.is_regular and (obstacles := slope.obstacles(step := slope.normalised(change))):
-            entries = sp.eye_array(len(is_loose), format="csr")
-            if (limit := self._limit(slope, output, wrt, step, entries[~is_loose])) is None:
-                is_loose[required:] = True  # several ties can hide that a dual is not unique, until it jumps
-                limit = self._limit(slope, output, wrt, step, entries[~is_loose])
-            if limit is None:
-                raise _no_derivative(wrt, change != 0, obstacles)
-            derivative = limit
-        return np.where(is_loose, np.nan, derivative.forward(change[:, None])[:, 0])
+    def __init__(self, shared: Sensitivities, solution: Solution) -> None:
+        self.solution = solution
+        self._shared = shared
+        self._neighbours = _RecentValues[LinearisedSolution | None]()
+        self._local_derivatives = _RecentValues[LocalDerivative]()
 
     def derivative(
         self, expressions: Sequence[cp.Expression], wrt: Layout, weights: Array | None = None
     ) -> Derivative:
         """Of each entry of the expressions, or of their sum with these weights. Warns if it is one-sided."""
-        self._require_placed([block.variable for block in wrt.blocks])
-        output, slope = self._slope(expressions, wrt)
-        drift, rounding = slope.drift
-        if weights is None or abs(weights @ drift) > abs(weights) @ rounding:
-            self._require_unique(output, (abs(drift) > rounding) & (weights is None or weights != 0))
-        if slope.is_regular:
-            return Derivative([(1.0, slope)])
-        step, is_unbalanced = slope.generic_step, slope.is_unbalanced
-        if not (obstacles := slope.obstacles(step * is_unbalanced if is_unbalanced.any() else step)):
-            return Derivative([(1.0, slope)])
+        self._require_differentiable([block.variable for block in wrt.blocks])
+        local = self._local_derivative(expressions, wrt)
+        if weights is None:
+            self._require_unique(expressions, local.null_change.is_nonzero)
+        elif local.null_change.has_nonzero_product(weights):
+            self._require_unique(expressions, local.null_change.is_nonzero & (weights != 0))
+        if local.is_regular:
+            return Derivative([(1.0, local)])
+        if weights is None:
+            return self._on_one_side(local, sp.eye_array(len(local.value), format="csr"))
+        return self._on_one_side(local, sp.csr_array(weights[None]))
 
-        view = sp.eye_array(len(drift), format="csr") if weights is None else sp.csr_array(weights[None])
-        sides = [self._limit(slope, output, wrt, sign * step, view) for sign in (1, -1)]
-        if not (found := [side for side in sides if side is not None]):
-            raise _no_derivative(
-                wrt, is_unbalanced if is_unbalanced.any() else self._culprits(slope, wrt, step), obstacles
+    def directional_derivative(
+        self, expressions: Sequence[cp.Expression], wrt: Layout, dp: Array, required: int
+    ) -> Array:
+        """The one-sided derivative, with NaN for what is not unique. The first `required` entries must be."""
+        self._require_differentiable([block.variable for block in wrt.blocks if dp[block.span].any()])
+        local = self._local_derivative(expressions, wrt)
+        is_unique = ~local.null_change.is_nonzero
+        self._require_unique(expressions, ~is_unique[:required])
+        if local.is_regular:
+            return np.where(is_unique, local.along(dp), np.nan)
+        directions = Directions(local)
+        direction = directions.normalised(dp)
+        kinks = directions.kinks(direction)
+        if not kinks:
+            return np.where(is_unique, local.along(dp), np.nan)
+
+        identity = sp.eye_array(len(is_unique), format="csr")
+        limit = self._limit(local, directions, direction, identity[is_unique])
+        if limit is None:
+            # Several weakly active constraints can hide that a dual is not unique. Then it jumps.
+            is_unique[required:] = False
+            limit = self._limit(local, directions, direction, identity[is_unique])
+        if limit is None:
+            raise _no_derivative_error(wrt, dp != 0, kinks)
+        return np.where(is_unique, limit.forward(dp[:, None])[:, 0], np.nan)
+
+    @cached_property
+    def _linearised(self) -> LinearisedSolution:
+        return self._shared.lineariser.linearise(self.solution)
+
+    @cached_property
+    def _refusals(self) -> dict[int, str]:
+        refusals = find_refusals(self._linearised)
+        for key, name in self._shared.lineariser.parameters_that_move_poles(self.solution).items():
+            refusals[key] = (
+                f"it moves the limit that holds {name} where F or the slope of phi is infinite. Give that "
+                "limit a Parameter of its own, or a little room."
             )
-        rates = [view @ side.forward(step[:, None])[:, 0] for side in found]
-        allowed = _SAME * (abs(view) @ slope.terms(step) + abs(rates[0]))
-        if len(found) == 1 or np.any(abs(rates[0] - rates[-1]) > allowed):
+        return refusals
+
+    def _on_one_side(self, local: LocalDerivative, observed: Sparse) -> Derivative:
+        """The limit along a generic direction or its opposite. It warns unless `observed @ dy` agrees."""
+        directions = Directions(local)
+        direction = directions.generic
+        is_inconsistent = local.inconsistency.is_nonzero
+        kinks = directions.kinks(
+            np.where(is_inconsistent, direction, 0.0) if is_inconsistent.any() else direction
+        )
+        if not kinks:
+            return Derivative([(1.0, local)])
+
+        sides = [self._limit(local, directions, sign * direction, observed) for sign in (1, -1)]
+        limits = [limit for limit in sides if limit is not None]
+        if not limits:
+            at_fault = (
+                is_inconsistent if is_inconsistent.any() else _entries_that_meet_kinks(directions, local.wrt)
+            )
+            raise _no_derivative_error(local.wrt, at_fault, kinks)
+        rates = [observed @ limit.forward(direction[:, None])[:, 0] for limit in limits]
+        allowed = SETTINGS.agreement * (abs(observed) @ local.typical_size(direction) + abs(rates[0]))
+        if len(limits) == 1 or np.any(abs(rates[0] - rates[1]) > allowed):
             warnings.warn(
-                f"There is no derivative here, because of a tie or a kink at {_listed(obstacles)}. "
-                "This is the derivative on one face. problem.derivative() gives the one-sided one.",
+                f"There is no derivative here, because of a tie or a kink at {_listed(kinks)}. "
+                "This is the derivative on one side of it. problem.derivative() gives the one-sided "
+                "derivative along a direction of your choice.",
                 stacklevel=stacklevel(),
             )
-        return found[0]
+        return limits[0]
 
-    def _require_unique(self, output: Output, is_loose: Array) -> None:
-        if not is_loose.any():
+    def _limit(
+        self, local: LocalDerivative, directions: Directions, direction: Array, observed: Sparse
+    ) -> Derivative | None:
+        """2 D(t) - D(2t), for the local derivatives D at two neighbours. None unless they continue `local`."""
+        shortest = SETTINGS.step / SETTINGS.retry_factor
+        step = float(np.clip(directions.max_step(direction) / SETTINGS.clearance, shortest, SETTINGS.step))
+        for _ in range(2):
+            near = self._at_neighbour(local, direction, step)
+            far = None if near is None else self._at_neighbour(local, direction, 2 * step)
+            if near is None or far is None:
+                step *= SETTINGS.retry_factor
+            elif _is_continuation(local, near, far, direction, step, observed):
+                return Derivative([(2.0, near), (-1.0, far)])
+            else:
+                step /= SETTINGS.retry_factor
+        return None
+
+    def _at_neighbour(self, local: LocalDerivative, direction: Array, step: float) -> LocalDerivative | None:
+        parameters = [block.variable for block in local.wrt.blocks]
+        key = (*map(id, parameters), direction.tobytes(), step, self._values_outside_model(parameters))
+        neighbour = self._neighbours.get(
+            key, lambda: self._linearised.neighbour(local.wrt, step * direction, SETTINGS.continuity * step)
+        )
+        return None if neighbour is None else LocalDerivative(neighbour, local.output, local.wrt)
+
+    def _local_derivative(self, expressions: Sequence[cp.Expression], wrt: Layout) -> LocalDerivative:
+        output = self._shared.output(expressions, self._linearised.lifted)
+        parameter_ids = [id(block.variable) for block in wrt.blocks]
+        key = (id(output), self._values_outside_model(output.function.parameters), *parameter_ids)
+        return self._local_derivatives.get(key, lambda: LocalDerivative(self._linearised, output, wrt))
+
+    def _values_outside_model(self, parameters: list[cp.Parameter]) -> bytes:
+        """The values of the Parameters that the model does not hold, which may change without a new solve."""
+        in_model = {id(parameter) for parameter, _ in self.solution.values}
+        return b"".join(as_array(leaf_value(p)).tobytes() for p in parameters if id(p) not in in_model)
+
+    def _require_differentiable(self, parameters: list[cp.Parameter]) -> None:
+        for parameter in parameters:
+            if id(parameter) in self._refusals:
+                reason = self._refusals[id(parameter)]
+                raise ModelError(
+                    f"There is no derivative in the Parameter {parameter.name()}, since {reason}"
+                )
+
+    def _require_unique(self, expressions: Sequence[cp.Expression], is_not_unique: Array) -> None:
+        if not is_not_unique.any():
             return
-        ends = np.cumsum([expression.size for expression in output.expressions])
-        owners = {
-            id(dual): f"the dual of {show(constraint, _WIDTH)} "
-            for constraint in [
-                *self._reformulation.declaration.constraints,
-                *(c for c, _ in self._reformulation.duals),
-            ]
+        reformulation = self._shared.reformulation
+        constraints = [*reformulation.declaration.constraints, *(c for c, _ in reformulation.duals)]
+        dual_names = {
+            id(dual): f"the dual of {show(constraint, MESSAGE_WIDTH)} "
+            for constraint in constraints
             for dual in constraint.dual_variables
         }
+        starts = np.cumsum([0, *(expression.size for expression in expressions)])
         names = []
-        for index in np.flatnonzero(is_loose)[: _MOST_NAMES + 1]:
-            which = int(np.searchsorted(ends, index, side="right"))
-            expression = output.expressions[which]
-            names.append(
-                owners.get(id(expression), show(expression, _WIDTH))
-                + entry_name(index - ends[which] + expression.size, expression.shape)
-            )
+        for index in np.flatnonzero(is_not_unique)[: MAX_NAMES + 1]:
+            position = int(np.searchsorted(starts, index, side="right")) - 1
+            expression = expressions[position]
+            name = dual_names.get(id(expression), show(expression, MESSAGE_WIDTH))
+            names.append(name + entry_name(index - starts[position], expression.shape))
         raise ModelError(
             f"The value of {_listed(names)} is not unique, or its conditions are singular, so it has no "
             "derivative. Ask problem.jacobian for what is unique, such as a total or a ratio, or add a "
             "condition that picks one solution."
         )
 
-    def _culprits(self, slope: Slope, wrt: Layout, step: Array) -> Array:
-        """The Parameters that meet an obstacle on their own."""
-        marks = np.zeros(wrt.n, dtype=bool)
-        for block in wrt.blocks:
-            own = np.zeros(wrt.n)
-            own[block.span] = step[block.span]
-            marks[block.span] = bool(slope.obstacles(own))
-        return marks if marks.any() else ~marks
 
-    def _limit(
-        self, here: Slope, output: Output, wrt: Layout, step: Array, view: Matrix
-    ) -> Derivative | None:
-        """The slopes at two neighbours, extrapolated. None unless they continue this solution."""
-        size = abs(view) @ here.terms(step)
-        distance = float(np.clip(here.room(step) / _CLEARANCE, _DISTANCE / _RETRY, _DISTANCE))
-        for _ in range(2):
-            slopes = []
-            for t in (distance, 2 * distance):
-                if (site := self._neighbour(wrt, step, t)) is None:
-                    break
-                slopes.append(Slope(site, output, wrt))
-            if len(slopes) < 2:
-                distance *= _RETRY
-                continue
-            near, far = (view @ slope.forward(step[:, None])[:, 0] for slope in slopes)
-            secant = view @ (slopes[0].value - here.value) / distance
-            # A slope that steepens toward here may be infinite here, which inflates the natural size.
-            steepens = abs(near) > (1 + _CONTINUOUS) * abs(far)
-            own = np.where(steepens, np.minimum(size, abs(view) @ slopes[0].terms(step)), size)
-            agree = np.maximum(abs(secant - near), abs(far - near)) <= _CONTINUOUS * (own + abs(near))
-            if agree.all() and slopes[0].can_follow(step):
-                return Derivative([(2.0, slopes[0]), (-1.0, slopes[1])])
-            distance /= _RETRY
-        return None
+class _RecentValues(Generic[T]):
+    """A cache of the last few values that were computed, for a caller who asks for them again."""
 
-    def _neighbour(self, wrt: Layout, step: Array, distance: float) -> Site | None:
-        parameters = [block.variable for block in wrt.blocks]
-        key = (*map(id, parameters), step.tobytes(), distance, self._outside(parameters))
-        if key not in self._neighbours:
-            _make_room(self._neighbours)
-            self._neighbours[key] = self._site.moved(wrt, distance * step, _CONTINUOUS * distance)
-        return self._neighbours[key]
+    _CAPACITY = 8
 
-    def _require_placed(self, parameters: list[cp.Parameter]) -> None:
-        for parameter in parameters:
-            if reason := self._refusals.get(id(parameter)):
-                name = parameter.name()
-                raise ModelError(f"There is no derivative in the Parameter {name}, since {reason}")
+    def __init__(self) -> None:
+        self._values: dict[Hashable, T] = {}
 
-    def _slope(self, expressions: Sequence[cp.Expression], wrt: Layout) -> tuple[Output, Slope]:
-        output = self._output(expressions)
-        key = (id(output), self._outside(output.promoted.parameters), *(id(b.variable) for b in wrt.blocks))
-        if key not in self._slopes:
-            _make_room(self._slopes)
-            self._slopes[key] = output, Slope(self._site, output, wrt)
-        return self._slopes[key]
-
-    def _outside(self, parameters: list[cp.Parameter]) -> bytes:
-        """The values of those that are not the model's, and so may change without a new solve."""
-        own = {id(parameter) for parameter, _ in self.solution.values}
-        return b"".join(as_array(leaf_value(p)).tobytes() for p in parameters if id(p) not in own)
-
-    def _output(self, expressions: Sequence[cp.Expression]) -> Output:
-        lifted, key = self._site.lifted, tuple(map(id, expressions))
-        if key not in lifted.outputs:
-            _make_room(lifted.outputs)
-            stand_ins = {
-                id(dual): source
-                for constraint, stand_in in self._reformulation.duals
-                for dual, source in zip(
-                    constraint.dual_variables,
-                    [stand_in] if tree.is_a(stand_in, cp.Variable) else stand_in.dual_variables,
-                    strict=True,
-                )
-            }
-            lifted.outputs[key] = Output(expressions, [stand_ins, lifted.lifting.duals])
-        return lifted.outputs[key]
+    def get(self, key: Hashable, compute: Callable[[], T]) -> T:
+        if key not in self._values:
+            if len(self._values) >= self._CAPACITY:
+                del self._values[next(iter(self._values))]
+            self._values[key] = compute()
+        return self._values[key]
 
 
-def _make_room(cache: dict) -> None:
-    if len(cache) >= _MOST_KEPT:
-        del cache[next(iter(cache))]
+def _is_continuation(
+    local: LocalDerivative,
+    near: LocalDerivative,
+    far: LocalDerivative,
+    direction: Array,
+    step: float,
+    observed: Sparse,
+) -> bool:
+    """Whether the derivatives at the two neighbours agree with each other, and with the secant to the first."""
+    near_rate = observed @ near.along(direction)
+    far_rate = observed @ far.along(direction)
+    secant = observed @ (near.value - local.value) / step
+    # A derivative that grows toward the solution may be infinite there, which inflates its typical size.
+    size = abs(observed) @ local.typical_size(direction)
+    is_growing = abs(near_rate) > (1 + SETTINGS.continuity) * abs(far_rate)
+    size = np.where(is_growing, np.minimum(size, abs(observed) @ near.typical_size(direction)), size)
+    mismatch = np.maximum(abs(secant - near_rate), abs(far_rate - near_rate))
+    return bool(np.all(mismatch <= SETTINGS.continuity * (size + abs(near_rate)))) and near.is_consistent(
+        direction
+    )
 
 
-def _listed(names: list[str]) -> str:
-    names = list(dict.fromkeys(name.strip() for name in names))
-    return ", ".join(names[:_MOST_NAMES]) + (", ..." if len(names) > _MOST_NAMES else "")
+def _entries_that_meet_kinks(directions: Directions, wrt: Layout) -> Array:
+    """Marks each Parameter whose own part of the generic direction meets a kink, or all if none does."""
+    meets_kink = np.zeros(wrt.n, dtype=bool)
+    for block in wrt.blocks:
+        own = np.zeros(wrt.n)
+        own[block.span] = directions.generic[block.span]
+        meets_kink[block.span] = bool(directions.kinks(own))
+    return meets_kink if meets_kink.any() else ~meets_kink
 
 
-def _no_derivative(wrt: Layout, entries: Array, obstacles: list[str]) -> ModelError:
+def _why_no_solution(status: str | None) -> str:
+    if status is None:
+        return "the problem has not been solved"
+    if status == cp.OPTIMAL:
+        return "the last solve was cut short"
+    return f"the last solve ended with status {status}"
+
+
+def _no_derivative_error(wrt: Layout, entries: Array, kinks: list[str]) -> ModelError:
     names = [block.variable.name() for block in wrt.blocks if entries[block.span].any()]
     return ModelError(
         f"There is no derivative in the Parameter {_listed(names)}: with a small change in it the solution "
-        f"jumps, vanishes, or has no finite slope. See {_listed(obstacles)}. If the Parameters must keep a "
+        f"jumps, vanishes, or has no finite slope. See {_listed(kinks)}. If the Parameters must keep a "
         "balance, as supplies and demands do, give problem.derivative() a delta that keeps it."
     )
+
+
+def _listed(names: list[str]) -> str:
+    distinct = list(dict.fromkeys(name.strip() for name in names))
+    return ", ".join(distinct[:MAX_NAMES]) + (", ..." if len(distinct) > MAX_NAMES else "")

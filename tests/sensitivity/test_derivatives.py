@@ -73,8 +73,8 @@ def test_forward_and_reverse_follow_cvxpy():
 def test_one_factorisation_serves_every_call(monkeypatch):
     from cvxvi.sensitivity import inverse
 
-    calls, factor = [], inverse._lu
-    monkeypatch.setattr(inverse, "_lu", lambda *args: calls.append(args) or factor(*args))
+    calls, factor = [], inverse.lu
+    monkeypatch.setattr(inverse, "lu", lambda *args: calls.append(args) or factor(*args))
     problem, x, budget, q, w, b = asymmetric()
     b.delta = 1
     problem.solve()

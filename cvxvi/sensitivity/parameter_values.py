@@ -1,0 +1,76 @@
+"""The values of Parameters: as vectors of free entries, and set for the length of a `with` block.
+
+The free entries of a symmetric, diagonal or sparse Parameter are those that determine the others.
+"""
+
+from __future__ import annotations
+
+import contextlib
+from collections.abc import Iterable, Iterator, Sequence
+from typing import TypeAlias
+
+import cvxpy as cp
+import numpy as np
+import scipy.sparse as sp
+
+from cvxvi.adapter import tree
+from cvxvi.adapter.copying import callback_of
+from cvxvi.adapter.values import as_array, leaf_value, overwrite, sparsity
+from cvxvi.autodiff import matrices as mx
+from cvxvi.autodiff.matrices import Array
+from cvxvi.model.layout import Block
+from cvxvi.sensitivity.inverse import generic_vector
+
+ParameterValue: TypeAlias = Array | sp.sparray | float
+ParameterValues: TypeAlias = Sequence[tuple[cp.Parameter, ParameterValue]]
+
+_PERTURBATION = 1e-6  # a relative change that is well above rounding, yet keeps a function near its domain
+
+
+@contextlib.contextmanager
+def parameters_at(values: Iterable[tuple[cp.Parameter, ParameterValue | None]]) -> Iterator[None]:
+    """Give the Parameters these values, unchecked, and restore their own afterwards."""
+    temporary = [(parameter, value) for parameter, value in values if callback_of(parameter) is None]
+    original = [(parameter, leaf_value(parameter)) for parameter, _ in temporary]
+    try:
+        for parameter, value in temporary:
+            overwrite(parameter, value)
+        yield
+    finally:
+        for parameter, value in original:
+            overwrite(parameter, value)
+
+
+def free_entries(block: Block, value: ParameterValue) -> Array:
+    """The free entries of a value of the block's Parameter. A sparse value is never made dense."""
+    if is_sparse_parameter(block.variable):
+        return np.ravel(sp.csr_array(value)[sparsity_pattern(block.variable)])
+    return block.pack(value)
+
+
+def gradient_in_all_entries(block: Block, gradient: Array) -> Array:
+    """From a gradient in the free entries, along the first axis, the gradient in all entries.
+
+    Entries that are equal by symmetry get equal shares, so that inner products with a change are kept.
+    """
+    if block.basis is None:
+        return gradient
+    return mx.scaled(block.basis, cols=1 / block.basis.sum(axis=0)) @ gradient
+
+
+def perturbed(value: ParameterValue, sign: int = 1) -> Array:
+    """A Parameter's value, with every entry moved a little in the direction of `sign`."""
+    array = as_array(value)
+    size = abs(array[np.isfinite(array)]).max(initial=0.0) or 1.0
+    return array + sign * _PERTURBATION * size * abs(generic_vector(array.size)).reshape(array.shape)
+
+
+def is_sparse_parameter(node: cp.Expression) -> bool:
+    return tree.is_a(node, cp.Parameter) and node.ndim == 2 and sparsity(node) is not None
+
+
+def sparsity_pattern(parameter: cp.Parameter) -> tuple[Array, Array]:
+    """The rows and the columns of a sparse Parameter's free entries, in column-major order."""
+    entries = np.unique(np.ravel_multi_index(sparsity(parameter), parameter.shape, order="F"))
+    columns, rows = np.divmod(entries, parameter.shape[0])
+    return rows, columns
