@@ -30,8 +30,8 @@ from cvxvi.proximal import standalone
 from cvxvi.proximal.method import Method, check_range
 from cvxvi.result import Iterate, Result
 from cvxvi.sensitivity import requests
+from cvxvi.sensitivity.linearisation import Solution
 from cvxvi.sensitivity.sensitivity import Sensitivities, Sensitivity
-from cvxvi.sensitivity.sites import Solution
 
 _NAMES_IN_REPR = 6  # to stay on one line
 
@@ -192,33 +192,73 @@ class Problem:
             warnings.warn(f"{result.status}: {result.message}", stacklevel=stacklevel())
         return result
 
-    def jacobian(self, of: Any, parameter: cp.Parameter) -> Any:
-        """The total derivative at the last solution, with shape `of.shape + parameter.shape`.
+    def jacobian(self, of: Any, parameter: cp.Parameter) -> Array | list[Array]:
+        """The total derivative of `of` in a Parameter p, at the last solution x(p).
+
+        It is ∂of/∂x dx/dp + ∂of/∂p, where dx/dp comes from the implicit function theorem on the active set.
+        Where a constraint is weakly active it warns, and gives the derivative on one side.
 
         Args:
             of: An expression of variables, Parameters and dual variables, or a constraint, which stands for
-                its dual. A cone whose `dual_value` is a list gives a list.
+                its dual.
             parameter: The Parameter that changes.
 
+        Returns:
+            An array of shape `of.shape + parameter.shape`. A cone whose `dual_value` is a list gives a list.
+
         Raises:
-            ModelError: If `of` is not unique or has no derivative, or there is no current solution.
+            ModelError: If there is no current solution, `of` is not unique or has no derivative, or the array
+                would not fit in memory.
+
+        Example:
+            >>> x, cap = cp.Variable(2), cp.Parameter(value=1.0)
+            >>> limit = cp.sum(x) <= cap
+            >>> problem = cvxvi.Problem(x - 2, constraints=[limit])
+            >>> result = problem.solve()
+            >>> print(problem.jacobian(x, cap).round(6), problem.jacobian(limit, cap).round(6))
+            [0.5 0.5] -0.5
         """
         with np.errstate(all="ignore"):
             return requests.jacobian(self._current(), self._declaration, of, parameter)
 
     def derivative(self) -> None:
-        """From each Parameter's `delta`, set that of each variable and dual variable.
+        """Set the `delta` of each variable and dual variable to dx/dp times the Parameters' `delta`.
 
-        An unset `delta` is zero. At a tie the derivative is the one-sided one. An auxiliary variable or
-        a dual gets NaN where it is not unique, and a key of F that is not unique is a `ModelError`.
+        An unset `delta` is zero. Where a constraint is weakly active, this is the one-sided derivative along
+        that change. A dual, or a variable that is no key of F, gets NaN where it is not unique.
+
+        Raises:
+            ModelError: If there is no current solution, or a key of F is not unique or has no derivative.
+
+        Example:
+            >>> x, p = cp.Variable(), cp.Parameter(value=4.0)
+            >>> problem = cvxvi.Problem(2 * x - p)
+            >>> result = problem.solve()
+            >>> p.delta = 3.0
+            >>> problem.derivative()
+            >>> print(x.delta.round(6))
+            1.5
         """
         with np.errstate(all="ignore"):
             requests.derivative(self._current(), self._declaration, self._keys())
 
     def backward(self) -> None:
-        """From the `gradient` of each variable and dual variable, set that of each Parameter.
+        """Set the `gradient` of each Parameter to (dx/dp)ᵀ times the `gradient` of the variables and duals.
 
-        An unset `gradient` is ones for the keys of F, and zero for the rest.
+        An unset `gradient` is ones for the keys of F, and zero for the rest. It takes one linear solve,
+        however many entries the Parameters have.
+
+        Raises:
+            ModelError: If there is no current solution, or the weighted sum has no derivative.
+
+        Example:
+            >>> x, p = cp.Variable(2), cp.Parameter(2, value=[4.0, 6.0])
+            >>> problem = cvxvi.Problem(2 * x - p)
+            >>> result = problem.solve()
+            >>> x.gradient = np.array([1.0, 3.0])
+            >>> problem.backward()
+            >>> print(p.gradient.round(6))
+            [0.5 1.5]
         """
         with np.errstate(all="ignore"):
             requests.backward(self._current(), self._declaration, self._keys())

@@ -61,7 +61,7 @@ def inexact_differences_error(roots: Iterable[cp.Expression], where: str) -> Mod
 
 
 class Differences:
-    """A tape's Jacobian at x, with differences for its external functions. No evaluation leaves the bounds."""
+    """A tape's Jacobian at x, with its external functions differenced within the bounds."""
 
     def __init__(self, tape: Tape, x: Array, lower: Array, upper: Array) -> None:
         self._tape = tape

@@ -98,7 +98,7 @@ class Directions:
 
     @cached_property
     def _parameter_scale(self) -> Array:
-        """For each entry, the change that moves F by its scale. If F is not linear so far, the entry's size."""
+        """For each entry, the change that moves F by its scale, or its own size if F is nonlinear in it."""
         partials = abs(self._derivative.F_in_parameters)
         effects = partials.T @ (1 / self._row_scale)
         scale = np.where(effects > 0, 1 / effects, 0.0)

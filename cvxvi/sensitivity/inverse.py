@@ -21,9 +21,7 @@ from cvxvi.linalg.iterative import refine
 from cvxvi.linalg.lu import lu
 from cvxvi.tolerances import COMPUTED_ZERO
 
-ApproximateInverse: TypeAlias = Callable[
-    [Array, bool], Array
-]  # of right-hand sides, and whether to transpose
+ApproximateInverse: TypeAlias = Callable[[Array, bool], Array]  # its arguments are those of `solve`
 
 
 @dataclass(frozen=True)

@@ -22,9 +22,9 @@ from cvxvi.autodiff import matrices as mx
 from cvxvi.autodiff.jacobian import Jacobian
 from cvxvi.autodiff.matrices import Array, Matrix, Sparse
 from cvxvi.kkt import scaling
+from cvxvi.kkt.dense import is_dense
 from cvxvi.kkt.scaling import Scale
 from cvxvi.kkt.system import Linearization, Point, System
-from cvxvi.linalg import dense
 from cvxvi.sensitivity import cones
 from cvxvi.sensitivity.active_set import (
     ZeroTolerances,
@@ -228,7 +228,7 @@ class ReducedSystem:
 def _explicit(K: Linearization) -> Jacobian:
     """K as a dense matrix where that suits it, and otherwise as a sparse one plus low-rank factors."""
     has_many_rows = len(K.kappa) > SETTINGS.max_dense_rows * K.N
-    if not dense.suits(K) or has_many_rows or K.N > K.n:
+    if not is_dense(K) or has_many_rows or K.N > K.n:
         return K.explicit()
     G = mx.dense(K.G.matrix)
     return Jacobian(np.block([[K.J.dense(), G.T], [-G, np.diag(K.kappa)]]))

@@ -214,7 +214,7 @@ class Sensitivity:
     def _limit(
         self, local: LocalDerivative, directions: Directions, direction: Array, observed: Sparse
     ) -> Derivative | None:
-        """2 D(t) - D(2t), for the local derivatives D at two neighbours. None unless they continue `local`."""
+        """2 D(t) - D(2t), for the local derivatives D at two neighbours, if they continue `local`."""
         shortest = SETTINGS.step / SETTINGS.retry_factor
         step = float(np.clip(directions.max_step(direction) / SETTINGS.clearance, shortest, SETTINGS.step))
         for _ in range(2):
@@ -303,7 +303,7 @@ def _is_continuation(
     step: float,
     observed: Sparse,
 ) -> bool:
-    """Whether the derivatives at the two neighbours agree with each other, and with the secant to the first."""
+    """Whether the two neighbours' derivatives agree with each other, and with the secant to the first."""
     near_rate = observed @ near.along(direction)
     far_rate = observed @ far.along(direction)
     secant = observed @ (near.value - local.value) / step
