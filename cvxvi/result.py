@@ -30,6 +30,7 @@ class Record:
     step: float
     kind: str
     time: float
+    subproblems: int = 0
 
 
 @dataclass(repr=False, eq=False)

@@ -1,82 +1,112 @@
-"""The phase that looks for a certificate that C is empty, or that the problem has no solution."""
+"""The stages that look for a certificate that C is empty, or that the problem has no solution."""
 
 from __future__ import annotations
 
 import contextlib
-from dataclasses import replace
-from functools import partial
+from dataclasses import dataclass
 
 import numpy as np
 
 from cvxvi.autodiff.graph import TooDense
 from cvxvi.autodiff.matrices import Array
 from cvxvi.check import rays
-from cvxvi.check.certificates import Relaxation, is_certificate
-from cvxvi.driver.state import Ending, Reason, Run, State
+from cvxvi.check.certificates import Relaxation
+from cvxvi.driver.run import Run
+from cvxvi.driver.state import Ending, Reason, State
 from cvxvi.kkt.system import Point
 from cvxvi.newton import farkas
 
-_RUNNING = 1e-3  # a coordinate that has drifted this share of the most is taken to be running off
-_FAR = 1e9  # in natural units: where a force that levels off has reached its limit
+
+@dataclass(frozen=True)
+class RaySettings:
+    """How a ray is guessed from the drift of a run.
+
+    Attributes:
+        least_drift: A coordinate that has drifted this share of the largest drift belongs to the ray.
+        distance: The scaled distance along the ray at which an F that levels off has reached its limit.
+    """
+
+    least_drift: float = 1e-3
+    distance: float = 1e9
 
 
-def certify(run: Run, state: State) -> State:
-    centre = run.feasible_set.centre
-    has_centre = centre is not None and run.feasible_set.contains(centre)
-    ending = _ray(run, state, centre) if centre is not None and has_centre else None
-    # A ray needs a point of C, and one that lies far along the ray may only seem to keep the constraints.
-    if (ending is not None or not has_centre) and (weights := run.feasible_set.certificate) is not None:
-        ending = Ending(Reason.EMPTY, certificate=weights)
-    return replace(state, ending=ending, certificate_is_due=False, has_sought_proof=True)
+SETTINGS = RaySettings()
 
 
-def is_in_doubt(run: Run, state: State) -> bool:
-    """Whether the best point passes only beside terms that outweigh its data, as far along a ray."""
-    return state.best is not None and state.best.against_data > run.options.tol and not state.has_doubted
+def certify(run: Run, state: State) -> None:
+    """End the run if a certificate is found. Nothing that an earlier call has tried is tried again."""
+    feasible_set = run.feasible_set
+    centre = feasible_set.centre
+    if centre is not None and feasible_set.contains(centre):
+        with contextlib.suppress(TooDense):
+            ray = _find_ray(run, state, centre[: run.system.n])
+            if ray is None:
+                return
+            # A point that lies far along a ray may only seem to be in C, so an empty C is ruled out first.
+            state.ending = ray if feasible_set.certificate is None else _infeasible(feasible_set.certificate)
+    elif feasible_set.certificate is not None:
+        state.ending = _infeasible(feasible_set.certificate)
 
 
-def doubt(run: Run, state: State) -> State:
-    """A point passes within a tolerance and a certificate to rounding, so the certificate prevails."""
+def certify_against_best(run: Run, state: State) -> None:
+    """A point passes within a tolerance and a certificate holds to rounding, so a certificate prevails."""
     assert state.best is not None
-    return certify(run, replace(state, last_point=state.best.point, has_doubted=True))
+    state.newton_point_to_probe = state.best.point
+    certify(run, state)
 
 
-def _ray(run: Run, state: State, centre: Array) -> Ending | None:
-    n = run.system.n
+def _infeasible(weights: Array) -> Ending:
+    return Ending(Reason.INFEASIBLE, certificate=weights)
+
+
+def _find_ray(run: Run, state: State, centre: Array) -> Ending | None:
+    """Try the linear relaxation of the KKT conditions, and then the directions in which the run drifted."""
     if run.feasible_set.is_plainly_bounded:
         return None
-    with contextlib.suppress(TooDense):
-        if not state.has_sought_proof:
-            run.monitor.say("Looking for a certificate that there is no solution")
-            relaxation = Relaxation.of_conditions(run.system)
-            weights = farkas.least_violation(
-                relaxation, partial(is_certificate, relaxation), run.clock
-            ).weights
-            if weights is not None and weights[:n].any():
-                return Ending(Reason.RAY, certificate=weights)
-        for latest in (None if state.method is None else state.method.point, state.last_point):
-            if latest is not None and (weights := _sampled_ray(run, centre[:n], latest)) is not None:
-                return Ending(Reason.RAY, _premise(run, weights), weights)
+    if not state.has_tried_relaxation:
+        state.has_tried_relaxation = True
+        run.monitor.say("Looking for a certificate that there is no solution")
+        weights = farkas.find_certificate(Relaxation.of_conditions(run.system), run.clock).weights
+        if weights is not None and weights[: run.system.n].any():
+            return Ending(Reason.UNBOUNDED, certificate=weights)
+    points = [state.iterate_to_probe, state.newton_point_to_probe]
+    state.iterate_to_probe = None
+    state.newton_point_to_probe = None
+    for point in points:
+        weights = None if point is None else _ray_along_drift(run, centre, point)
+        if weights is not None:
+            is_sampled = run.instance.tape.has_external_function
+            premise = ", if F is monotone as it is at every sample" if is_sampled else ""
+            return Ending(Reason.UNBOUNDED, premise, weights)
     return None
 
 
-def _sampled_ray(run: Run, centre: Array, latest: Point) -> Array | None:
-    """Freeze the maps that intervals cannot bound at their values far along the run's drift."""
-    system, n, sizes = run.system, run.system.n, run.data_scale.columns[: run.system.n]
-    drift = (latest.x - centre) / sizes
-    drift[np.isfinite(np.where(drift > 0, system.upper[:n], system.lower[:n]))] = 0.0
-    if system.is_affine or not 1 < (most := abs(drift).max()) < np.inf:
+def _ray_along_drift(run: Run, centre: Array, point: Point) -> Array | None:
+    """Seek a ray among the coordinates that have drifted from the centre to the point.
+
+    The nonlinear terms, which intervals could not bound, are replaced by their values far along the drift.
+    That only suggests the ray, which `rays.supports` then checks against the true F.
+    """
+    system = run.system
+    if system.is_affine:
         return None
-    running = abs(drift) > _RUNNING * most
-    far = np.where(running, centre + drift * sizes * (_FAR / most), latest.x)
-    frozen = rays.frozen(system, running, lambda tape: np.where(running, tape(far), 0.0))
+    n = system.n
+    sizes = run.data_scale.columns[:n]
+    drift = (point.x - centre) / sizes
+    bound_ahead = np.where(drift > 0, system.upper[:n], system.lower[:n])
+    drift[np.isfinite(bound_ahead)] = 0.0
+    largest = abs(drift).max()
+    if not 1 < largest < np.inf:
+        return None
+    on_ray = abs(drift) > SETTINGS.least_drift * largest
+    far_point = np.where(on_ray, centre + drift * sizes * (SETTINGS.distance / largest), point.x)
+    frozen = rays.frozen(system, on_ray, lambda tape: np.where(on_ray, tape(far_point), 0.0))
     if frozen is None or not np.isfinite(frozen.p).all():
         return None
     relaxation = Relaxation.of_conditions(frozen)
-    relaxation.least[:n][~running] = relaxation.most[:n][~running] = 0.0
-    weights = farkas.least_violation(relaxation, partial(is_certificate, relaxation), run.clock).weights
-    return weights if weights is not None and rays.supports(system, centre, weights) else None
-
-
-def _premise(run: Run, weights: Array) -> str:
-    return ", if F is monotone as it is at every sample" if run.instance.tape.has_external_function else ""
+    relaxation.least[:n][~on_ray] = 0.0
+    relaxation.most[:n][~on_ray] = 0.0
+    weights = farkas.find_certificate(relaxation, run.clock).weights
+    if weights is None or not rays.supports(system, centre, weights):
+        return None
+    return weights

@@ -7,7 +7,7 @@ import numpy as np
 from cvxvi.autodiff import matrices as mx
 from cvxvi.autodiff.matrices import Array
 from cvxvi.check import optimality
-from cvxvi.driver.state import Run
+from cvxvi.driver.run import Run
 from cvxvi.kkt import scaling
 from cvxvi.linalg.solver import LinearSolver
 from cvxvi.newton.candidate import Candidate
@@ -19,7 +19,7 @@ _ALONG = 1e-3  # the share of x by which a move tests that the solutions go on
 _STILL_SOLVES = 1e-5  # the residual after it: above the square of the move, and far below the move itself
 
 
-def conflict(run: Run, certificate: Array | None) -> str:
+def describe_conflict(run: Run, certificate: Array | None) -> str:
     system, culprits = run.system, run.instance.conflict
     if certificate is not None:
         z = certificate[system.N :]
@@ -33,14 +33,14 @@ def conflict(run: Run, certificate: Array | None) -> str:
     return f"No point satisfies all of: {'; '.join(culprits[:_MOST_CULPRITS])}{more}."
 
 
-def direction(run: Run, x: Array) -> str:
+def describe_direction(run: Run, x: Array) -> str:
     x, count = x / abs(x).max(), np.count_nonzero(x)
     largest = np.sort(np.argsort(-abs(x), kind="stable")[: min(_MOST_ENTRIES, count)])
     entries = ", ".join(f"{run.instance.layout.name(index)}: {x[index]:+.3g}" for index in largest)
     return f"the direction ({entries}{', ...' if count > _MOST_ENTRIES else ''})"
 
 
-def worst_conditions(run: Run, at: Candidate) -> str:
+def describe_worst_conditions(run: Run, at: Candidate) -> str:
     errors, point, parts = optimality.errors(run.system, at.point).relative, at.point, []
     for index in np.argsort(-errors, kind="stable")[: min(_MOST_CONDITIONS, np.count_nonzero(errors))]:
         name, force, value = (
@@ -55,9 +55,9 @@ def worst_conditions(run: Run, at: Candidate) -> str:
     return f"The worst conditions: {'; '.join(parts)}." if parts else ""
 
 
-def singularity(run: Run, at: Candidate) -> str:
+def describe_singularity(run: Run, at: Candidate) -> str:
     move = _null_direction(run, at)
-    return "" if move is None else f"The Jacobian is singular along {direction(run, move[: run.system.n])}."
+    return "" if move is None else f"The Jacobian is singular along {describe_direction(run, move[: run.system.n])}."
 
 
 def _null_direction(run: Run, at: Candidate) -> Array | None:
@@ -81,11 +81,11 @@ def _null_direction(run: Run, at: Candidate) -> Array | None:
     )
 
 
-def non_isolation(run: Run, at: Candidate, has_negative_curvature: bool) -> str:
+def describe_non_isolation(run: Run, at: Candidate, is_nonmonotone: bool) -> str:
     """It costs a factorisation, so it needs a hint: F is not monotone, or an entry ignores the level of x."""
     system, x = run.system, at.point.x
     K = system.linearize(at.point.w)
-    if not has_negative_curvature and not np.any(abs(K.J @ x) < _SINGULAR * K.absolute.times(abs(x))):
+    if not is_nonmonotone and not np.any(abs(K.J @ x) < _SINGULAR * K.absolute.times(abs(x))):
         return ""
     if (move := _null_direction(run, at)) is None:
         return ""
@@ -95,6 +95,6 @@ def non_isolation(run: Run, at: Candidate, has_negative_curvature: bool) -> str:
     if not all(optimality.errors(system, point).residual < _STILL_SOLVES for point in moved):
         return ""
     return (
-        f"The solution is not isolated: there are more along {direction(run, move[: system.n])}. If those "
+        f"The solution is not isolated: there are more along {describe_direction(run, move[: system.n])}. If those "
         "are prices, fix one of them as the numeraire."
     )

@@ -2,13 +2,13 @@
 
 from __future__ import annotations
 
-from functools import cached_property, partial
+from functools import cached_property
 
 import numpy as np
 
 from cvxvi.autodiff import matrices as mx
 from cvxvi.autodiff.matrices import Array
-from cvxvi.check.certificates import Relaxation, is_certificate
+from cvxvi.check.certificates import Relaxation
 from cvxvi.check.cones import cone_errors
 from cvxvi.check.term_sizes import ROUNDING, held_to_constant
 from cvxvi.clock import Clock
@@ -147,11 +147,11 @@ class FeasibleSet:
         return np.clip(answer.x * sizes, system.lower[:N], system.upper[:N])
 
     @cached_property
-    def _least_violation(self) -> farkas.Found:
+    def _least_violation(self) -> farkas.LeastViolation:
         relaxation = Relaxation.of_constraints(self._system)
-        found = farkas.least_violation(relaxation, partial(is_certificate, relaxation), self._clock)
+        found = farkas.find_certificate(relaxation, self._clock)
         if found.weights is not None and found.v is not None and self._is_noise(found.weights, found.v):
-            return farkas.Found(None, found.v)
+            return farkas.LeastViolation(None, found.v)
         return found
 
     def _is_noise(self, weights: Array, u: Array) -> bool:

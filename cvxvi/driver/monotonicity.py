@@ -11,7 +11,7 @@ import scipy.sparse as sp
 from cvxvi.autodiff import matrices as mx
 from cvxvi.autodiff.jacobian import Jacobian
 from cvxvi.autodiff.matrices import Array
-from cvxvi.driver.state import Run
+from cvxvi.driver.run import Run
 from cvxvi.kkt import curvature
 from cvxvi.newton.candidate import Candidate
 
@@ -30,26 +30,26 @@ class Evidence:
     """
 
     text: str
-    is_mistake: bool
+    suggests_wrong_sign: bool
 
 
-def near(run: Run, at: Candidate) -> Evidence | None:
+def evidence_near(run: Run, at: Candidate) -> Evidence | None:
     """Look where F's Jacobian at the point suggests a pair."""
-    if run.memory.seemed_monotone(run.instance, at):
+    if run.cache.seemed_monotone(run.instance, at):
         return None
     J = run.system.F.jacobian(at.point.x)
     if (mistake := (_own_slope if run.instance.players is None else _own_cost)(run, at, J)) is not None:
-        return Evidence(mistake, is_mistake=True)
+        return Evidence(mistake, suggests_wrong_sign=True)
     if (direction := curvature.negative_direction(run.system, J, at.scale)) is None:
-        run.memory.note_monotone(run.instance, at)
+        run.cache.note_monotone(run.instance, at)
         return None
     if run.instance.is_rewritten:  # a pair would be one of hidden variables
-        return Evidence("The conditions of this model need not be monotone.", is_mistake=False)
+        return Evidence("The conditions of this model need not be monotone.", suggests_wrong_sign=False)
     pair = _pair_in_C(run, at, direction)
-    return None if pair is None else Evidence(f"F is not monotone: {pair}.", is_mistake=False)
+    return None if pair is None else Evidence(f"F is not monotone: {pair}.", suggests_wrong_sign=False)
 
 
-def on_the_way(run: Run, at: Candidate, last: Array) -> Evidence | None:
+def evidence_along_run(run: Run, at: Candidate, last: Array) -> Evidence | None:
     """Look between neighbours on the segment from the method's first iterate to its last."""
     if (first := run.start.in_C) is None or run.F.jacobian_cost > 1 or run.instance.is_rewritten:
         return None
@@ -58,7 +58,7 @@ def on_the_way(run: Run, at: Candidate, last: Array) -> Evidence | None:
     for a, b in itertools.pairwise(points):
         run.clock.check()
         if (pair := _violation(run, at, a, b)) is not None:
-            return Evidence(f"F is not monotone: {pair}.", is_mistake=False)
+            return Evidence(f"F is not monotone: {pair}.", suggests_wrong_sign=False)
     return None
 
 

@@ -1,81 +1,99 @@
-"""One solve: a loop over explicit state. Each phase takes the state and returns the next."""
+"""One solve: the loop that runs the table of stages in `stages.py`."""
 
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
-from dataclasses import replace
+from functools import partial
 
 from cvxvi.autodiff.matrices import Array
 from cvxvi.clock import Clock, TimeLimitReached
-from cvxvi.driver import acceleration, certification, iteration, outcome
+from cvxvi.driver import outcome
 from cvxvi.driver.cache import SolveCache
 from cvxvi.driver.options import Options
+from cvxvi.driver.run import Run
+from cvxvi.driver.stages import STAGES, Phase, Stage
 from cvxvi.driver.start import Guess
-from cvxvi.driver.state import Ending, Reason, Run, State
-from cvxvi.errors import Breakdown, ModelError
+from cvxvi.driver.state import Ending, Reason, State
+from cvxvi.errors import Breakdown, ModelError, TooLarge
 from cvxvi.model.instance import Instance
+from cvxvi.progress import Progress
 from cvxvi.result import Result
 
-Phase = Callable[[Run, State], State]
+_STAGES_OF = {phase: [stage for stage in STAGES if stage.phase is phase] for phase in Phase}
 
 
 def solve(
-    instance: Instance, options: Options, guess: Guess, memory: SolveCache, began: float
+    instance: Instance, options: Options, guess: Guess, cache: SolveCache, began: float
 ) -> tuple[Result, Array | None]:
-    """The result, and the primal-dual vector behind it if it has one.
+    """Return the result, and the primal-dual vector w of its point if it has one.
+
+    Args:
+        instance: The compiled model at the Parameters' current values.
+        options: The arguments of `Problem.solve`.
+        guess: What is known of the start.
+        cache: What earlier solves of the model have left.
+        began: The reading of `time.perf_counter()` from which the time limit counts.
 
     Raises:
         SolverError: If the run fails. This, Ctrl-C and a callback's exception carry the best point as
-        `.result`.
+            `.result`.
     """
     limit = math.inf if options.time_limit is None else options.time_limit
-    run, state = Run(instance, options, guess, memory, Clock(limit, began)), State()
-    phase: Phase = iteration.begin
-    while state.ending is None:
-        try:
-            state = phase(run, state)
-        except TimeLimitReached:
-            state = replace(state, ending=_time_limit(run))
-        except Breakdown as cause:
-            state = _after_breakdown(run, state, cause)
-        except (ModelError, Warning):
-            raise
-        except BaseException as error:
-            raise outcome.interrupted(run, state, error) from outcome.cause_of(error)
-        phase = _next_phase(run, state)
+    run = Run(instance, options, guess, cache, Clock(limit, began))
+    state = State()
+    try:
+        with Progress(partial(_describe_progress, run, state), shown=False if options.verbose else None):
+            _run_stages(run, state)
+    except TimeLimitReached:
+        if state.ending is None:
+            state.ending = Ending(Reason.TIME_LIMIT, f"The time limit of {limit:g} s was reached")
+    except (ModelError, Warning):
+        raise
+    except BaseException as error:
+        raise outcome.interrupted(run, state, error) from outcome.cause_of(error)
     return outcome.conclude(run, state)
 
 
-def _next_phase(run: Run, state: State) -> Phase:
-    options = run.options
-    owes_backend = options.backend.named and state.iterations == 0 < options.max_iters and not state.failure
-    is_solved = state.residual <= options.tol and not owes_backend
-    if is_solved and not state.newton_is_due:
-        return certification.doubt if certification.is_in_doubt(run, state) else _end(Ending(Reason.SOLVED))
-    if run.clock.seconds_left <= 0:
-        return _end(_time_limit(run))
-    if state.certificate_is_due and not is_solved:
-        return certification.certify
-    if state.newton_is_due:
-        return acceleration.accelerate
-    if state.failure:
-        return _end(Ending(Reason.FAILED, state.failure))
-    if state.iterations >= options.max_iters:
-        return _end(Ending(Reason.LIMIT, f"The limit of {options.max_iters} iterations was reached"))
-    return iteration.iterate
+def _run_stages(run: Run, state: State) -> None:
+    def is_over() -> bool:
+        return state.ending is not None or state.residual <= run.options.tol
+
+    for stage in _STAGES_OF[Phase.OPENING]:
+        if state.ending is None:
+            _run_stage(stage, run, state)
+    for stage in _STAGES_OF[Phase.FIRST]:
+        if not is_over():
+            _run_stage(stage, run, state)
+    while not is_over():
+        for stage in _STAGES_OF[Phase.REPEATED]:
+            if not is_over():
+                _run_stage(stage, run, state)
+    for stage in _STAGES_OF[Phase.CLOSING]:
+        _run_stage(stage, run, state)
 
 
-def _after_breakdown(run: Run, state: State, cause: Breakdown) -> State:
-    """A certificate may explain it. Otherwise, or after a second one, the run has failed."""
-    if state.failure:
-        return replace(state, ending=Ending(Reason.FAILED, state.failure))
-    return replace(state, failure=str(cause), certificate_is_due=True, newton_is_due=False)
+def _run_stage(stage: Stage, run: Run, state: State) -> None:
+    """Run the stage if its conditions hold."""
+    try:
+        for condition in stage.when:
+            if not condition(run, state):
+                return
+        if stage.phase is not Phase.OPENING:
+            run.clock.check()
+        state.stage = stage.name
+        stage.action(run, state)
+    except Breakdown as cause:
+        if state.ending is None:
+            state.ending = Ending(Reason.FAILED, str(cause))
+    except TooLarge as refusal:
+        if stage.is_essential:
+            raise
+        run.monitor.say(f"Skipped: {refusal}")
+        state.refusal = str(refusal)
 
 
-def _time_limit(run: Run) -> Ending:
-    return Ending(Reason.LIMIT, f"The time limit of {run.clock.limit:g} s was reached")
-
-
-def _end(ending: Ending) -> Phase:
-    return lambda run, state: replace(state, ending=ending)
+def _describe_progress(run: Run, state: State) -> str:
+    history = run.monitor.history
+    residual = min(state.residual, history[-1].residual) if history else math.inf
+    counts = f"{state.iterations} iterations, {run.monitor.newton_steps} Newton steps"
+    return f"cvxvi: {run.clock.elapsed:.0f} s, residual {residual:.1e}, {counts}: {state.stage}"

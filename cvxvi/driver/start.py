@@ -43,7 +43,7 @@ class Start:
         return starts.default(system)
 
     @cached_property
-    def rough(self) -> Point | None:
+    def clipped(self) -> Point | None:
         """The guess inside its bounds, which is all that Newton steps need. None if F is not finite there."""
         system = self._system
         if self.is_given:
@@ -60,7 +60,7 @@ class Start:
             point = self._system.at(self._system.default_point()) if self.has_multipliers else self._default
             if point.is_finite:
                 return point
-        return self.rough or self.feasible
+        return self.clipped or self.feasible
 
     @cached_property
     def in_C(self) -> Array | None:
@@ -74,9 +74,9 @@ class Start:
         if self.is_given:
             moved = self._region.nearest(np.where(self._is_known, self._guess.x, centre[:n]))
             return self._with_multipliers(centre if moved is None else moved)
-        if self.rough is not None and np.array_equal(centre, system.default_point()[: system.N]):
-            if self._region.contains(self.rough.w[: system.N]):
-                return self.rough.w
+        if self.clipped is not None and np.array_equal(centre, system.default_point()[: system.N]):
+            if self._region.contains(self.clipped.w[: system.N]):
+                return self.clipped.w
         return self._with_multipliers(centre)
 
     @cached_property
@@ -88,8 +88,8 @@ class Start:
         system, n, w = self._system, self._system.n, self.in_C
         if w is None:
             raise Breakdown("no point of C was found, and no proof that there is none")
-        if self.rough is not None and np.array_equal(w, self.rough.w):
-            return self.rough
+        if self.clipped is not None and np.array_equal(w, self.clipped.w):
+            return self.clipped
         if (point := system.at(w)).is_finite:
             return point
         centre = w if self._region.centre is None else self._with_multipliers(self._region.centre)

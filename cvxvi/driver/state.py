@@ -1,136 +1,104 @@
-"""What a run is given, and where it stands."""
+"""Where a run stands. The stages read this and write to it."""
 
 from __future__ import annotations
 
 import enum
 import math
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
-from functools import cached_property
+from dataclasses import dataclass, field
 
 from cvxvi.autodiff.matrices import Array
-from cvxvi.check import optimality
-from cvxvi.clock import Clock
-from cvxvi.driver.cache import SolveCache
-from cvxvi.driver.feasible_set import FeasibleSet
-from cvxvi.driver.monitor import Monitor
-from cvxvi.driver.options import Options
-from cvxvi.driver.start import Guess, Start
-from cvxvi.kkt import scaling
-from cvxvi.kkt.operator import Operator
 from cvxvi.kkt.scaling import Scale
 from cvxvi.kkt.system import Linearization, Point
-from cvxvi.model.instance import Instance
-from cvxvi.newton.candidate import Candidate, round_to_candidate
+from cvxvi.newton.candidate import Candidate
 from cvxvi.proximal.method import Step
-from cvxvi.proximal.prox import Prox
-
-_FAR = 1e-6  # from a larger merit, Newton steps are a better guide to the zeros than rounding is
-INACCURATE = 1e-4  # the largest residual that is called `optimal_inaccurate`
-
-
-class Run:
-    """The givens of one solve.
-
-    `system` is the instance's, with an F that counts evaluations and minds the clock.
-    """
-
-    def __init__(
-        self, instance: Instance, options: Options, guess: Guess, memory: SolveCache, clock: Clock
-    ) -> None:
-        self.instance, self.options, self.guess, self.memory, self.clock = (
-            instance,
-            options,
-            guess,
-            memory,
-            clock,
-        )
-        self.F = Operator(instance.tape, instance.F.lower, instance.F.upper, clock.check)
-        self.system = replace(instance.system, F=self.F)
-        self.system.share_linearization(instance.system)
-        self.monitor, self.feasible_set = Monitor(options, clock), FeasibleSet(instance, clock)
-        self.start = Start(instance, self.system, guess, self.feasible_set)
-        self.prox = Prox(instance, options.backend, memory.subproblems, clock)
-
-    @cached_property
-    def data_scale(self) -> Scale:
-        """The natural units that the model's data suggest."""
-        return self.memory.data_scale(self.instance, self.system, self.start.origin)
-
-    def assess(self, point: Point) -> Candidate:
-        scale = scaling.from_point(self.system, point, self.data_scale)
-        return round_to_candidate(self.system, point, scale, self.data_scale, self.options.tol)
-
-    def glance(self, point: Point) -> Candidate:
-        """As `assess`, but a point far from any solution is taken as it is, in the data's units."""
-        if self.merit(point) > _FAR and (residual := optimality.errors(self.system, point).residual) > max(
-            _FAR, self.options.tol
-        ):
-            return Candidate(point, residual, self.data_scale)
-        return self.assess(point)
-
-    def merit(self, point: Point) -> float:
-        """The natural residual's norm. Far from a solution it ranks points, which the residual cannot."""
-        return float(abs(scaling.natural_residual(self.system, point, self._conformed)).max())
-
-    def better(self, old: Candidate | None, new: Candidate) -> Candidate:
-        if old is None or min(old.residual, new.residual) < INACCURATE:
-            return new if old is None or new.residual <= old.residual else old
-        return new if self.merit(new.point) < self.merit(old.point) else old
-
-    @cached_property
-    def _conformed(self) -> Scale:
-        return self.data_scale.admissible(self.system)
 
 
 class Reason(enum.Enum):
-    """Why a run ended."""
+    """Why a run ended, other than by a point that passes."""
 
-    SOLVED = enum.auto()
-    EMPTY = enum.auto()  # with a certificate
-    RAY = enum.auto()  # likewise
-    LIMIT = enum.auto()
+    INFEASIBLE = enum.auto()  # C is proved empty
+    UNBOUNDED = enum.auto()  # a ray proves that there is no solution
+    ITERATION_LIMIT = enum.auto()
+    TIME_LIMIT = enum.auto()
+    CALLBACK = enum.auto()
     FAILED = enum.auto()
 
 
 @dataclass(frozen=True)
 class Ending:
+    """Why a run ended. `detail` goes into the message, and `certificate` has a weight for each condition."""
+
     reason: Reason
     detail: str = ""
     certificate: Array | None = None
 
 
-@dataclass(frozen=True)
-class Method:
-    """The paper's method in mid-run: its iterates, the last of them, and the units that it steps in."""
+STOPPED_BY_CALLBACK = Ending(Reason.CALLBACK, "The callback stopped the run")
+
+
+@dataclass
+class MethodState:
+    """The proximal method in mid-run.
+
+    Attributes:
+        steps: The iterates to come.
+        point: The last iterate.
+        step_scale: The scaling in which the method takes its steps.
+        K: The Jacobian of the KKT residual at a recent iterate, for estimates of the residual.
+        scale: The scaling at that iterate.
+        linearized_at: The x of that iterate.
+        unmoved: The number of iterations in a row that have left x as it was.
+    """
 
     steps: Iterator[Step]
     point: Point
-    units: Scale
-    K: Linearization  # at a recent iterate, for estimates of the residual
-    scale: Scale  # likewise
+    step_scale: Scale
+    K: Linearization
+    scale: Scale
     linearized_at: Array
-    unmoved: int = 0  # iterations in a row that left x as it was
+    unmoved: int = 0
 
 
-@dataclass(frozen=True)
+@dataclass
 class State:
-    """`best` lies in C, or all but solves the problem."""
+    """What a run has found so far.
 
+    Attributes:
+        stage: The name of the stage that is running.
+        best: The best point. It lies in C, or it passes.
+        best_is_from_newton: Whether Newton steps found that point.
+        method: The proximal method, once it has begun.
+        iterations: Its iterations so far.
+        next_review: The iteration at which its current round ends.
+        last_gain: The residual and the iteration at which the residual last fell by a real amount.
+        failure: Why the method cannot go on. The other stages of its round are still tried.
+        newton_diverged: Whether the last Newton steps ended on a point too large to be checked.
+        newton_gained: Whether the last Newton steps improved on the best point.
+        iterate_to_probe: An iterate along which no ray has been sought yet.
+        newton_point_to_probe: The same for the point at which failed Newton steps ended.
+        has_tried_relaxation: Whether the certificate that depends on the model alone has been sought.
+        refusal: The message of the last stage that did not fit in memory.
+        ending: Why the run ended, unless it goes on or a point has passed.
+    """
+
+    stage: str = ""
     best: Candidate | None = None
-    method: Method | None = None
+    best_is_from_newton: bool = False
+    method: MethodState | None = None
     iterations: int = 0
-    attempts: int = 0  # at Newton steps
-    newton_is_due: bool = False
-    certificate_is_due: bool = False
-    has_sought_proof: bool = False  # of the kind that depends on the model alone
-    has_doubted: bool = False  # a point that passed has been set against a certificate
-    next_review: int = 0  # the iteration after which other things are tried again
-    last_point: Point | None = None  # where failed Newton steps ended up
-    last_gain: tuple[float, int] = (math.inf, 0)  # the residual and the iteration of the last real gain
-    failure: str = ""  # why the method cannot go on
+    next_review: int = 0
+    last_gain: tuple[float, int] = field(default=(math.inf, 0))
+    failure: str = ""
+    newton_diverged: bool = False
+    newton_gained: bool = False
+    iterate_to_probe: Point | None = None
+    newton_point_to_probe: Point | None = None
+    has_tried_relaxation: bool = False
+    refusal: str = ""
     ending: Ending | None = None
 
     @property
     def residual(self) -> float:
+        """That of the best point."""
         return math.inf if self.best is None else self.best.residual

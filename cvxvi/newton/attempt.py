@@ -1,51 +1,145 @@
-"""One attempt to finish a solve with Newton steps. The cheapest kind that may work goes first."""
+"""The kinds of Newton step that are tried from one start, in order, as two tables."""
 
 from __future__ import annotations
 
-from collections.abc import Callable
-from dataclasses import replace
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
 from cvxvi.kkt import curvature, scaling
 from cvxvi.kkt.scaling import Scale
 from cvxvi.kkt.system import Point, System
-from cvxvi.newton import conic, fischer_burmeister, interior, josephy, semismooth
+from cvxvi.linalg.second_order import ConicSolver
+from cvxvi.newton import cone_interior, fischer_burmeister, interior, josephy, semismooth
 from cvxvi.newton.search import Search
 
-_ACTIVE_SET_STEPS = 30  # more would cost as much as a whole run of interior steps
-_FEW_ROWS = 0.1  # inequalities for each variable, up to which C is nearly a box
-_MOST_FOR_SECOND_OPINION = 20_000  # entries of K, up to which a Josephy step comes cheap
+
+@dataclass(frozen=True)
+class AttemptSettings:
+    """The sizes at which one kind of step becomes cheaper than another.
+
+    Attributes:
+        semismooth_steps: More of them would cost as much as a whole run of interior-point steps.
+        few_inequalities: The inequalities for each variable up to which C is nearly a box.
+        small_conic: The entries of K up to which Clarabel's larger system beats the overhead of NumPy.
+        small_for_fallback: The entries of K up to which a Josephy-Newton step is cheap.
+        large_dense: The variables beyond which Clarabel is slow on a dense Jacobian.
+    """
+
+    semismooth_steps: int = 30
+    few_inequalities: float = 0.1
+    small_conic: int = 4000
+    small_for_fallback: int = 20_000
+    large_dense: int = 50
+
+
+SETTINGS = AttemptSettings()
+
+
+@dataclass
+class _Attempt:
+    """A start, and the facts about it that choose the kinds of step. Each is computed when first needed."""
+
+    search: Search
+    point: Point
+    scale: Scale
+    is_warm: bool
+
+    @property
+    def system(self) -> System:
+        return self.search.system
+
+    @property
+    def has_cones(self) -> bool:
+        return bool(self.system.cones)
+
+    @cached_property
+    def is_nonmonotone(self) -> bool:
+        return has_negative_curvature(self.system, self.point, self.scale)
+
+    @cached_property
+    def entries(self) -> float:
+        """The number of entries of K."""
+        return float(self.system.linearize(self.point.w).counts.sum())
+
+    @property
+    def is_nearly_separable(self) -> bool:
+        """Without multipliers, the active set can be guessed only if C is nearly a box and diag(K) > 0."""
+        system = self.system
+        is_inequality = np.isinf(system.upper[system.N :]) & np.isfinite(system.lower[system.N :])
+        if system.cones or is_inequality.sum() > SETTINGS.few_inequalities * system.N:
+            return False
+        return bool(np.all(system.linearize(self.point.w).diagonal()[: system.N] > 0))
+
+    @property
+    def is_large_and_dense(self) -> bool:
+        J = self.system.linearize(self.point.w).J
+        is_dense = isinstance(J.matrix, np.ndarray) or bool(J.factors) or J.product is not None
+        return is_dense and self.system.n > SETTINGS.large_dense
+
+    @property
+    def has_only_second_order_cones(self) -> bool:
+        return self.has_cones and ConicSolver.applies(self.system)
+
+
+@dataclass(frozen=True)
+class _Kind:
+    """A kind of Newton step, and when it is tried."""
+
+    run: Callable[[Search, Point, Scale], None]
+    when: Callable[[_Attempt], bool]
+
+
+def _semismooth(search: Search, point: Point, scale: Scale) -> None:
+    semismooth.run(search, point, scale, SETTINGS.semismooth_steps, patience=2)
+
+
+def _semismooth_near_solution(search: Search, point: Point, scale: Scale) -> None:
+    """Scale each nonlinear condition by its own terms.
+
+    In a shared scaling, a small variable may seem to belong on its bound, and then so do its neighbours.
+    """
+    if not search.system.is_affine:
+        scale = scaling.local(search.system, point, scale)
+    _semismooth(search, point, scale)
+
+
+_KINDS = (
+    _Kind(_semismooth_near_solution, lambda at: at.is_warm),
+    _Kind(_semismooth, lambda at: not at.is_warm and at.is_nearly_separable),
+    # Interior-point steps forget the start, which matters where there may be several solutions.
+    _Kind(fischer_burmeister.run, lambda at: not at.has_cones and at.is_warm and at.is_nonmonotone),
+    _Kind(interior.run, lambda at: not at.has_cones),
+    _Kind(cone_interior.run, lambda at: at.has_only_second_order_cones and at.entries > SETTINGS.small_conic),
+    _Kind(josephy.sketch, lambda at: at.has_cones and at.is_large_and_dense),
+    _Kind(josephy.run, lambda at: at.has_cones),
+    _Kind(cone_interior.run, lambda at: at.has_only_second_order_cones and at.entries <= SETTINGS.small_conic),
+)
+
+# For a system without cones, on which the kinds above have failed.
+_FALLBACK_KINDS = (
+    _Kind(fischer_burmeister.run, lambda at: at.is_nonmonotone),
+    _Kind(josephy.run, lambda at: not at.is_nonmonotone and at.entries <= SETTINGS.small_for_fallback),
+    _Kind(
+        fischer_burmeister.run,
+        lambda at: (
+            not at.is_nonmonotone and at.entries <= SETTINGS.small_for_fallback and not at.system.is_affine
+        ),
+    ),
+)
 
 
 def run(search: Search, point: Point, scale: Scale, warm: bool) -> None:
     """Leave the best point found in `search`. `warm` says that the point may lie near a solution."""
-    system = search.system
-    if warm or _is_nearly_separable(system, point):
-        # In shared units, a small sector's force may look large enough to close it, and then its market too.
-        units = scaling.local(system, point, scale) if warm and not system.is_affine else scale
-        semismooth.run(search, point, units, _ACTIVE_SET_STEPS, patience=2)
-    if search.is_finished:
-        return
-    kinds: list[Callable[[Search, Point, Scale], None]]
-    if system.cones:
-        kinds = [conic.run]
-    elif warm and has_negative_curvature(system, point, scale):  # interior steps would give up the start
-        kinds = [fischer_burmeister.run, interior.run]
-    else:
-        kinds = [interior.run]
-    for kind in kinds:
-        if not search.is_finished:
-            kind(search, point, scale)
+    _try_in_order(_KINDS, _Attempt(search, point, scale, warm))
 
 
-def from_corner(search: Search) -> None:
-    """Start from the point of the box nearest to zero, so that the data alone set the units."""
-    system = search.system
-    corner = system.at(np.clip(0.0, system.lower, system.upper))
-    inner = replace(search, data_scale=scaling.from_data(system, corner))
-    run(inner, corner, inner.data_scale, warm=False)
-    search.best = inner.best
+def fallback_methods(search: Search, point: Point, scale: Scale) -> None:
+    """Try what is left from a point at which `run` has failed. With cones, nothing is left."""
+    if not search.system.cones:
+        _try_in_order(_FALLBACK_KINDS, _Attempt(search, point, scale, is_warm=False))
 
 
 def has_negative_curvature(system: System, point: Point, scale: Scale) -> bool:
@@ -53,22 +147,10 @@ def has_negative_curvature(system: System, point: Point, scale: Scale) -> bool:
     return curvature.negative_direction(system, system.F.jacobian(point.x), scale) is not None
 
 
-def _is_nearly_separable(system: System, point: Point) -> bool:
-    """Without multipliers, guessing active sets pays only where F is strictly monotone and C nearly a box."""
-    rows = np.isinf(system.upper[system.N :]) & np.isfinite(system.lower[system.N :])
-    if system.cones or rows.sum() > _FEW_ROWS * system.N:
-        return False
-    return bool(np.all(system.linearize(point.w).diagonal()[: system.N] > 0))
-
-
-def fallback_methods(search: Search, point: Point, scale: Scale) -> None:
-    """What is left to try from a point at which interior steps have failed."""
-    system = search.system
-    if system.cones or search.is_finished:
-        return
-    if has_negative_curvature(system, point, scale):
-        fischer_burmeister.run(search, point, scale)
-    elif system.linearize(point.w).counts.sum() <= _MOST_FOR_SECOND_OPINION:
-        josephy.run(search, point, scale)
-        if not search.is_finished and not system.is_affine:
-            fischer_burmeister.run(search, point, scale)
+def _try_in_order(kinds: Sequence[_Kind], attempt: _Attempt) -> None:
+    """Stop as soon as a point passes or the time is up."""
+    for kind in kinds:
+        if attempt.search.is_finished:
+            return
+        if kind.when(attempt):
+            kind.run(attempt.search, attempt.point, attempt.scale)

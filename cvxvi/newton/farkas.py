@@ -1,92 +1,138 @@
-"""The search for a certificate: where conditions cannot all hold, their least-squares violation is one."""
+"""The search for a Farkas certificate.
+
+If the linear conditions `matrix @ v + offset` of a relaxation cannot all hold, their violation at the v that
+minimises its norm is a certificate. That least-squares problem is solved by Newton steps, as a KKT system
+whose multipliers are the violations.
+"""
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from cvxvi.autodiff import matrices as mx
 from cvxvi.autodiff.matrices import Array
-from cvxvi.check.certificates import Relaxation
-from cvxvi.check.term_sizes import ROUNDING
+from cvxvi.check.certificates import Relaxation, is_certificate
 from cvxvi.clock import Clock
 from cvxvi.kkt import scaling
-from cvxvi.kkt.cones import ConeGroup
 from cvxvi.kkt.operator import Affine
 from cvxvi.kkt.scaling import Scale
 from cvxvi.kkt.system import ConstraintMatrix, Point, System
 from cvxvi.newton import attempt
 from cvxvi.newton.candidate import Candidate
 from cvxvi.newton.search import Search
+from cvxvi.tolerances import ROUNDING
 
-# Weights below these shares of the largest, in natural units, are tried at zero: first as many as may be.
-_CUTS = (1e-4, 1e-7, 1e-10, 1e-13)
-_OPEN_END = 1e-4  # a term that never reaches zero is kept this far from it, in natural units
+
+@dataclass(frozen=True)
+class FarkasSettings:
+    """Both numbers are in scaled variables.
+
+    Attributes:
+        cutoffs: Weights below each of these shares of the largest are set to zero in turn, until the rest
+            pass the check. An interior-point method leaves no exact zeros.
+        open_end_margin: A term that never reaches zero, such as exp(x), is kept this far from it.
+    """
+
+    cutoffs: tuple[float, ...] = (1e-4, 1e-7, 1e-10, 1e-13)
+    open_end_margin: float = 1e-4
+
+
+SETTINGS = FarkasSettings()
 
 
 @dataclass
-class Found:
-    """Weights that passed the check, or else the v that comes nearest to meeting the conditions."""
+class LeastViolation:
+    """The weights of a certificate if one was found, and the v that comes nearest to the conditions."""
 
     weights: Array | None
     v: Array | None
 
 
-def least_violation(relaxation: Relaxation, check: Callable[[Array], bool], clock: Clock) -> Found:
-    """Minimise the sum of the squared violations, in natural units, until `check` accepts them as weights."""
-    found = _solve(relaxation, check, clock, open_ends=False)
-    has_open_ends = np.any(relaxation.nonzero & ((relaxation.lower == 0) | (relaxation.upper == 0)))
-    return (
-        _solve(relaxation, check, clock, open_ends=True) if has_open_ends and found.weights is None else found
+def find_certificate(relaxation: Relaxation, clock: Clock) -> LeastViolation:
+    """Minimise the sum of the squared scaled violations, until they pass as a certificate."""
+    if not np.any(relaxation.least < relaxation.most):
+        return LeastViolation(None, np.clip(0.0, relaxation.lower, relaxation.upper))
+    system = _system_of(relaxation)
+    scale = scaling.from_constraints(system)
+    found = _minimise_violation(relaxation, system, scale, clock)
+    has_open_end = relaxation.nonzero & ((relaxation.lower == 0) | (relaxation.upper == 0))
+    if found.weights is None and has_open_end.any():
+        found = _minimise_violation(relaxation, _without_open_ends(relaxation, system, scale), scale, clock)
+    return found
+
+
+def _system_of(relaxation: Relaxation) -> System:
+    """The KKT system in w = (v, weights), with a row for each condition that may have a weight."""
+    width = relaxation.matrix.shape[1]
+    may_have_weight = relaxation.least < relaxation.most
+    rows = np.flatnonzero(may_have_weight)
+    index_in_w = width + np.cumsum(may_have_weight) - 1
+    weight_cones = [replace(group, index=index_in_w[group.index]) for group in relaxation.cones]
+    zeros = np.zeros(width)
+    return System(
+        n=width,
+        F=Affine.diagonal(zeros, zeros, zeros),
+        smooth=None,
+        p=zeros,
+        G=ConstraintMatrix(mx.best_format(-relaxation.matrix[rows])),
+        h=relaxation.offset[rows],
+        kappa=np.zeros(len(rows)),
+        lower=np.concatenate([relaxation.lower, relaxation.least[rows]]),
+        upper=np.concatenate([relaxation.upper, relaxation.most[rows]]),
+        cones=[*relaxation.own_cones, *weight_cones],
     )
 
 
-def _solve(relaxation: Relaxation, check: Callable[[Array], bool], clock: Clock, open_ends: bool) -> Found:
-    r, width = relaxation, relaxation.matrix.shape[1]
-    rows, zeros = np.flatnonzero(r.least < r.most), np.zeros(width)
-    place = width + np.cumsum(r.least < r.most) - 1
-    cones: list[ConeGroup] = [*r.own_cones, *(replace(group, index=place[group.index]) for group in r.cones)]
-    system = System(
-        width, Affine.diagonal(zeros, zeros, zeros), None, zeros, ConstraintMatrix(mx.best_format(-r.matrix[rows])),
-        r.offset[rows], np.zeros(len(rows)), np.concatenate([r.lower, r.least[rows]]),
-        np.concatenate([r.upper, r.most[rows]]), cones,
-    )  # fmt: skip
-    scale = scaling.from_constraints(system)
-    if open_ends:
-        inward = np.pad(r.nonzero * _OPEN_END * scale.columns[:width], (0, len(rows)))
-        lower, upper = (
-            system.lower + inward * (system.lower == 0),
-            system.upper - inward * (system.upper == 0),
-        )
-        system = replace(system, lower=np.minimum(lower, upper), upper=upper)
-    system = replace(system, kappa=scale.metric[width:])
+def _without_open_ends(relaxation: Relaxation, system: System, scale: Scale) -> System:
+    """Move each bound at zero inward, for the terms that never reach it."""
+    margins = np.zeros(system.size)
+    margins[: system.n] = np.where(relaxation.nonzero, SETTINGS.open_end_margin * scale.columns[: system.n], 0)
+    lower = np.where(system.lower == 0, margins, system.lower)
+    upper = np.where(system.upper == 0, -margins, system.upper)
+    return replace(system, lower=np.minimum(lower, upper), upper=upper)
 
-    def accepted(point: Point) -> Array | None:
-        weights, shares = np.zeros(len(r.least)), abs(point.w / scale.columns)[width:]
-        # Any one block that has a certificate will do, and the others' weights may still be noise.
-        labels = scale.blocks.labels[width:]
-        in_block = labels == labels[np.argmax(shares)]
-        for cut in _CUTS if shares.max() > ROUNDING else ():
-            weights[rows] = np.where(in_block & (shares > cut * shares.max()), point.w[width:], 0.0)
-            if check(weights):
-                return weights
-        return None
 
-    found: list[Array] = []
-
-    class ForCertificate(Search):
-        def assess(self, point: Point, near: Scale) -> Candidate:
-            if (weights := accepted(point)) is None:
-                return super().assess(point, near)
-            found.append(weights)
-            return Candidate(point, 0.0, near)
-
-    if not len(rows):
-        return Found(None, np.clip(0.0, r.lower, r.upper))
-    search = ForCertificate(system, scale, ROUNDING, clock)
+def _minimise_violation(relaxation: Relaxation, system: System, scale: Scale, clock: Clock) -> LeastViolation:
+    # With κ > 0, each row reads violation = κ weight, which makes this a least-squares problem.
+    system = replace(system, kappa=scale.metric[system.n :])
+    search = _CertificateSearch(relaxation, system, scale, clock)
     origin = system.at(np.clip(0.0, system.lower, system.upper))
     attempt.run(search, origin, scale, warm=False)
     attempt.fallback_methods(search, origin, scale)
-    return Found(found[0] if found else None, None if search.best is None else search.best.point.w[:width])
+    return LeastViolation(search.weights, None if search.best is None else search.best.point.x)
+
+
+class _CertificateSearch(Search):
+    """A search that ends at the first point whose multipliers are a certificate."""
+
+    def __init__(self, relaxation: Relaxation, system: System, scale: Scale, clock: Clock) -> None:
+        super().__init__(system, scale, ROUNDING, clock)
+        self._relaxation = relaxation
+        self.weights: Array | None = None
+
+    def assess(self, point: Point, scale: Scale) -> Candidate:
+        if self.weights is None:
+            self.weights = self._certificate_at(point)
+        if self.weights is None:
+            return super().assess(point, scale)
+        return Candidate(point, 0.0, scale)
+
+    def _certificate_at(self, point: Point) -> Array | None:
+        relaxation = self._relaxation
+        n = self.system.n
+        multipliers = point.w[n:]
+        sizes = abs(multipliers / self.data_scale.columns[n:])
+        if not sizes.max() > ROUNDING:
+            return None
+        # A certificate in any one block will do, and the weights of the others may still be rounding errors.
+        labels = self.data_scale.blocks.labels[n:]
+        in_block = labels == labels[np.argmax(sizes)]
+        weights = np.zeros(len(relaxation.least))
+        for cutoff in SETTINGS.cutoffs:
+            is_kept = in_block & (sizes > cutoff * sizes.max())
+            weights[relaxation.least < relaxation.most] = np.where(is_kept, multipliers, 0.0)
+            if is_certificate(relaxation, weights):
+                return weights
+        return None

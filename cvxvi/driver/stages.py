@@ -1,0 +1,186 @@
+"""The order of attempts: everything that a solve may try, as one table.
+
+`solve.py` reads `STAGES` from the top, and skips a stage unless all its conditions hold. The phase of a stage
+says how often it is reached. Most problems are solved by the first stage of Newton steps that applies.
+
+A stage of Newton steps fixes only the start. The kinds of step that are tried from a start are the table in
+`newton/attempt.py`.
+"""
+
+from __future__ import annotations
+
+import enum
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+from cvxvi.driver import acceleration, certification, iteration, stalling
+from cvxvi.driver.run import Run
+from cvxvi.driver.state import Reason, State
+from cvxvi.newton import attempt
+
+
+class Phase(enum.Enum):
+    """When a stage is reached. A point passes when its residual is within the tolerance."""
+
+    OPENING = enum.auto()  # once, even if the start passes
+    FIRST = enum.auto()  # once, unless a point has passed or the run has ended
+    REPEATED = enum.auto()  # in rounds, until a point passes or the run ends
+    CLOSING = enum.auto()  # once, however the run ended, unless its time is up
+
+
+@dataclass(frozen=True)
+class Stage:
+    """One attempt.
+
+    Attributes:
+        phase: When the stage is reached.
+        name: What `verbose` and the line of progress call it.
+        action: Does the work, and writes what it finds to the state.
+        when: The conditions under which it runs.
+        is_essential: Whether the solve is refused if the stage does not fit in memory. Any other stage that
+            does not fit is skipped.
+    """
+
+    phase: Phase
+    name: str
+    action: Callable[[Run, State], None]
+    when: Sequence[Callable[[Run, State], bool]] = ()
+    is_essential: bool = False
+
+
+def newton_allowed(run: Run, state: State) -> bool:
+    return run.options.uses_newton
+
+
+def backend_named(run: Run, state: State) -> bool:
+    return run.options.backend.named and run.options.max_iters > 0
+
+
+def start_given(run: Run, state: State) -> bool:
+    return run.start.is_given
+
+
+def has_iterate(run: Run, state: State) -> bool:
+    return state.method is not None and state.method.point.is_finite
+
+
+def no_cones(run: Run, state: State) -> bool:
+    return not run.system.cones
+
+
+def affine_steps_diverged(run: Run, state: State) -> bool:
+    return run.system.is_affine and state.newton_diverged
+
+
+def start_matters(run: Run, state: State) -> bool:
+    """On a monotone affine problem, interior-point steps that fail from one start fail from any."""
+    if not run.system.is_affine:
+        return True
+    return attempt.has_negative_curvature(run.system, run.start.origin, run.data_scale)
+
+
+def passed_without_newton(run: Run, state: State) -> bool:
+    """The start or an iterate of the method has passed, and has digits left to gain."""
+    is_inexact = 0 < state.residual <= run.options.tol
+    return state.ending is None and is_inexact and not state.best_is_from_newton
+
+
+def passed_only_by_size(run: Run, state: State) -> bool:
+    """The point's errors are small beside its own terms, but not beside the data, as far along a ray."""
+    return state.ending is None and state.best is not None and state.best.against_data > run.options.tol
+
+
+def gave_up(run: Run, state: State) -> bool:
+    """The method has failed, or has used up enough iterations to show a drift."""
+    if state.ending is None:
+        return False
+    if state.ending.reason is Reason.ITERATION_LIMIT:
+        return state.iterations > iteration.SETTINGS.iterations_to_show_drift
+    return state.ending.reason is Reason.FAILED
+
+
+def no_solution_suspected(run: Run, state: State) -> bool:
+    """Newton steps have just failed, or the iterates are running off.
+
+    A run of the method alone that converges meets neither, so it spends no time on certificates.
+    """
+    return run.options.uses_newton or stalling.is_running_off(run, state)
+
+
+STAGES = (
+    Stage(Phase.OPENING, "the start", iteration.record_start, is_essential=True),
+    Stage(
+        Phase.OPENING,
+        "one iteration through the named backend",
+        iteration.iterate_until_review,
+        when=[backend_named],
+        is_essential=True,
+    ),
+    Stage(
+        Phase.FIRST,
+        "Newton steps from the given start",
+        acceleration.from_given_start,
+        when=[newton_allowed, start_given],
+    ),
+    Stage(
+        Phase.FIRST,
+        "Newton steps from the method's iterate",
+        acceleration.from_iterate,
+        when=[newton_allowed, has_iterate],
+    ),
+    Stage(
+        Phase.FIRST,
+        "Newton steps from the default start",
+        acceleration.from_default_start,
+        when=[newton_allowed],
+    ),
+    Stage(
+        Phase.FIRST,
+        "Newton steps from the corner of the bounds",
+        acceleration.from_corner,
+        when=[newton_allowed, affine_steps_diverged],
+    ),
+    Stage(Phase.FIRST, "search for a certificate", certification.certify, when=[newton_allowed]),
+    Stage(
+        Phase.FIRST,
+        "Newton steps of other kinds from the default start",
+        acceleration.by_fallback_methods,
+        when=[newton_allowed, no_cones],
+    ),
+    Stage(
+        Phase.FIRST,
+        "regularised Newton steps from the given start",
+        acceleration.regularised_from_given_start,
+        when=[newton_allowed, start_given, no_cones],
+    ),
+    Stage(
+        Phase.FIRST,
+        "Newton steps from other starts",
+        acceleration.from_restarts,
+        when=[newton_allowed, start_matters],
+    ),
+    Stage(Phase.FIRST, "search for a certificate", certification.certify, when=[newton_allowed]),
+    # The rounds end after 5, 13, 29, 61, ... iterations in all, so each is twice as long as the last.
+    Stage(Phase.REPEATED, "iterations of the method", iteration.iterate_until_review, is_essential=True),
+    Stage(
+        Phase.REPEATED,
+        "Newton steps from the method's iterate",
+        acceleration.from_iterate,
+        when=[newton_allowed, has_iterate],
+    ),
+    Stage(Phase.REPEATED, "search for a certificate", certification.certify, when=[no_solution_suspected]),
+    Stage(Phase.REPEATED, "review of progress", stalling.end_if_stalled),
+    Stage(
+        Phase.CLOSING,
+        "Newton steps for the last digits",
+        acceleration.polish,
+        when=[newton_allowed, passed_without_newton],
+    ),
+    Stage(
+        Phase.CLOSING,
+        "search for a certificate against the solution",
+        certification.certify_against_best,
+        when=[passed_only_by_size],
+    ),
+    Stage(Phase.CLOSING, "last search for a certificate", certification.certify, when=[gave_up]),
+)
