@@ -1,7 +1,9 @@
-"""Questions about a condition that need the size of its whole block.
+"""The parts of the check that compare a condition with its block: the conditions that variables link to it.
 
-Is it mere noise, left by a zero that was computed? Has the block run off, so that its data are lost? And are
-its errors small beside those data, or only beside its terms?
+Conditions have different units, but the product of a coordinate and its own condition always has the unit of
+an objective. So those products can be compared within a block, and they give each condition a reference size.
+The search scales its variables in a similar way. The check does not share that code, so that a fault in the
+search cannot change a status.
 """
 
 from __future__ import annotations
@@ -9,108 +11,134 @@ from __future__ import annotations
 import numpy as np
 
 from cvxvi.autodiff.matrices import Array
-from cvxvi.autodiff.terms import UNDERFLOW
-from cvxvi.check.term_sizes import (
-    ROUNDING,
-    TermSizes,
-    is_real,
-)
+from cvxvi.check.settings import SETTINGS
+from cvxvi.check.term_sizes import TermSizes, is_above_rounding
 from cvxvi.kkt.blocks import Blocks
 from cvxvi.kkt.system import Linearization, System
-
-_TRUST_SWEEPS = 20  # how far along a chain of conditions a datum vouches for the size of a coordinate
-_BALANCING_SWEEPS = 20  # each halves the logarithm of an imbalance
+from cvxvi.tolerances import ROUNDING, UNDERFLOW
 
 
-def noise(
-    system: System, K: Linearization, w: Array, term_sizes: TermSizes, shares: Array, fails: Array
-) -> Array:
-    """The linear conditions whose terms are below rounding at their natural size. `fails` need the excuse."""
-    is_noise = ~term_sizes.is_nonlinear & (term_sizes.terms * shares <= ROUNDING)
-    if np.any(is_noise & fails):  # a coordinate that has run off would make noise of everything
-        fixed = w * _has_fixed_size(system, K, w, term_sizes)
-        terms = K.abs_matvec(abs(fixed)) + term_sizes.intercept
-        own = energy(K, fixed, terms)
-        is_noise &= (term_sizes.terms * share_per_term(K, fixed, terms, own) <= ROUNDING) & (own > 0)
-    for cones in system.cones:  # a cone is one condition, and its error may show in its smallest entry
-        is_noise[cones.index] = is_noise[cones.index].all(axis=1, keepdims=True)
-    return is_noise
+def objective_size(K: Linearization, w: Array, terms: Array) -> Array:
+    """For each condition, the largest product |wᵢ| × termsᵢ in its block.
 
-
-def _has_fixed_size(system: System, K: Linearization, w: Array, term_sizes: TermSizes) -> Array:
-    """A size is fixed by a bound, or by a chain of binding conditions that leads to a datum."""
-    is_fixed, has_data = _on_bound(system, w), is_real(term_sizes.data, term_sizes.terms)
-    for _ in range(_TRUST_SWEEPS):
-        vouches = ~term_sizes.active_bounds & (has_data | (K.abs_matvec(abs(w) * is_fixed) > 0))
-        is_fixed, before = is_fixed | (K.abs_rmatvec(vouches * 1.0) > 0), is_fixed
-        if np.array_equal(is_fixed, before):
-            break
-    return is_fixed
-
-
-def data_share(system: System, K: Linearization, w: Array, term_sizes: TermSizes, shares: Array) -> Array:
-    """For each condition, its block's largest datum over its largest terms. It is 1 if there are no data."""
-    weights = np.where(term_sizes.active_bounds, 0.0, shares)
-    data = _data_with_bounds(system, K, w, term_sizes)
-
-    def within(blocks: Blocks, data: Array) -> Array:
-        largest = blocks.max(np.where(weights > 0, data * weights, 0.0))
-        return np.where(
-            largest > 0, largest / blocks.max(np.where(weights > 0, term_sizes.terms * weights, 0.0)), 1.0
-        )
-
-    # Dual data cannot explain a huge primal point, nor the other way round. One side's may be mere noise.
-    return np.minimum(within(K.blocks, data), within(K.row_blocks, data * is_real(data, term_sizes.terms)))
-
-
-def error_against_data(
-    system: System, K: Linearization, w: Array, term_sizes: TermSizes, works: Array
-) -> float:
-    """The net work of the errors over that of the data, in the worst block.
-
-    However far a point runs along a ray, this stays at least the share of the data that pushes it. The
-    rounding errors of a large stiff system differ in sign, and cancel.
+    An entry of x that is zero counts as the step termsᵢ / |Kᵢᵢ|, but as at most 1. That limit is in the
+    user's units. It tells a right-hand side of 1e-17 from a model in which everything is that small.
     """
-    data = _data_with_bounds(system, K, w, term_sizes)
-    data_works = abs(w) * data * is_real(data, term_sizes.terms)
-
-    def over(counts: Array | bool) -> float:
-        data_work = K.blocks.sum(data_works * counts)
-        return float(np.where(data_work > 0, abs(K.blocks.sum(works * counts)) / data_work, 0.0).max())
-
-    # Rows that oppose each other may have duals of any size, so the forces are also taken without them.
-    return max(over(True), over(np.arange(system.size) < system.N) if system.size > system.N else 0.0)
-
-
-def _data_with_bounds(system: System, K: Linearization, w: Array, term_sizes: TermSizes) -> Array:
-    return term_sizes.data + K.abs_matvec(abs(w) * _on_bound(system, w))
-
-
-def _on_bound(system: System, w: Array) -> Array:
-    return (w <= system.lower) | (w >= system.upper)
-
-
-def energy(K: Linearization, w: Array, terms: Array) -> Array:
-    """The largest product of a coordinate and its terms, in each block.
-
-    Where x is zero, a force counts with the move that it would cause, up to one. Only there do the user's
-    units enter, and only to tell a right-hand side of 1e-17 from a model in which everything is that small.
-    """
+    n = K.n
     lengths = abs(w)
-    moves = np.fmin(terms / abs(K.diagonal()), 1.0)[: K.n]
-    lengths[: K.n] = np.where(lengths[: K.n] > 0, lengths[: K.n], moves)
+    steps = np.fmin(terms / abs(K.diagonal()), 1.0)
+    lengths[:n] = np.where(lengths[:n] > 0, lengths[:n], steps[:n])
     return K.blocks.max(lengths * terms)
 
 
-def share_per_term(K: Linearization, w: Array, terms: Array, energy: Array) -> Array:
-    """One over each condition's natural size, at which it would carry the block's energy."""
-    energy = np.where(energy > 0, energy, 1.0)
-    least = np.maximum(abs(w), np.sqrt(UNDERFLOW))
-    sizes = np.maximum(least, np.sqrt(energy))
-    for _ in range(_BALANCING_SWEEPS):
-        carried = sizes * (K.symmetric_abs_matvec(sizes) / K.counts + terms)
-        wanted = np.maximum(np.where(carried > 0, sizes * np.sqrt(energy / carried), sizes), least)
-        change, sizes = wanted / sizes, wanted
+def condition_weights(K: Linearization, w: Array, terms: Array, objective: Array) -> Array:
+    """One over each condition's reference size.
+
+    A symmetric balancing finds lengths d >= |w| at which dᵢ × (the mean of |Kᵢⱼ| dⱼ, plus termsᵢ) is about
+    the block's objective size. The reference size of condition i is then objective / dᵢ.
+    """
+    objective = np.where(objective > 0, objective, 1.0)
+    shortest = np.maximum(abs(w), np.sqrt(UNDERFLOW))
+    lengths = np.maximum(shortest, np.sqrt(objective))
+    for _ in range(SETTINGS.max_balancing_sweeps):
+        products = lengths * (K.symmetric_abs_matvec(lengths) / K.counts + terms)
+        balanced = np.maximum(
+            np.where(products > 0, lengths * np.sqrt(objective / products), lengths), shortest
+        )
+        change = balanced / lengths
+        lengths = balanced
         if change.max() < 2 and change.min() > 1 / 2:
             break
-    return sizes / energy
+    return lengths / objective
+
+
+def is_noise(
+    system: System, K: Linearization, w: Array, sizes: TermSizes, weights: Array, fails: Array
+) -> Array:
+    """The affine conditions whose terms are all below the rounding error of their reference size.
+
+    An example is x + y = -3e-17 at x = y = 0. `fails` marks the conditions that would fail otherwise.
+    """
+    noise = ~sizes.is_nonlinear & (sizes.terms * weights <= ROUNDING)
+    if np.any(noise & fails):
+        # Beside a diverging coordinate everything looks like noise. So repeat the test with only those
+        # coordinates whose size the data determine.
+        determined = np.where(_is_determined_by_data(system, K, w, sizes), w, 0.0)
+        terms = K.abs_matvec(abs(determined)) + sizes.intercept
+        objective = objective_size(K, determined, terms)
+        weights = condition_weights(K, determined, terms, objective)
+        noise &= (sizes.terms * weights <= ROUNDING) & (objective > 0)
+    for cones in system.cones:
+        # The error of a whole cone may show in its smallest entry, so one entry alone is not noise.
+        noise[cones.index] = noise[cones.index].all(axis=1, keepdims=True)
+    return noise
+
+
+def _is_determined_by_data(system: System, K: Linearization, w: Array, sizes: TermSizes) -> Array:
+    """The coordinates that are on a bound, or that a chain of equations links to a constant or a bound."""
+    is_determined = _is_on_bound(system, w)
+    has_data = is_above_rounding(sizes.data, sizes.terms)
+    is_equation = ~sizes.active_bounds
+    for _ in range(SETTINGS.max_chain_length):
+        has_determined_term = K.abs_matvec(np.where(is_determined, abs(w), 0.0)) > 0
+        determines = is_equation & (has_data | has_determined_term)
+        extended = is_determined | (K.abs_rmatvec(determines.astype(float)) > 0)
+        if np.array_equal(extended, is_determined):
+            break
+        is_determined = extended
+    return is_determined
+
+
+def data_share(system: System, K: Linearization, w: Array, sizes: TermSizes, weights: Array) -> Array:
+    """For each condition, its block's largest weighted datum over its largest weighted terms.
+
+    The share tends to zero as a point moves out along a ray. It is 1 in a block that has no data.
+    """
+    counts = ~sizes.active_bounds & (weights > 0)
+    weighted_terms = np.where(counts, sizes.terms * weights, 0.0)
+
+    def share_within(blocks: Blocks, data: Array) -> Array:
+        largest_datum = blocks.max(np.where(counts, data * weights, 0.0))
+        return np.where(largest_datum > 0, largest_datum / blocks.max(weighted_terms), 1.0)
+
+    # The data of F do not explain a huge x that only the constraints read, nor the other way round. So the
+    # share is also taken in the finer blocks of conditions that read a common coordinate. One of those may
+    # have only computed zeros for data, which do not count.
+    data = _data_with_bounds(system, K, w, sizes)
+    nonzero_data = np.where(is_above_rounding(data, sizes.terms), data, 0.0)
+    return np.minimum(share_within(K.blocks, data), share_within(K.row_blocks, nonzero_data))
+
+
+def error_against_data(
+    system: System, K: Linearization, w: Array, sizes: TermSizes, signed_violation: Array
+) -> float:
+    """|Σ wᵢ × violationᵢ| / Σ |wᵢ| × dataᵢ in the worst block.
+
+    Far along a ray d of a problem with no solution, this tends to |⟨q, d⟩| / ⟨|q|, |d|⟩ for the constants q,
+    while the residual tends to zero. The rounding errors of an ill-conditioned system have mixed signs, and
+    cancel in the sum.
+    """
+    data = _data_with_bounds(system, K, w, sizes)
+    data_products = np.where(is_above_rounding(data, sizes.terms), abs(w) * data, 0.0)
+    error_products = w * signed_violation
+
+    def worst_ratio() -> float:
+        data_sums = K.blocks.sum(data_products)
+        return float(np.where(data_sums > 0, abs(K.blocks.sum(error_products)) / data_sums, 0.0).max())
+
+    with_multipliers = worst_ratio()
+    if system.size == system.N:
+        return with_multipliers
+    # Opposite constraints can have multipliers of any size, so the sums are also taken without multipliers.
+    data_products[system.N :] = 0.0
+    error_products[system.N :] = 0.0
+    return max(with_multipliers, worst_ratio())
+
+
+def _data_with_bounds(system: System, K: Linearization, w: Array, sizes: TermSizes) -> Array:
+    """Each condition's data, in which a coordinate that is on a bound counts as a constant."""
+    return sizes.data + K.abs_matvec(np.where(_is_on_bound(system, w), abs(w), 0.0))
+
+
+def _is_on_bound(system: System, w: Array) -> Array:
+    return (w <= system.lower) | (w >= system.upper)

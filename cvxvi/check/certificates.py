@@ -1,7 +1,9 @@
-"""Farkas certificates: weights on the optimality conditions whose sum is negative at every point.
+"""Farkas certificates, which decide the statuses `infeasible` and `unbounded`.
 
-With weights on the constraints alone, C is empty. Otherwise the weights on x are a ray of C along which F and
-phi push without end, and there is no solution.
+At a solution w, the KKT residual has ⟨r(w), d⟩ >= 0 for every direction d in which W is unbounded. So a
+direction with ⟨r(w), d⟩ < 0 at every w of W proves that there is no solution. The entries of d are called
+weights, since they weigh the conditions. If only constraints have weights, C is empty. Otherwise the weights
+on x are a ray of C along which ⟨F, d⟩ plus the slope of phi stays negative.
 """
 
 from __future__ import annotations
@@ -14,122 +16,160 @@ import scipy.sparse as sp
 
 from cvxvi.autodiff import matrices as mx
 from cvxvi.autodiff.intervals import enclose
-from cvxvi.autodiff.matrices import Array, Matrix
+from cvxvi.autodiff.matrices import Array, Sparse
 from cvxvi.check.cones import cone_errors
-from cvxvi.check.term_sizes import ROUNDING, tapes
+from cvxvi.check.term_sizes import tapes
 from cvxvi.kkt.cones import ConeGroup
 from cvxvi.kkt.system import System
+from cvxvi.tolerances import COMPUTED_ZERO, ROUNDING
 
-# Weights that have to cancel may miss by this share of their terms. It leaves a digit for the sum's rounding.
-_CANCELS = 10 * ROUNDING
-_NOISE = ROUNDING / 10  # a coefficient below this share of its row and column is a zero that was computed
+# A sum that has to vanish may miss by this share of its terms, which leaves a digit for its own rounding.
+_TOLERANCE = 10 * ROUNDING
 _EQUILIBRATION_SWEEPS = 12  # each halves the logarithm of an imbalance
 
 
 @dataclass
 class Relaxation:
-    """Each force that a point of W can have is `matrix @ v + offset` for some v in the box and the cones.
+    """An affine map whose range contains the KKT residual at every point of W.
 
-    v is w, and then a coordinate for each nonlinear term, bounded by the term's range. `nonzero` marks the
-    terms that never vanish. The weight on condition i must lie between `least[i]` and `most[i]`.
+    Each r(w) equals `matrix @ v + offset` for some v between `lower` and `upper` and in `own_cones`.
+    v is w, followed by the value of each nonlinear term of F, which interval arithmetic has bounded.
+    The weights of a certificate must lie between `least` and `most`, and in `cones`.
     """
 
-    matrix: Matrix
+    matrix: Sparse
     offset: Array
     lower: Array
     upper: Array
-    nonzero: Array
+    nonzero: Array  # the entries of v that never reach zero, such as exp(x)
     least: Array
     most: Array
-    cones: Sequence[ConeGroup]  # of the weights
-    own_cones: Sequence[ConeGroup]  # of v
+    cones: Sequence[ConeGroup]
+    own_cones: Sequence[ConeGroup]
 
     @staticmethod
     def of_constraints(system: System) -> Relaxation:
-        """The conditions that say that u lies in C and in phi's domain."""
-        N, (least, most) = system.N, _recession(system)
-        least[:N] = most[:N] = 0.0
+        """Only the conditions that put u in C and in phi's domain. Here v is u."""
+        N = system.N
+        weight_lower, weight_upper = _recession_bounds(system)
+        weight_lower[:N] = 0.0
+        weight_upper[:N] = 0.0
         matrix = mx.sparse(sp.vstack([sp.csr_array((N, N)), -mx.sparse(system.G.matrix)]))
-        offset, lower, upper = np.pad(system.h, (N, 0)), system.lower[:N], system.upper[:N]
-        matrix = _without_noise(matrix, offset)
+        offset = np.pad(system.h, (N, 0))
         return Relaxation(
-            matrix, offset, lower, upper, np.zeros(N, dtype=bool), least, most, system.cones, ()
+            matrix=_without_computed_zeros(matrix, offset),
+            offset=offset,
+            lower=system.lower[:N],
+            upper=system.upper[:N],
+            nonzero=np.zeros(N, dtype=bool),
+            least=weight_lower,
+            most=weight_upper,
+            cones=system.cones,
+            own_cones=(),
         )
 
     @staticmethod
     def of_conditions(system: System) -> Relaxation:
         """All the conditions. Raises `TooDense` if F's affine part cannot be written out."""
-        n, size, G = system.n, system.size, mx.sparse(system.G.matrix)
-        parts = [enclose(tape, system.lower[:n], system.upper[:n]) for tape in tapes(system)]
-        J = mx.padded(sum((part.linear for part in parts), sp.csr_array((n, n))), system.N, system.N)
-        K = sp.block_array(
-            [[J, G.T], [-G, mx.sparse(mx.Gather(np.arange(len(system.h)), system.kappa, len(system.h)))]]
-        )
+        n = system.n
+        enclosures = [enclose(tape, system.lower[:n], system.upper[:n]) for tape in tapes(system)]
+        J = sp.csr_array((system.N, system.N))
         offset = np.concatenate([system.p, system.h])
-        offset[:n] += sum(part.constant for part in parts)
-        weights = [mx.padded(part.weights, size, part.weights.shape[1]) for part in parts]
-        matrix = mx.sparse(sp.hstack([_without_noise(mx.sparse(K), offset), *weights]))
-        lower, upper, nonzero = (
-            np.concatenate([own, *(part.ranges[end] for part in parts)])
-            for end, own in enumerate([system.lower, system.upper, np.zeros(size, dtype=bool)])
-        )
+        for part in enclosures:
+            J = J + mx.padded(part.linear, system.N, system.N)
+            offset[:n] += part.constant
+        G = mx.sparse(system.G.matrix)
+        kappa = mx.sparse(mx.Gather(np.arange(len(system.h)), system.kappa, len(system.h)))
+        K = _without_computed_zeros(mx.sparse(sp.block_array([[J, G.T], [-G, kappa]])), offset)
+        term_columns = [mx.padded(part.weights, system.size, part.weights.shape[1]) for part in enclosures]
+        weight_lower, weight_upper = _recession_bounds(system)
         return Relaxation(
-            matrix, offset, lower, upper, nonzero, *_recession(system), system.cones, system.cones
+            matrix=mx.sparse(sp.hstack([K, *term_columns])),
+            offset=offset,
+            lower=np.concatenate([system.lower, *(part.ranges[0] for part in enclosures)]),
+            upper=np.concatenate([system.upper, *(part.ranges[1] for part in enclosures)]),
+            nonzero=np.concatenate([np.zeros(system.size, bool), *(part.ranges[2] for part in enclosures)]),
+            least=weight_lower,
+            most=weight_upper,
+            cones=system.cones,
+            own_cones=system.cones,
         )
 
 
 def is_certificate(relaxation: Relaxation, weights: Array) -> bool:
-    """Whether the weighted sum of the forces is negative everywhere, which at a solution it cannot be."""
-    r = relaxation
-    if not (np.isfinite(weights).all() and np.all((r.least <= weights) & (weights <= r.most))):
+    """Whether the weights are allowed, and ⟨weights, matrix @ v + offset⟩ is negative for every allowed v."""
+    if not _is_recession_direction(relaxation, weights):
         return False
-    for cones in r.cones:
-        own = weights[cones.index]
-        if cone_errors(cones, own, 0 * own, cones.admissible_bound(np.ones(own.shape))).max() > _CANCELS:
+    coefficients = relaxation.matrix.T @ weights  # of v in the weighted sum
+    terms = abs(relaxation.matrix).T @ abs(weights)
+
+    # Over a cone, a linear function has the supremum 0 if its negative is in the dual cone, and ∞ if not.
+    for cones in relaxation.own_cones:
+        if not _is_in_cone(cones, -coefficients[cones.index], terms[cones.index]):
             return False
-    slopes, terms = r.matrix.T @ weights, abs(r.matrix).T @ abs(weights)
-    for cones in r.own_cones:
-        at = cones.index
-        if (
-            cone_errors(cones, 0 * slopes[at], -slopes[at], cones.admissible_bound(terms[at])).max()
-            > _CANCELS
-        ):
-            return False
-        slopes[at] = 0.0
-    ends = np.where(slopes > 0, r.upper, r.lower)
-    counts = (slopes != 0) & (np.isfinite(ends) | (abs(slopes) > _CANCELS * terms))
-    used = weights != 0
-    highest = r.offset[used] @ weights[used] + slopes[counts] @ ends[counts]
-    size = abs(r.offset[used]) @ abs(weights[used]) + terms[counts] @ abs(ends[counts])
-    if size == 0:  # then a term that only tends to zero, such as exp(-x), may keep the sum below it
-        return bool(np.any(counts & r.nonzero & (abs(slopes) > _CANCELS * terms)))
-    return bool(highest < -_CANCELS * size)
+        coefficients[cones.index] = 0.0
+
+    # Over a box, the supremum is at a corner. Where that is infinite, the coefficient has to vanish.
+    corner = np.where(coefficients > 0, relaxation.upper, relaxation.lower)
+    is_significant = abs(coefficients) > _TOLERANCE * terms
+    counts = (coefficients != 0) & (np.isfinite(corner) | is_significant)
+    is_used = weights != 0
+    offset = relaxation.offset[is_used]
+    supremum = offset @ weights[is_used] + coefficients[counts] @ corner[counts]
+    supremum_terms = abs(offset) @ abs(weights[is_used]) + terms[counts] @ abs(corner[counts])
+    if supremum_terms == 0:
+        # The supremum is exactly zero. It is not attained if it needs a term such as exp(x) to vanish.
+        return bool(np.any(is_significant & relaxation.nonzero))
+    return bool(supremum < -_TOLERANCE * supremum_terms)
 
 
-def _recession(system: System) -> tuple[Array, Array]:
-    """The bounds of the directions in which W is unbounded."""
+def _is_recession_direction(relaxation: Relaxation, weights: Array) -> bool:
+    is_in_box = np.isfinite(weights) & (relaxation.least <= weights) & (weights <= relaxation.most)
+    return bool(is_in_box.all()) and all(
+        _is_in_dual_cone(cones, weights[cones.index]) for cones in relaxation.cones
+    )
+
+
+def _is_in_cone(cones: ConeGroup, points: Array, terms: Array) -> bool:
+    errors = cone_errors(cones, np.zeros_like(points), points, cones.admissible_bound(terms))
+    return bool(errors.max() <= _TOLERANCE)
+
+
+def _is_in_dual_cone(cones: ConeGroup, points: Array) -> bool:
+    errors = cone_errors(cones, points, np.zeros_like(points), cones.admissible_bound(np.ones(points.shape)))
+    return bool(errors.max() <= _TOLERANCE)
+
+
+def _recession_bounds(system: System) -> tuple[Array, Array]:
+    """The lower and upper bounds of the directions in which W's box is unbounded."""
     return np.where(np.isinf(system.lower), -np.inf, 0.0), np.where(np.isinf(system.upper), np.inf, 0.0)
 
 
-def _without_noise(matrix: Matrix, offset: Array) -> Matrix:
-    """Drop the coefficients that are rounding noise in any units, at any size that the constants suggest."""
+def _without_computed_zeros(matrix: Sparse, offset: Array) -> Sparse:
+    """The matrix without the coefficients that are rounding noise, which no weights could cancel.
+
+    After Ruiz's equilibration, such a coefficient is below `COMPUTED_ZERO`. Its term is also below that share
+    of its row, when each variable has the size that the constants suggest.
+    """
     rows, cols, values = mx.triplets(matrix)
-    (height, width), balanced, constants = matrix.shape, abs(values), abs(offset)
-
-    def largest(at: Array, numbers: Array, count: int) -> Array:
-        result = np.zeros(count)
-        np.maximum.at(result, at, numbers)
-        return result
-
-    if not len(values) or not balanced.min() < _NOISE * balanced.max():
+    height, width = matrix.shape
+    entries = abs(values)
+    constants = abs(offset)
+    if not len(values) or not entries.min() < COMPUTED_ZERO * entries.max():
         return matrix
     for _ in range(_EQUILIBRATION_SWEEPS):
-        down, across = (
-            np.sqrt(largest(at, balanced, count)) for at, count in ((rows, height), (cols, width))
-        )
-        balanced = np.where(balanced > 0, balanced / (down[rows] * across[cols]), 0.0)
-        constants = constants / np.where(down > 0, down, 1.0)
-    sizes = largest(cols, balanced * constants[rows], width)  # of each variable
-    gauges = np.maximum(constants, largest(rows, balanced * sizes[cols], height))  # of each row
-    keep = (balanced > _NOISE) | (balanced * sizes[cols] > _NOISE * gauges[rows])
-    return sp.csr_array((values[keep], (rows[keep], cols[keep])), shape=matrix.shape)
+        row_factors = np.sqrt(_largest_in_groups(entries, rows, height))
+        column_factors = np.sqrt(_largest_in_groups(entries, cols, width))
+        entries = np.where(entries > 0, entries / (row_factors[rows] * column_factors[cols]), 0.0)
+        constants = constants / np.where(row_factors > 0, row_factors, 1.0)
+    variable_sizes = _largest_in_groups(entries * constants[rows], cols, width)
+    terms = entries * variable_sizes[cols]
+    row_sizes = np.maximum(constants, _largest_in_groups(terms, rows, height))
+    is_kept = (entries > COMPUTED_ZERO) | (terms > COMPUTED_ZERO * row_sizes[rows])
+    return sp.csr_array((values[is_kept], (rows[is_kept], cols[is_kept])), shape=matrix.shape)
+
+
+def _largest_in_groups(numbers: Array, groups: Array, count: int) -> Array:
+    largest = np.zeros(count)
+    np.maximum.at(largest, groups, numbers)
+    return largest

@@ -1,42 +1,41 @@
-"""The residual: how far a point is from the optimality conditions, each measured against its own terms."""
+"""The residual of a point. A run is `optimal` if the residual is at most `tol`.
+
+Each coordinate of w = (u, z) has one condition: its entry of the KKT residual must vanish, unless the
+coordinate is on a bound and the entry has the sign that the bound allows. A condition's error is
+
+    its violation / the sum of the absolute values of its terms,
+
+which is a componentwise backward error, as in the theorem of Oettli and Prager. The residual is the largest
+error. `errors` amends that quotient in five steps, wherever large terms could hide an error or floating point
+has no digits to check.
+"""
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from cvxvi.autodiff.matrices import Array
-from cvxvi.autodiff.terms import UNDERFLOW
-from cvxvi.check import blocks
-from cvxvi.check.cones import cone_errors, radius_share
-from cvxvi.check.nonlinear import against_secants, curved_measure
-from cvxvi.check.term_sizes import (
-    FREE_CANCELLATION,
-    LEAST_SHARE,
-    LOST,
-    ROUNDING,
-    TermSizes,
-    held_to,
-    held_to_constant,
-    tapes,
-)
-from cvxvi.kkt.cones import Exponential
+from cvxvi.check import blocks, nonlinear
+from cvxvi.check.cones import errors_in_cones
+from cvxvi.check.settings import SETTINGS
+from cvxvi.check.term_sizes import TermSizes, capped_errors, denominator_cap, tapes
 from cvxvi.kkt.system import Linearization, Point, System
-
-# Errors above this are far from any tolerance, so the tests that could not save them are spared.
-_HOPELESS = 1e-2
+from cvxvi.tolerances import ROUNDING
 
 
 @dataclass
 class Errors:
-    """Each condition's relative error, from 0 to 1, and the size of the terms that it is a sum of."""
+    """The result of the check at one point. The arrays have an entry for each condition."""
 
-    relative: Array
-    terms: Array
-    is_blind: Array | bool = False  # the conditions that rounding keeps from being checked
+    relative: Array  # the errors, from 0 to 1
+    terms: Array  # the sums of the absolute values of the terms
+    is_uncheckable: Array | bool = False  # F has underflowed or rounded to a constant, so the error is 1
     has_diverged: bool = False  # some block is so large that its data are lost in rounding
-    against_data: float = 0.0  # the errors as a share of the data alone. Taken only if the residual is small
+    # See `blocks.error_against_data`. It is computed only if the residual is small. Where it exceeds `tol`,
+    # the point may lie far along a ray, and the driver seeks a certificate before it accepts the point.
+    against_data: float = 0.0
 
     @property
     def residual(self) -> float:
@@ -44,82 +43,107 @@ class Errors:
 
 
 def errors(system: System, point: Point, K: Linearization | None = None) -> Errors:
-    """The errors at a point of W. Pass a nearby point's K for an estimate that takes no Jacobian."""
+    """The errors at a point of W. With a nearby point's K, they are an estimate that takes no Jacobian."""
     if not point.is_finite:
         return Errors(np.ones(system.size), np.ones(system.size))
-    K, n = system.linearize(point.w) if K is None else K, system.n
-    term_sizes = TermSizes.of(system, point, K)
-    miss, terms = np.where(term_sizes.active_bounds, 0.0, abs(point.kkt_residual)), term_sizes.terms
+    if K is None:
+        K = system.linearize(point.w)
+    sizes = TermSizes.of(system, point, K)
+    violation = np.where(sizes.active_bounds, 0.0, abs(point.kkt_residual))
 
-    uncapped, is_blind = curved_measure(system, point, K, term_sizes)
-    is_broken_row = np.isinf(np.where(point.kkt_residual > 0, system.lower, system.upper)) & ~system.in_cones
-    is_broken_row[: system.N] = False
-    measure = np.minimum(uncapped, held_to_constant(terms, term_sizes.constant, is_broken_row))
-    relative = np.where(miss > 0, miss / measure, 0.0)
-    if any(tape.has_external_function for tape in tapes(system)) and relative[:n].max() < _HOPELESS:
-        relative[:n] = np.fmax(relative[:n], against_secants(system, point, miss[:n]))
+    # 1. Divide by the terms, as far as a nonlinear F confirms them and the condition's constant allows.
+    confirmed_terms, is_uncheckable = nonlinear.confirmed_terms(system, point, K, sizes)
+    cap = denominator_cap(sizes.terms, sizes.constant, _is_violated_constraint(system, point))
+    denominator = np.minimum(confirmed_terms, cap)
+    relative = np.where(violation > 0, violation / denominator, 0.0)
+
+    # 2. A `cvxvi.function` cannot be inspected, so it is also measured against its secants.
+    n = system.n
+    has_external_function = any(tape.has_external_function for tape in tapes(system))
+    if has_external_function and relative[:n].max() < SETTINGS.clear_failure:
+        relative[:n] = np.fmax(relative[:n], nonlinear.errors_against_secants(system, point, violation[:n]))
+
+    # 3. The conditions of a cone are judged together, by a projection.
     for cones in system.cones:
-        at = cones.index
-        floor = _noticed(system, K, terms)[at] if isinstance(cones, Exponential) else 0.0
-        own = cone_errors(
-            cones, point.w[at], point.kkt_residual[at], cones.admissible_bound(np.maximum(measure[at], floor))
-        )
-        relative[at] = held_to(own, radius_share(cones, np.maximum(terms[at], floor)))
-    if system.size > system.N and relative.max() < _HOPELESS:
-        relative = np.maximum(relative, _gap_errors(system, K, point.w, term_sizes, miss))
-    found = Errors(np.where(is_blind, 1.0, np.fmin(relative, 1.0)), terms, is_blind)
-    found = _in_their_blocks(system, K, point.w, term_sizes, found, np.fmin(measure / uncapped, 1.0))
-    if found.residual < _HOPELESS:
-        unmet = np.where(
-            system.in_cones, -np.sign(point.w) * found.relative * terms, np.sign(point.kkt_residual) * miss
-        )
-        found.against_data = blocks.error_against_data(system, K, point.w, term_sizes, point.w * unmet)
+        relative[cones.index] = errors_in_cones(system, cones, point, K, sizes, denominator)
+
+    # 4. Large multipliers times small violations must not add up to a duality gap.
+    if system.size > system.N and relative.max() < SETTINGS.clear_failure:
+        relative = np.maximum(relative, _gap_errors(system, K, point.w, sizes, violation))
+
+    # 5. Compare each condition with the rest of its block.
+    found = Errors(np.where(is_uncheckable, 1.0, np.fmin(relative, 1.0)), sizes.terms, is_uncheckable)
+    share_below_cap = np.fmin(denominator / confirmed_terms, 1.0)
+    found = _compare_with_blocks(system, K, point.w, sizes, found, share_below_cap)
+
+    if found.residual < SETTINGS.clear_failure:
+        signed_violation = np.sign(point.kkt_residual) * violation
+        if system.cones:
+            in_cones = -np.sign(point.w) * found.relative * sizes.terms
+            signed_violation = np.where(system.in_cones, in_cones, signed_violation)
+        found.against_data = blocks.error_against_data(system, K, point.w, sizes, signed_violation)
     return found
 
 
-def _gap_errors(system: System, K: Linearization, w: Array, term_sizes: TermSizes, miss: Array) -> Array:
-    """Each block's duality gap against the work of its own forces. Huge duals multiply small slacks."""
-    is_row, is_kink = np.zeros((2, system.size), dtype=bool)
-    is_kink[system.N :] = np.isfinite(system.lower + system.upper)[system.N :]
-    is_row[system.N :] = ~(is_kink | system.in_cones)[system.N :]
-    if not (gaps := is_row * abs(w) * miss).any():
-        return gaps
-    own = np.where(is_kink, term_sizes.terms, term_sizes.intercept * (np.arange(system.size) < system.N))
-    own[: system.n] += K.absolute.times(abs(w[: system.n]))
-    work, dual_work = K.blocks.sum(abs(w) * own), K.blocks.sum(is_row * abs(w) * term_sizes.terms)
-    measure = held_to_constant(dual_work, work, is_broken_row=True)
-    return np.where(gaps > 0, K.blocks.sum(gaps) / measure, 0.0)
+def _is_violated_constraint(system: System, point: Point) -> Array:
+    """The rows of G whose slack has a sign that no multiplier can balance, so that u is outside C."""
+    opposing_bound = np.where(point.kkt_residual > 0, system.lower, system.upper)
+    is_violated = np.isinf(opposing_bound) & ~system.in_cones
+    is_violated[: system.N] = False
+    return is_violated
 
 
-def _in_their_blocks(
-    system: System, K: Linearization, w: Array, term_sizes: TermSizes, found: Errors, capped: Array
-) -> Errors:
-    """Excuse noise, and hold a huge block to its data. `capped` is the share of its terms that each kept."""
-    relative, terms = found.relative, term_sizes.terms
-    may_be_noise = (relative > LEAST_SHARE) & ~term_sizes.is_nonlinear
-    may_have_run_off = ~term_sizes.active_bounds & (terms > FREE_CANCELLATION * term_sizes.data)
-    if not (may_be_noise.any() or may_have_run_off.any()) or np.any(
-        relative[term_sizes.is_nonlinear] > _HOPELESS
-    ):
-        return found
-    energy = blocks.energy(K, w, terms)
-    if np.any(may_be_noise & (relative > _HOPELESS) & (terms * abs(w) > ROUNDING * energy)):
-        return found
-    shares = blocks.share_per_term(K, w, terms, energy)
-    is_noise = blocks.noise(system, K, w, term_sizes, shares, relative > ROUNDING) & (energy > 0)
-    relative = np.where(is_noise, np.minimum(relative, terms * shares), relative)
+def _gap_errors(system: System, K: Linearization, w: Array, sizes: TermSizes, violation: Array) -> Array:
+    """Each block's gap, Σ |zᵢ| × violationᵢ over its linear constraints, relative to its objective.
 
-    data_share = blocks.data_share(system, K, w, term_sizes, shares)
-    by_block = held_to(relative * capped, data_share)  # in place of the cap by its own constant
-    relative = np.where(may_have_run_off, np.maximum(relative, by_block), relative)
-    return Errors(relative, terms, found.is_blind, bool(np.any(may_have_run_off & (data_share < LOST))))
-
-
-def _noticed(system: System, K: Linearization, terms: Array) -> Array:
-    """Each condition's terms, had each auxiliary the size of the linear rows that it stands in.
-
-    An exponential cone needs this. Its side exp(-100) is one term of such a row, in which it has no digits.
+    A variational inequality has no objective, so the terms of ⟨F(x), x⟩ and of phi stand for it.
     """
-    sensitivity = K.abs_rmatvec(np.where(system.in_cones, 0.0, 1 / np.maximum(terms, UNDERFLOW)))
-    sensitivity[: system.n] = sensitivity[system.N :] = 0.0
-    return K.abs_matvec(np.where(sensitivity > 0, 1 / sensitivity, 0.0))
+    N = system.N
+    is_kink = np.isfinite(system.lower + system.upper)  # a kink of phi has a multiplier with two bounds
+    is_constraint = ~(is_kink | system.in_cones)
+    is_kink[:N] = False
+    is_constraint[:N] = False
+    multipliers = np.where(is_constraint, abs(w), 0.0)
+    gaps = multipliers * violation
+    if not gaps.any():
+        return gaps
+    objective_terms = np.where(is_kink, sizes.terms, 0.0)
+    objective_terms[:N] = sizes.intercept[:N]
+    objective_terms[: system.n] += K.absolute.times(abs(w[: system.n]))
+    objective = K.blocks.sum(abs(w) * objective_terms)
+    constraint_terms = K.blocks.sum(multipliers * sizes.terms)
+    denominator = denominator_cap(constraint_terms, objective, is_violated_constraint=True)
+    return np.where(gaps > 0, K.blocks.sum(gaps) / denominator, 0.0)
+
+
+def _compare_with_blocks(
+    system: System, K: Linearization, w: Array, sizes: TermSizes, found: Errors, share_below_cap: Array
+) -> Errors:
+    """Lower the errors of conditions that are mere rounding noise, and raise those of a diverging block.
+
+    `share_below_cap` is the share of each condition's terms that its denominator kept in step 1.
+    """
+    relative = found.relative
+    may_be_noise = (relative > SETTINGS.min_share_of_terms) & ~sizes.is_nonlinear
+    may_diverge = ~sizes.active_bounds & (sizes.terms > SETTINGS.max_cancellation * sizes.data)
+    if not (may_be_noise.any() or may_diverge.any()):
+        return found
+
+    # Noise is affine and tiny. If any other condition clearly fails, nothing below can change the status.
+    fails_clearly = relative > SETTINGS.clear_failure
+    if np.any(fails_clearly & sizes.is_nonlinear):
+        return found
+    objective = blocks.objective_size(K, w, sizes.terms)
+    if np.any(fails_clearly & (sizes.terms * abs(w) > ROUNDING * objective)):
+        return found
+
+    weights = blocks.condition_weights(K, w, sizes.terms, objective)
+    is_noise = blocks.is_noise(system, K, w, sizes, weights, relative > ROUNDING) & (objective > 0)
+    relative = np.where(is_noise, np.minimum(relative, sizes.terms * weights), relative)
+
+    # The block's data cap the denominator as the condition's own constant did. The stricter cap applies.
+    data_share = blocks.data_share(system, K, w, sizes, weights)
+    by_block = capped_errors(relative * share_below_cap, data_share)
+    relative = np.where(may_diverge, np.maximum(relative, by_block), relative)
+    has_diverged = bool(np.any(may_diverge & (data_share < SETTINGS.diverged_share)))
+    return replace(found, relative=relative, has_diverged=has_diverged)

@@ -1,4 +1,7 @@
-"""What each condition is a sum of, and how far its terms may count as the measure of its error."""
+"""The sizes of the terms that each optimality condition sums, and the limits on how much they count.
+
+Condition i is entry i of the KKT residual r(w). Linearised at the point, it is Σⱼ Kᵢⱼwⱼ + intercept.
+"""
 
 from __future__ import annotations
 
@@ -9,72 +12,90 @@ import numpy as np
 from cvxvi.autodiff.matrices import Array
 from cvxvi.autodiff.tape import Tape
 from cvxvi.autodiff.terms import terms_of
+from cvxvi.check.settings import SETTINGS
 from cvxvi.kkt.operator import Operator
 from cvxvi.kkt.system import Linearization, Point, System
-
-# A sum of floating-point terms is wrong by up to this share of them. A number below it is noise.
-ROUNDING = 1e-14
-# The share of its terms that a condition always counts for: ROUNDING over the default tolerance.
-LEAST_SHARE = 1e-6
-# Terms may cancel down to a constant this many times smaller before the constant becomes the measure.
-FREE_CANCELLATION = 1e4
-# Less for a broken constraint. Every iterate keeps to C, and C may be empty by a small share of its data.
-_FREE_CANCELLATION_IN_C = 1e2
-# Where the data are less than this share of the terms, fewer than three digits of them are left to check.
-LOST = 1e-13
-_MOST_MEASURE = 1e5  # times the data: at the default tolerance, those three digits are always checked
+from cvxvi.tolerances import ROUNDING
 
 
 @dataclass
 class TermSizes:
-    """Each field has an entry for each condition. The sizes are absolute values."""
+    """Each field has an entry for each condition. All sizes are absolute values."""
 
     varying: Array  # |K||w|
-    intercept: Array  # the constant of its linearisation
-    constant: Array  # the constant as the model writes it
-    terms: Array  # the first two together
+    intercept: Array  # |r(w) - Kw|, the constant of the linearisation
+    constant: Array  # the constant as the model writes it, which is the intercept of an affine condition
+    terms: Array  # varying + intercept
     is_nonlinear: Array
-    active_bounds: Array  # its coordinate lies on a bound that takes up its force
+    active_bounds: Array  # whether the coordinate is on a bound, with a residual of the sign that this allows
 
     @staticmethod
     def of(system: System, point: Point, K: Linearization) -> TermSizes:
-        n, curved = system.n, np.zeros(system.size, dtype=bool)
-        written = np.concatenate([system.p, system.h])
+        n = system.n
+        is_nonlinear = np.zeros(system.size, dtype=bool)
+        constant = np.concatenate([system.p, system.h])
         for tape in tapes(system):
-            written[:n] += terms_of(tape).constant(tape)
-            curved[:n] |= terms_of(tape).is_nonlinear
-        intercept = written.copy()
-        if curved.any():
+            constant[:n] += terms_of(tape).constant(tape)
+            is_nonlinear[:n] |= terms_of(tape).is_nonlinear
+        intercept = constant.copy()
+        if is_nonlinear.any():
             value = point.F if point.smooth is None else point.F + point.smooth
-            intercept[:n] = np.where(curved[:n], system.p[:n] + value - K.J @ point.x, written[:n])
-        varying, resisted = K.abs_matvec(abs(point.w)), system.active_bounds(point) & ~system.in_cones
-        return TermSizes(varying, abs(intercept), abs(written), varying + abs(intercept), curved, resisted)
+            intercept[:n] = np.where(is_nonlinear[:n], system.p[:n] + value - K.J @ point.x, constant[:n])
+        varying = K.abs_matvec(abs(point.w))
+        return TermSizes(
+            varying=varying,
+            intercept=abs(intercept),
+            constant=abs(constant),
+            terms=varying + abs(intercept),
+            is_nonlinear=is_nonlinear,
+            active_bounds=system.active_bounds(point) & ~system.in_cones,
+        )
 
     @property
     def data(self) -> Array:
-        """The constant, or the intercept unless that is just what is left of terms that cancel."""
-        counts = FREE_CANCELLATION * self.intercept > self.terms
-        return np.maximum(self.constant, np.where(counts, self.intercept, 0.0))
+        """The size of each condition's data: its constant, or its intercept if that is larger.
+
+        An intercept that is small beside the terms does not count, since it may be left by cancellation.
+        """
+        is_substantial = SETTINGS.max_cancellation * self.intercept > self.terms
+        return np.maximum(self.constant, np.where(is_substantial, self.intercept, 0.0))
 
 
 def tapes(system: System) -> list[Tape]:
-    """The tapes of F and of phi's smooth terms."""
+    """The tape of F, and that of the gradient of phi's smooth terms if there are any."""
     maps = [system.F.tape if isinstance(system.F, Operator) else system.F, system.smooth]
     return [tape for tape in maps if isinstance(tape, Tape)]
 
 
-def held_to_constant(terms: Array, constant: Array, is_broken_row: Array | bool) -> Array:
-    """A cap on what an error is measured against. Without it, a point could pass by being huge."""
-    free = np.where(is_broken_row, _FREE_CANCELLATION_IN_C, FREE_CANCELLATION)
-    return np.where(is_real(constant, terms), free * constant + LEAST_SHARE * terms, np.inf)
-
-
-def held_to(relative: Array, share: Array) -> Array:
-    """The errors measured against data that are this share of the terms."""
-    counted = FREE_CANCELLATION * share + np.minimum(LEAST_SHARE, _MOST_MEASURE * share)
-    return np.where(share < LOST, 1.0, np.fmin(relative / np.minimum(counted, 1.0), 1.0))
-
-
-def is_real(constant: Array, terms: Array) -> Array:
-    """Whether the constant is more than a zero that was computed."""
+def is_above_rounding(constant: Array, terms: Array) -> Array:
+    """Whether a constant is meant to be nonzero, unlike a computed zero such as 0.1 + 0.2 - 0.3."""
     return constant > ROUNDING * np.minimum(terms, 1.0)
+
+
+def denominator_cap(terms: Array, constant: Array, is_violated_constraint: Array | bool) -> Array:
+    """The most that a condition's terms may count for, given its constant.
+
+    Without a cap, x - y + 1 = 0 would pass at x = y = 1e9, where the error is 1 beside terms of 2e9.
+    """
+    cancellation = np.where(
+        is_violated_constraint, SETTINGS.max_cancellation_if_violated, SETTINGS.max_cancellation
+    )
+    cap = cancellation * constant + SETTINGS.min_share_of_terms * terms
+    return np.where(is_above_rounding(constant, terms), cap, np.inf)
+
+
+def held_to_constant(terms: Array, constant: Array, is_broken_row: bool) -> Array:
+    return denominator_cap(terms, constant, is_broken_row)
+
+
+def capped_errors(errors: Array, data_share: Array) -> Array:
+    """Errors that were relative to the terms, taken relative to a cap set by data of this share of the terms.
+
+    The cap is that of `denominator_cap`, but never more than `max_denominator_over_data` times the data.
+    Where the data are lost in rounding, the error is 1.
+    """
+    rounding_allowance = np.minimum(
+        SETTINGS.min_share_of_terms, SETTINGS.max_denominator_over_data * data_share
+    )
+    share_that_counts = np.minimum(SETTINGS.max_cancellation * data_share + rounding_allowance, 1.0)
+    return np.where(data_share < SETTINGS.diverged_share, 1.0, np.fmin(errors / share_that_counts, 1.0))

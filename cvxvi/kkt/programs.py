@@ -1,22 +1,23 @@
-"""Convex programs over a system's data, handed to Clarabel as arrays and in natural units."""
+"""Cone programs that are built from arrays and handed to Clarabel directly, without CVXPY."""
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field, replace
-from typing import Any
+from collections.abc import Generator
+from dataclasses import dataclass, field
 
 import clarabel
 import numpy as np
 import scipy.sparse as sp
 
+from cvxvi import progress
 from cvxvi.autodiff import matrices as mx
 from cvxvi.autodiff.matrices import Array, Matrix
 from cvxvi.kkt.cones import ConeGroup
-from cvxvi.kkt.scaling import Scale
-from cvxvi.kkt.system import Linearization, Point, System
+from cvxvi.memory import require_memory
 
-_TOLERANCE = 1e-11  # a solution gets about half the digits of the gap, and Newton steps need four or five
-_MOST_ENTRIES = 1e7  # that writing out a shared total may add
+# A solution has about half as many digits as the duality gap, and Newton steps from it need four or five.
+_TOLERANCE = 1e-11
+_BYTES_PER_DENSE_ENTRY = 56  # Clarabel's peak memory, measured on semidefinite cones
 
 
 @dataclass
@@ -28,130 +29,118 @@ class Answer:
 
 @dataclass
 class Program:
-    """Blocks `matrix @ x + offset` that must lie in cones."""
+    """Minimise xᵀPx / 2 + qᵀx over `width` variables, subject to blocks `matrix @ x + offset` in cones."""
 
     width: int
     _height: int = 0
-    _entries: list[tuple[Array, Array, Array]] = field(default_factory=list)
+    _triplets: list[tuple[Array, Array, Array]] = field(default_factory=list)
     _offsets: list[Array] = field(default_factory=list)
-    _cones: list[Any] = field(default_factory=list)
-
-    def _add(self, matrix: Matrix, offset: Array, cones: list[Any]) -> None:
-        rows, cols, values = mx.triplets(matrix)
-        self._entries.append((rows + self._height, cols, values))
-        self._height += len(offset)
-        self._offsets.append(offset)
-        self._cones += cones if len(offset) else []
-
-    def picks(self, cols: Array) -> Matrix:
-        """These rows of the identity."""
-        return mx.Gather(cols, np.ones(len(cols)), self.width)
+    _clarabel_cones: list[object] = field(default_factory=list)
+    _groups: list[ConeGroup] = field(default_factory=list)
 
     def zero(self, matrix: Matrix, offset: Array) -> None:
+        """Require `matrix @ x + offset == 0`."""
         self._add(matrix, offset, [clarabel.ZeroConeT(len(offset))])
 
     def nonneg(self, matrix: Matrix, offset: Array) -> None:
+        """Require `matrix @ x + offset >= 0`."""
         self._add(matrix, offset, [clarabel.NonnegativeConeT(len(offset))])
 
     def conic(self, matrix: Matrix, offset: Array, cones: ConeGroup, dual: bool = False) -> None:
+        """Require that `matrix @ x + offset` lies in the cones, or in their duals."""
         standard = cones.to_standard(dual)
         self._add(mx.product(standard, matrix), standard @ offset, cones.for_clarabel())
+        self._groups.append(cones)
 
     def box(self, lower: Array, upper: Array) -> None:
-        """Three blocks: the fixed coordinates, the lower bounds, and the upper bounds."""
-        fixed = lower == upper
-        self.zero(self.picks(np.flatnonzero(fixed)), -lower[fixed])
+        """Require that the first entries of x lie between the bounds, which may be infinite."""
+        is_fixed = lower == upper
+        self.zero(self.identity_rows(np.flatnonzero(is_fixed)), -lower[is_fixed])
         for sign, bound in ((1.0, lower), (-1.0, upper)):
-            at = np.isfinite(bound) & ~fixed
-            shrink = sign / np.maximum(abs(bound[at]), 1.0)
-            self.nonneg(mx.Gather(np.flatnonzero(at), shrink, self.width), -shrink * bound[at])
+            index = np.flatnonzero(np.isfinite(bound) & ~is_fixed)
+            # A distant bound is scaled down, since Clarabel's tolerances are relative to the largest offset.
+            coefficients = sign / np.maximum(abs(bound[index]), 1.0)
+            self.nonneg(mx.Gather(index, coefficients, self.width), -coefficients * bound[index])
+
+    def identity_rows(self, index: Array) -> Matrix:
+        """The matrix that selects these entries of x."""
+        return mx.Gather(index, np.ones(len(index)), self.width)
+
+    def _add(self, matrix: Matrix, offset: Array, clarabel_cones: list[object]) -> None:
+        rows, cols, values = mx.triplets(matrix)
+        self._triplets.append((rows + self._height, cols, values))
+        self._offsets.append(offset)
+        self._height += len(offset)
+        if len(offset):
+            self._clarabel_cones += clarabel_cones
 
     def solve(self, P: Matrix | None = None, q: Array | None = None, seconds: float = np.inf) -> Answer:
-        settings = clarabel.DefaultSettings()
-        settings.verbose, settings.time_limit, settings.presolve_enable = False, max(seconds, 0.0), False
-        settings.tol_feas = settings.tol_gap_abs = settings.tol_gap_rel = _TOLERANCE
-        settings.tol_infeas_abs = settings.tol_infeas_rel = _TOLERANCE
-        settings.chordal_decomposition_enable = False
+        """Raises `TooLarge` if the cones cannot fit in memory. P and q are zero unless given."""
+        require_memory_for_clarabel(self._groups)
         rows, cols, values = mx.triplets(np.zeros((0, 0)) if P is None else P)
-        upper = rows <= cols
-        P = sp.csc_array((values[upper], (rows[upper], cols[upper])), shape=(self.width, self.width))
-        rows, cols, values = map(np.concatenate, zip(*self._entries, strict=True))
+        is_upper = rows <= cols
+        upper_triangle = sp.csc_array(
+            (values[is_upper], (rows[is_upper], cols[is_upper])), shape=(self.width, self.width)
+        )
+        q = np.zeros(self.width) if q is None else q
+        rows, cols, values = map(np.concatenate, zip(*self._triplets, strict=True))
         A = sp.csc_array((-values, (rows, cols)), shape=(self._height, self.width))
         b = np.concatenate(self._offsets)
-        q = np.zeros(self.width) if q is None else q
-        if not all(np.isfinite(numbers).all() for numbers in (P.data, q, A.data, b)):
-            return Answer(False, False, np.full(self.width, np.nan))
-        found = clarabel.DefaultSolver(P, q, A, b, self._cones, settings).solve()
-        status = str(found.status)
-        return Answer(status.endswith("Solved"), status.endswith("PrimalInfeasible"), np.array(found.x))
+        if not all(np.isfinite(numbers).all() for numbers in (upper_triangle.data, q, A.data, b)):
+            return Answer(solved=False, infeasible=False, x=np.full(self.width, np.nan))
+        solver = clarabel.DefaultSolver(upper_triangle, q, A, b, self._clarabel_cones, _settings(seconds))
+        solution = solve_interruptibly(solver)
+        status = str(solution.status)  # the two endings also match Clarabel's "Almost..." statuses
+        return Answer(status.endswith("Solved"), status.endswith("PrimalInfeasible"), np.array(solution.x))
 
 
-@dataclass
-class Linearized:
-    """The system with its force linearised at a point: `K @ w + q`, in natural units."""
+def _settings(seconds: float) -> clarabel.DefaultSettings:
+    settings = clarabel.DefaultSettings()
+    settings.verbose = False
+    settings.time_limit = max(seconds, 0.0)
+    settings.presolve_enable = False
+    settings.chordal_decomposition_enable = False
+    for name in ("tol_feas", "tol_gap_abs", "tol_gap_rel", "tol_infeas_abs", "tol_infeas_rel"):
+        setattr(settings, name, _TOLERANCE)
+    return settings
 
-    system: System
-    K: Matrix
-    q: Array
-    lower: Array
-    upper: Array
-    cones: list[ConeGroup]
 
-    @staticmethod
-    def at(system: System, K: Linearization, point: Point, scale: Scale) -> Linearized | None:
-        """None if K cannot be written out."""
-        explicit, sizes = K.explicit(), scale.columns
-        fill = sum(mx.column_counts(left) @ mx.row_counts(right) for left, right in explicit.factors)
-        if K.J.product is not None or min(fill, system.size**2) > _MOST_ENTRIES:
-            return None
-        matrix = sum((left @ right for left, right in explicit.factors), explicit.matrix)
-        matrix = mx.scaled(mx.best_format(matrix), 1 / scale.rows, sizes)
-        q = point.kkt_residual / scale.rows - matrix @ (point.w / sizes)
-        return Linearized(
-            system,
-            matrix,
-            q,
-            system.lower / sizes,
-            system.upper / sizes,
-            [c.scaled(sizes) for c in system.cones],
-        )
+def require_memory_for_clarabel(groups: list[ConeGroup]) -> None:
+    """Raise `TooLarge` unless Clarabel has room for these cones. A failed allocation in it aborts Python."""
+    if not groups:
+        return
+    largest = max(groups, key=lambda cones: cones.dense_entries())
+    require_memory(
+        _BYTES_PER_DENSE_ENTRY * sum(cones.dense_entries() for cones in groups),
+        f"Clarabel's program with {largest.description}",
+        'Pass solver="SCS", which needs far less memory, or split the cone into smaller ones.',
+    )
 
-    def shifted(self, centre: Array) -> Linearized:
-        """With a proximal term about `centre`, after which there is always a solution if C has a point."""
-        pull = (np.arange(len(centre)) < self.system.N).astype(float)
-        return replace(self, K=mx.best_format(self.K + sp.diags_array(pull)), q=self.q - pull * centre)
 
-    def _feasibility(self) -> tuple[Program, Array]:
-        """w lies in W, and no ray of W goes downhill from it: what any solution satisfies.
+def solve_interruptibly(solver: clarabel.DefaultSolver) -> clarabel.DefaultSolution:
+    """`solver.solve()`, but Ctrl-C stops it after the current iteration, and the line of progress moves on.
 
-        After w come slack variables for the two-sided coordinates, whose indices are returned.
-        """
-        system, below, above = self.system, np.isfinite(self.lower), np.isfinite(self.upper)
-        free, low, high = (
-            np.flatnonzero(at) for at in (~below & ~above & ~system.in_cones, below & ~above, above & ~below)
-        )
-        both = np.flatnonzero(below & above & (self.lower < self.upper))
-        program = Program(system.size + len(both))
-        program.zero(self.K[free], self.q[free])
-        program.nonneg(self.K[low], self.q[low])
-        program.nonneg(-self.K[high], -self.q[high])
-        for cones in self.cones:
-            at = cones.index.ravel()
-            program.conic(self.K[at], self.q[at], cones)
-        for cones in self.cones:
-            program.conic(program.picks(cones.index.ravel()), np.zeros(cones.index.size), cones, dual=True)
-        if len(both):
-            slacks = program.picks(np.arange(system.size, program.width))
-            program.nonneg(mx.padded(self.K[both], *slacks.shape) + mx.sparse(slacks), self.q[both])
-            program.nonneg(slacks, np.zeros(len(both)))
-        program.box(self.lower, self.upper)
-        return program, both
+    Python handles signals only while it runs Python code, which here is Clarabel's termination callback.
+    Clarabel would print an exception from the callback and go on. So the callback resumes a generator that
+    waits inside a `try`, and even an exception at its first instruction is caught.
+    """
+    caught: list[BaseException] = []
 
-    def solve(self, seconds: float) -> Answer:
-        """Minimise the complementarity gap, which is convex when K is monotone."""
-        program, both = self._feasibility()
-        base = np.where(
-            np.isfinite(self.lower), self.lower, np.where(np.isfinite(self.upper), self.upper, 0.0)
-        )
-        q = np.concatenate([self.q - self.K.T @ base, (self.upper - self.lower)[both]])
-        return program.solve(self.K + self.K.T, q, seconds)
+    def should_stop() -> Generator[bool, object, None]:
+        try:
+            while True:
+                yield False
+                progress.refresh()
+        except GeneratorExit:
+            raise
+        except BaseException as error:
+            caught.append(error)
+        yield True
+
+    callback = should_stop()
+    next(callback)
+    solver.set_termination_callback(callback.send)
+    solution = solver.solve()
+    if caught:
+        raise caught[0]
+    return solution

@@ -1,4 +1,9 @@
-"""From a search's point to a candidate for the verdict, which asks for exact bounds and exact zeros."""
+"""Rounding a search's point to a candidate for the status check.
+
+The check counts a bound as active only if it is met exactly, and a condition whose terms should all vanish
+passes only if they do. Iterates merely approach such points. So nearly active bounds and nearly zero entries
+are made exact here. Every rounded point goes through the check, so rounding cannot cause a false status.
+"""
 
 from __future__ import annotations
 
@@ -9,24 +14,33 @@ import numpy as np
 from cvxvi.autodiff.matrices import Array
 from cvxvi.check import optimality
 from cvxvi.kkt import scaling
-from cvxvi.kkt.cones import SecondOrder
 from cvxvi.kkt.scaling import Scale
 from cvxvi.kkt.system import Linearization, Point, System
 
-# An entry is tried at zero, or on its bound, when its distance in natural units is below the root of the
-# point's own error, kept within this range. Entries that vanish fall like that error, and the others stay
-# put.
-_VANISHED, _NEAR = 1e-7, 1e-2
-_NOISY = 100  # times the size that the data suggest. A larger entry has run off instead
-_APEX = 0.7  # the share of the tolerance that setting a radius to zero may use up
-# A zero can leave the next row with nothing but noise. After so many, all such entries go at once.
-_ROUNDS = 4
-_BISECTIONS = 48  # of a logarithm that spans a hundred decades, which leaves twelve digits
+
+@dataclass(frozen=True)
+class RoundingSettings:
+    # An entry is rounded if its scaled distance is below the square root of the point's natural residual,
+    # kept between these limits. Entries that vanish at the solution fall like that residual, and the others
+    # stay away, so the square root separates them (Facchinei, Fischer and Kanzow, 1998).
+    min_radius: float = 1e-7
+    max_radius: float = 1e-2
+    # An entry whose condition cannot be checked is tried at zero, if it is below this many times the size
+    # that the data suggest. A larger one is diverging.
+    max_uncheckable_size: float = 100
+    apex_share_of_tol: float = 0.7  # the share of the tolerance that setting a cone's radius to zero may use
+    # A new zero can leave a neighbouring condition with only tiny terms. So zeros spread from the failing
+    # conditions for this many rounds, and then all tiny entries are set to zero at once.
+    spreading_rounds: int = 3
+    bisections: int = 48  # of a logarithm that spans a hundred decades, which leaves twelve digits
+
+
+SETTINGS = RoundingSettings()
 
 
 @dataclass(frozen=True)
 class Candidate:
-    """A point, its residual by the verdict, and natural units near it."""
+    """A point, its residual by the status check, and a scaling that suits it. See `optimality.Errors`."""
 
     point: Point
     residual: float
@@ -38,88 +52,114 @@ class Candidate:
 def round_to_candidate(
     system: System, point: Point, scale: Scale, data: Scale, tol: float, K: Linearization | None = None
 ) -> Candidate:
-    """The best of the point and its neighbours with nearly active bounds and nearly zero entries made exact.
+    """The best of several roundings of the point. `data` is the scaling that the model's data suggest.
 
-    A residual above `tol` may be an estimate, from the derivative K at a nearby point.
+    If K is given, from a nearby point, a residual above `tol` may be an estimate. One below `tol` is exact.
     """
     if not point.is_finite:
         return Candidate(point, 1.0, scale)
-    is_exact, K = K is None, K or system.linearize(point.w)
-    sizes = np.maximum(scale.columns, data.columns)
-    wide = Scale(sizes, np.maximum(scale.objective, data.objective), scale.blocks).admissible(system)
-    error = abs(scaling.natural_residual(system, point, wide)).max()
-    reach = np.clip(np.sqrt(error), _VANISHED, _NEAR) * sizes
+    is_own_derivative = K is None
+    if K is None:
+        K = system.linearize(point.w)
+    radius = _rounding_radius(system, point, scale, data)
+    trial = _moved(system, point, _onto_bounds(system, point, scale, radius))
+    if system.cones:
+        trial = _moved(system, trial, _onto_apexes(system, trial, K, radius, tol))
 
     best = Candidate(point, np.inf, scale)
-    trial = _moved(system, point, _onto_bounds(system, point, scale, reach))
-    if system.cones:
-        trial = _moved(system, trial, _onto_apexes(system, trial, K, reach, tol))
-    for round in range(_ROUNDS + 1):
+    for rounds_done in range(SETTINGS.spreading_rounds + 2):
         errors = optimality.errors(system, trial, K)
-        if errors.residual <= tol and not (system.is_affine or is_exact and trial.F is point.F):
+        is_exact = system.is_affine or (is_own_derivative and trial.F is point.F)
+        if errors.residual <= tol and not is_exact:
             errors = optimality.errors(system, trial)
-        if errors.residual < best.residual or errors.has_diverged and best.residual == 1:
+        if errors.residual < best.residual or (errors.has_diverged and best.residual == 1):
             best = Candidate(trial, errors.residual, scale, errors.has_diverged, errors.against_data)
-        # An entry that is lost in its own condition's rounding has taken its size from that noise.
-        is_small = (abs(trial.w) < reach) | errors.is_blind & (abs(trial.w) < _NOISY * data.columns)
-        vanished = (trial.w != 0) & is_small & (system.lower <= 0) & (system.upper >= 0)
-        if round < _ROUNDS - 1:
-            failing = (errors.relative > tol) * 1.0
-            vanished &= K.abs_rmatvec(failing) + failing > 0
-        if best.residual <= tol or not vanished.any():
+        if best.residual <= tol:
+            return best
+        is_noise = errors.is_uncheckable & (abs(trial.w) < SETTINGS.max_uncheckable_size * data.columns)
+        vanishes = ((abs(trial.w) < radius) | is_noise) & (trial.w != 0) & _may_be_zero(system)
+        fails = errors.relative > tol
+        if rounds_done < SETTINGS.spreading_rounds:
+            vanishes &= fails | (K.abs_rmatvec(fails.astype(float)) > 0)
+        if not vanishes.any():
             break
-        trial = _moved(system, trial, np.where(vanished, 0.0, trial.w))
-    if best.residual > tol and not system.is_affine:
-        if (settled := _beside_poles(system, trial, errors.relative > tol, reach)) is not None:
-            errors = optimality.errors(system, settled)
-            best = min(best, Candidate(settled, errors.residual, scale), key=lambda found: found.residual)
+        trial = _moved(system, trial, np.where(vanishes, 0.0, trial.w))
+
+    bisected = None if system.is_affine else _bisect_beside_poles(system, trial, fails, radius)
+    if bisected is not None:
+        residual = optimality.errors(system, bisected).residual
+        if residual < best.residual:
+            return Candidate(bisected, residual, scale)
     return best
 
 
-def _beside_poles(system: System, point: Point, fails: Array, reach: Array) -> Point | None:
-    """If all that fails is entries of x beside bounds on which F has no value, settle each by bisection.
-
-    A logit share may be exp(-100), and Newton steps gain only a digit or two on such an entry.
-    """
-    sides = np.where(point.w - system.lower < system.upper - point.w, 1.0, -1.0)
-    bound = np.where(sides > 0, system.lower, system.upper)
-    is_beside = (abs(point.w - bound) < reach) & (np.arange(system.size) < system.n)
-    if np.any(fails & ~is_beside) or system.at(np.where(fails, bound, point.w)).is_finite:
-        return None
-    hair = np.where(sides > 0, *system.inner_bounds)
-    near, far = abs(hair - bound), reach  # the gap lies between these
-    has_turned = np.zeros(system.size, dtype=bool)
-    for _ in range(_BISECTIONS):
-        gaps = np.sqrt(near * far)
-        presses = sides * system.at(np.where(fails, bound + sides * gaps, point.w)).kkt_residual > 0
-        near, far, has_turned = (
-            np.where(presses, near, gaps),
-            np.where(presses, gaps, far),
-            has_turned | ~presses,
-        )
-    return system.at(np.where(fails, np.where(has_turned, bound + sides * far, hair), point.w))
+def _rounding_radius(system: System, point: Point, scale: Scale, data: Scale) -> Array:
+    """How far each coordinate may be moved."""
+    sizes = np.maximum(scale.columns, data.columns)
+    larger_scale = Scale(sizes, np.maximum(scale.objective, data.objective), scale.blocks).admissible(system)
+    error = abs(scaling.natural_residual(system, point, larger_scale)).max()
+    return np.clip(np.sqrt(error), SETTINGS.min_radius, SETTINGS.max_radius) * sizes
 
 
-def _onto_bounds(system: System, point: Point, scale: Scale, reach: Array) -> Array:
+def _may_be_zero(system: System) -> Array:
+    return (system.lower <= 0) & (system.upper >= 0)
+
+
+def _onto_bounds(system: System, point: Point, scale: Scale, radius: Array) -> Array:
+    """Put a coordinate on a near bound if, in scaled variables, its distance is less than its multiplier."""
     bound = np.where(point.kkt_residual > 0, system.lower, system.upper)
-    gaps = abs(point.w - bound)
-    return np.where((gaps < reach) & (gaps * scale.metric < abs(point.kkt_residual)), bound, point.w)
+    distance = abs(point.w - bound)
+    is_active = (distance < radius) & (distance * scale.metric < abs(point.kkt_residual))
+    return np.where(is_active, bound, point.w)
 
 
-def _onto_apexes(system: System, point: Point, K: Linearization, reach: Array, tol: float) -> Array:
-    """Set t to zero in each |x| <= t whose x cancels to within the tolerance, and keep the larger radii."""
-    terms, is_apex = K.abs_matvec(abs(point.w)), np.zeros(system.size)
+def _onto_apexes(system: System, point: Point, K: Linearization, radius: Array, tol: float) -> Array:
+    """Set t to zero in each cone |x| <= t in which t is below the tolerance, relative to the terms of x."""
+    terms = K.abs_matvec(abs(point.w))
+    is_at_apex = np.zeros(system.size)
     for cones in system.cones:
-        if isinstance(cones, SecondOrder) and not cones.rotated:
-            own = terms[cones.index]
-            is_apex[cones.index[:, 0]] = own[:, 0] < _APEX * tol * own.max(axis=1)
-    is_radius = (K.abs_rmatvec(is_apex) > 0) & (system.lower <= 0) & (system.upper >= 0)
-    return np.where(is_radius & (abs(point.w) < reach), 0.0, point.w)
+        radii = cones.radius_indices()
+        if len(radii):
+            is_at_apex[radii] = terms[radii] < SETTINGS.apex_share_of_tol * tol * terms[cones.index].max(
+                axis=1
+            )
+    is_read_by_radius = K.abs_rmatvec(is_at_apex) > 0
+    return np.where(is_read_by_radius & _may_be_zero(system) & (abs(point.w) < radius), 0.0, point.w)
+
+
+def _bisect_beside_poles(system: System, point: Point, fails: Array, radius: Array) -> Point | None:
+    """If only entries of x fail, each near a bound on which F is undefined, find each by bisection.
+
+    A logit share may be exp(-100), and a Newton step gains only a digit or two on such an entry. The
+    bisection is on the logarithm of the distance from the bound.
+    """
+    is_nearer_lower = point.w - system.lower < system.upper - point.w
+    bound = np.where(is_nearer_lower, system.lower, system.upper)
+    inward = np.where(is_nearer_lower, 1.0, -1.0)
+    is_near_bound = (abs(point.w - bound) < radius) & (np.arange(system.size) < system.n)
+
+    def with_failing_entries(values: Array) -> Point:
+        return system.at(np.where(fails, values, point.w))
+
+    if np.any(fails & ~is_near_bound) or with_failing_entries(bound).is_finite:
+        return None
+    inner_bound = np.where(is_nearer_lower, *system.inner_bounds)
+    near = abs(inner_bound - bound)
+    far = radius
+    has_changed_sign = np.zeros(system.size, dtype=bool)
+    for _ in range(SETTINGS.bisections):
+        middle = np.sqrt(near * far)
+        root_is_nearer = inward * with_failing_entries(bound + inward * middle).kkt_residual > 0
+        near = np.where(root_is_nearer, near, middle)
+        far = np.where(root_is_nearer, middle, far)
+        has_changed_sign |= ~root_is_nearer
+    return with_failing_entries(np.where(has_changed_sign, bound + inward * far, inner_bound))
 
 
 def _moved(system: System, point: Point, w: Array) -> Point:
-    """The point at w, or the old one if F has no value there."""
+    """The point at w, or the old point if F is undefined at w."""
     if np.array_equal(w, point.w):
         return point
-    moved = system.at(w, point.F if np.array_equal(w[: system.n], point.x) else None)
+    has_same_x = np.array_equal(w[: system.n], point.x)
+    moved = system.at(w, point.F if has_same_x else None)
     return moved if moved.is_finite else point

@@ -12,7 +12,7 @@ import scipy.sparse as sp
 from cvxvi.autodiff.jacobian import Jacobian
 from cvxvi.autodiff.matrices import Array
 from cvxvi.kkt import scaling
-from cvxvi.kkt.programs import Linearized
+from cvxvi.newton.gap_program import GapProgram
 from cvxvi.kkt.scaling import Scale
 from cvxvi.kkt.system import Linearization, Point
 from cvxvi.newton import semismooth
@@ -64,12 +64,12 @@ def run(search: Search, point: Point, scale: Scale) -> None:
 def _target(search: Search, K: Linearization, point: Point, units: Scale) -> Array | None:
     """The solution of the linearised problem, if it has one."""
     system = search.system
-    if (linearized := Linearized.at(system, K, point, units)) is None:
+    if (linearized := GapProgram.at(system, K, point, units)) is None:
         return None
     search.report("Josephy", float(abs(scaling.natural_residual(system, point, units)).max()))
     answer = linearized.solve(search.clock.seconds_left)
     if answer.infeasible and not system.is_affine:  # F may only be flat here
-        answer = linearized.shifted(point.w / units.columns).solve(search.clock.seconds_left)
+        answer = linearized.regularised(point.w / units.columns).solve(search.clock.seconds_left)
     if answer.infeasible or not np.isfinite(answer.x).all():
         return None
     return system.project(answer.x[: system.size] * units.columns, units.columns)

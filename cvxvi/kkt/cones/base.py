@@ -39,6 +39,11 @@ class ConeGroup(ABC):
     def dimension(self) -> int:
         return self.index.shape[1]
 
+    @property
+    def description(self) -> str:
+        """For messages."""
+        return f"{self.name} cones of dimension {self.dimension}"
+
     # Projections
 
     @abstractmethod

@@ -49,7 +49,7 @@ class Power(NonsymmetricCone):
         """The projection p, and the normal `points - p`, each computed without cancellation.
 
         If p has the height r = |p_z|, optimality gives p_x (p_x - x) = α r (|z| - r), and likewise p_y with
-        1 - α (Hien, 2015). The search finds the r that puts p on the boundary, by the logit of r / |z|.
+        1 - α. The search finds the r that puts p on the boundary, by the logit of r / |z|.
         """
         x, y, z = points.T
 

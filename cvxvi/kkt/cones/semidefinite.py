@@ -37,6 +37,10 @@ class Semidefinite(ConeGroup):
         self._is_diagonal = self.rows == self.cols
         self.weights = np.where(self._is_diagonal, 1.0, np.sqrt(2))
 
+    @property
+    def description(self) -> str:
+        return f"a semidefinite cone of order {self.order}"
+
     def _spectrum(self, points: Array) -> tuple[Array, Array]:
         """Each matrix's eigenvalues, and its eigenvectors as columns."""
         lower_triangles = np.zeros((len(points), self.order, self.order))
@@ -53,7 +57,7 @@ class Semidefinite(ConeGroup):
         # divided differences of max(·, 0) between λᵢ and λⱼ (the formula of Daleckii and Krein).
         require_memory(
             _BYTES_PER_DERIVATIVE_ENTRY * self.dense_entries(),
-            f"The derivative of a semidefinite cone of order {self.order}",
+            f"The derivative of the projection onto {self.description}",
             "Use smaller matrices, or split the matrix into blocks.",
         )
         values, vectors = self._spectrum(points)
