@@ -11,7 +11,13 @@ import numpy as np
 
 from cvxvi.autodiff.matrices import Array, Sparse
 from cvxvi.kkt.cones.base import SMALLEST_UNIT, ConeGroup, block_diagonal
-from cvxvi.kkt.cones.nonsymmetric import NonsymmetricCone, bisect, boundary_derivative, row_norms
+from cvxvi.kkt.cones.nonsymmetric import (
+    NonsymmetricCone,
+    boundary_derivative,
+    find_roots,
+    row_dots,
+    row_norms,
+)
 from cvxvi.tolerances import TINY
 
 # The ranges of an exponent and of the ratio x/y, inside which nothing overflows.
@@ -51,54 +57,22 @@ class Exponential(NonsymmetricCone):
         piece[(y > 0) & (z > 0) & (y * np.exp(x / y - self.shift) <= z)] = _Piece.INSIDE
         return piece
 
-    def _boundary_ratio(self, points: Array) -> Array:
-        """The ratio ρ = x/y at the projection, for the points that project onto the curved boundary.
-
-        With E = exp(ρ - shift), such a point is a positive multiple of the ray (ρ, 1, E) plus one of the
-        normal (E, (1 - ρ)E, -1). Its x and y give both multiples, and its z gives one equation for ρ.
-        """
-        x, y, z = points.T
-        # On this interval both multiples are positive, and the equation's two sides cross once.
-        low = np.maximum(np.where(x > 0, 1 - y / x, -np.inf), np.where(y < 0, x / y, -np.inf))
-        high = np.minimum(np.where(x < 0, 1 - y / x, np.inf), np.where(y > 0, x / y, np.inf))
-
-        def is_past_root(level: Array) -> Array:
-            rho = np.sinh(level)
-            E = np.exp(np.minimum(np.maximum(rho - self.shift, -_MAX_EXPONENT), _MAX_EXPONENT))
-            return ((rho - 1) * x + y) * E - (x - rho * y) / E > z * (rho * (rho - 1) + 1)
-
-        levels = np.arcsinh(np.clip([low, high], -_MAX_RATIO, _MAX_RATIO))
-        return np.sinh(bisect(is_past_root, *levels))
-
-    def _ray_and_normal(self, rho: Array) -> tuple[Array, Array]:
-        """(ρ, 1, E) and (E, (1 - ρ)E, -1), both divided by max(E, 1) so that they do not overflow."""
-        one = np.exp(-np.maximum(rho - self.shift, 0))
-        E = np.exp(np.minimum(rho - self.shift, 0))
-        return np.column_stack([rho * one, one, E]), np.column_stack([E, (1 - rho) * E, -one])
-
     def project(self, points: Array) -> Array:
         piece = self._projection_piece(points)
-        ray, _ = self._ray_and_normal(self._boundary_ratio(points))
-        multiple = np.maximum(np.einsum("ij,ij->i", ray, points), 0) / np.einsum("ij,ij->i", ray, ray)
-        is_curved = piece == _Piece.CURVED_BOUNDARY
-        return np.where(is_curved[:, None], multiple[:, None] * ray, _KEPT_ENTRIES[piece] * points)
+        projection = _KEPT_ENTRIES[piece] * points
+        curved = np.flatnonzero(piece == _Piece.CURVED_BOUNDARY)
+        projection[curved] = self._nearest_ray(points, curved).projection()
+        return projection
 
     def _projection_derivative(self, points: Array) -> Array:
         piece = self._projection_piece(points)
-        rho = self._boundary_ratio(points)
-        ray, normal = self._ray_and_normal(rho)
-        ray_length = row_norms(ray)
-        normal_length = row_norms(normal)
-        ray = ray / ray_length[:, None]
-        normal = normal / normal_length[:, None]
-        radius = np.maximum(np.einsum("ij,ij->i", ray, points), 0)
-        distance = np.maximum(np.einsum("ij,ij->i", normal, points), 0)
-        # The boundary's curvature across the ray is this, divided by the radius.
-        E = np.exp(np.clip(rho - self.shift, -_MAX_EXPONENT, _MAX_EXPONENT))
-        unit_curvature = E * (ray_length / normal_length) ** 3
-        curved = boundary_derivative(ray, normal, radius / (radius + unit_curvature * distance + TINY))
-        is_curved = piece == _Piece.CURVED_BOUNDARY
-        return np.where(is_curved[:, None, None], curved, _KEPT_ENTRIES[piece][:, :, None] * np.eye(3))
+        blocks = _KEPT_ENTRIES[piece][:, :, None] * np.eye(3)
+        curved = np.flatnonzero(piece == _Piece.CURVED_BOUNDARY)
+        blocks[curved] = self._nearest_ray(points, curved).derivative()
+        return blocks
+
+    def _nearest_ray(self, points: Array, rows: Array) -> _NearestRay:
+        return _NearestRay(points[rows], np.broadcast_to(self.shift, len(points))[rows])
 
     def interior_point(self) -> Array:
         # (-1, y, 1) is inside K if y exp(-1/y) < exp(shift), and inside K* if y > shift - 1.
@@ -137,3 +111,65 @@ class Exponential(NonsymmetricCone):
 
 # For each piece but the curved boundary, the entries that the projection keeps. It sets the others to zero.
 _KEPT_ENTRIES = np.array([[0.0, 0, 0], [0, 0, 0], [1, 0, 0], [1, 0, 1], [1, 1, 1]])
+
+
+class _NearestRay:
+    """The ray of the curved boundary onto which each point projects.
+
+    With ρ = x/y on the ray and E = exp(ρ - shift), the ray is (ρ, 1, E) and its normal is (E, (1 - ρ)E, -1).
+    The point is a sum of positive multiples of the two. Its x and y give the multiples, and then its z gives
+    one equation for ρ.
+    """
+
+    def __init__(self, points: Array, shift: Array) -> None:
+        self._points = points
+        x, y, z = np.ascontiguousarray(points.T) / abs(points).max(axis=1, initial=TINY)
+        # Between these limits both multiples are positive.
+        low = np.clip(np.where(x > 0, 1 - y / x, -np.inf), -_MAX_RATIO, _MAX_RATIO)
+        high = np.clip(np.where(y > 0, x / y, np.inf), -_MAX_RATIO, _MAX_RATIO)
+        margin = np.minimum((high - low) / 2, 1.0)
+        start = np.clip(shift, low + margin, high - margin)
+        pole = np.where(z > 0, low, high)
+        self._rho = find_roots(_equation_for_ratio, start, low, high, x, y, z, shift, pole)
+        self._log_E = self._rho - shift
+        # The ray and the normal are divided by max(E, 1), so that they do not overflow.
+        self._one = np.exp(-np.maximum(self._log_E, 0))
+        self._E = np.exp(np.minimum(self._log_E, 0))
+        self._ray = np.column_stack([self._rho * self._one, self._one, self._E])
+
+    def projection(self) -> Array:
+        multiple = np.maximum(row_dots(self._ray, self._points), 0) / row_dots(self._ray, self._ray)
+        return multiple[:, None] * self._ray
+
+    def derivative(self) -> Array:
+        normal = np.column_stack([self._E, (1 - self._rho) * self._E, -self._one])
+        ray_length = row_norms(self._ray)
+        normal_length = row_norms(normal)
+        ray = self._ray / ray_length[:, None]
+        normal = normal / normal_length[:, None]
+        radius = np.maximum(row_dots(ray, self._points), 0)
+        distance = np.maximum(row_dots(normal, self._points), 0)
+        # The boundary's curvature across the ray is this, divided by the radius.
+        E = np.exp(np.clip(self._log_E, -_MAX_EXPONENT, _MAX_EXPONENT))
+        unit_curvature = E * (ray_length / normal_length) ** 3
+        return boundary_derivative(ray, normal, radius / (radius + unit_curvature * distance + TINY))
+
+
+def _equation_for_ratio(
+    rho: Array, x: Array, y: Array, z: Array, shift: Array, pole: Array
+) -> tuple[Array, Array]:
+    """The equation aE - b/E = c as ρ - shift - log E(ρ) = 0, where E(ρ) is its positive root for E.
+
+    In this form it is nearly linear, but for a logarithmic pole at one end of the interval.
+    """
+    a = np.maximum((rho - 1) * x + y, TINY)
+    b = np.maximum(x - rho * y, TINY)
+    c = z * (rho * (rho - 1) + 1)
+    radical = np.sqrt(c * c + 4 * a * b) + TINY
+    half_sum = (abs(c) + radical) / 2
+    E = np.where(c > 0, half_sum / a, b / half_sum)
+    value = rho - shift - np.log(E)
+    step = -value / (1 + (x * E + y / E - z * (2 * rho - 1)) / radical)
+    # Towards the pole, this is the Newton step in the logarithm of the distance from it.
+    gap = rho - pole
+    return value, np.where(step * gap < 0, gap * np.expm1(step / gap), step)

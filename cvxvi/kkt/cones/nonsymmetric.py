@@ -10,12 +10,11 @@ import numpy as np
 from cvxvi.autodiff.jacobian import Jacobian
 from cvxvi.autodiff.matrices import Array
 from cvxvi.kkt.cones.base import ConeGroup, block_diagonal
+from cvxvi.tolerances import EPSILON
 
-_BISECTION_BITS = 60  # a few more than a double has
-# NumPy takes about as long on this many numbers as on one. So with few cones, each round of the bisection
-# tests many points of each interval, and gains up to `_MAX_BITS_PER_ROUND` bits.
-_POINTS_PER_ROUND = 1000
-_MAX_BITS_PER_ROUND = 6
+# A Newton step of this length, from a value this small, leaves only rounding error.
+_LAST_STEP = 1e-8
+_MAX_ROUNDS = 130  # enough for all the digits of a double, even if every other round has to bisect
 
 
 class NonsymmetricCone(ConeGroup):
@@ -54,17 +53,45 @@ def boundary_derivative(ray: Array, normal: Array, tangent_slope: Array) -> Arra
     return along_ray + tangent_slope[:, None, None] * along_tangent
 
 
+def row_dots(first: Array, second: Array) -> Array:
+    return np.einsum("ij,ij->i", first, second)
+
+
 def row_norms(vectors: Array) -> Array:
-    return np.sqrt(np.einsum("ij,ij->i", vectors, vectors))
+    return np.sqrt(row_dots(vectors, vectors))
 
 
-def bisect(is_past_root: Callable[[Array], Array], low: Array, high: Array) -> Array:
-    """For each interval, the point at which a test changes from false to true."""
-    bits = int(np.clip(np.log2(_POINTS_PER_ROUND / len(low)), 1, _MAX_BITS_PER_ROUND))
-    ticks = np.arange(1, 2**bits)[:, None]
-    width = high - low
-    for _ in range(_BISECTION_BITS // bits):
-        width = width / 2**bits
-        ticks_before_root = len(ticks) - np.count_nonzero(is_past_root(low + width * ticks), axis=0)
-        low = low + width * ticks_before_root
-    return low + width / 2
+def find_roots(
+    equation: Callable[..., tuple[Array, Array]], start: Array, low: Array, high: Array, *data: Array
+) -> Array:
+    """Solve many scalar equations by Newton's method, each safeguarded by its bracket [low, high].
+
+    `equation(t, *data)` returns a value that is negative below the root and positive above it, and the Newton
+    step. The value should be the logarithm of a ratio, so that its rounding error is about `EPSILON`.
+    """
+    roots = np.empty(len(start))
+    unsolved = np.arange(len(start))
+    t = start
+    previous_size = np.full(len(start), np.inf)
+    for _ in range(_MAX_ROUNDS):
+        value, step = equation(t, *data)
+        is_above = value > 0
+        low = np.where(is_above, low, t)
+        high = np.where(is_above, t, high)
+        resolution = 2 * EPSILON * (1 + abs(t))
+        is_at_root = (abs(value) <= 2 * EPSILON) | (high - low <= 2 * resolution)
+        is_solved = is_at_root | (np.maximum(abs(value), abs(step)) < _LAST_STEP)
+        roots[unsolved] = np.where(is_at_root, t, t + step)
+        if is_solved.all():
+            break
+        # The step stays clear of both ends, so that the bracket shrinks even if the step is tiny or NaN.
+        t = np.fmin(np.fmax(t + step, low + resolution), high - resolution)
+        is_slow = abs(value) > previous_size / 2
+        previous_size = np.where(is_slow, np.inf, abs(value))
+        if is_slow.any():  # Bisect, on a scale that suits a bracket of many decades.
+            t[is_slow] = np.sinh((np.arcsinh(low[is_slow]) + np.arcsinh(high[is_slow])) / 2)
+        if is_solved.any():
+            left = np.flatnonzero(~is_solved)
+            unsolved, t, low, high, previous_size = (a[left] for a in (unsolved, t, low, high, previous_size))
+            data = tuple(a[left] for a in data)
+    return roots
