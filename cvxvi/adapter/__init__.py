@@ -1,1 +1,1 @@
-"""The only place that touches what CVXPY does not make public, and that works round its faults."""
+"""The only code that uses what CVXPY does not make public, and that corrects for its faults."""

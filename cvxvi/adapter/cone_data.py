@@ -13,23 +13,27 @@ from cvxpy.atoms.affine import wraps
 from cvxvi.adapter import tree
 from cvxvi.adapter.rewriting import copy_node, require_same_shape
 
-SECOND_ORDER_EXPONENTS = (-1, 0, 0.5, 1, 2, 4, 8)  # exact with at most three cones, which all backends have
+# These powers are exact with at most three second-order cones, which every backend has.
+SECOND_ORDER_EXPONENTS = (-1, 0, 0.5, 1, 2, 4, 8)
 _REDUCTIONS = {"max", "min", "norm1", "norm_inf", "Pnorm", "log_sum_exp", "quad_over_lin", "sum_largest"}
 
 
 class ConeData:
-    """A problem as `c·u` and `b - Au` in SCS's cones `dims`. The entries of `flat` come first in u."""
+    """The problem of minimising `c·u` with `b - Au` in SCS's cones `dims`. u begins with `flat`."""
 
     def __init__(self, cost: cp.Expression, constraints: Sequence[cp.Constraint], flat: cp.Variable) -> None:
-        # The two idle terms keep `flat` in the problem, and give SCS the one row that it insists on.
+        # The two zero terms keep `flat` in the problem, and give SCS the one row that it requires.
         problem = cp.Problem(cp.Minimize(cost + 0 * cp.sum(flat)), [*constraints, 0 * flat[0] <= 1])
         data, self._chain, self._inverse = problem.get_problem_data(
             cp.SCS, ignore_dpp=True, solver_opts={"use_quad_obj": False}
         )
-        start, width = data["param_prob"].var_id_to_col[flat.id], len(data["c"])
-        order = np.r_[start : start + flat.size, :start, start + flat.size : width]
-        self.A, self.b = sp.csr_array(sp.csc_array(data["A"])[:, order]), data["b"]
-        self.c, self.dims = data["c"][order], data["dims"]
+        start = data["param_prob"].var_id_to_col[flat.id]
+        stop = start + flat.size
+        order = np.r_[start:stop, :start, stop : len(data["c"])]
+        self.A = sp.csr_array(sp.csc_array(data["A"])[:, order])
+        self.b: np.ndarray = data["b"]
+        self.c: np.ndarray = data["c"][order]
+        self.dims = data["dims"]
 
     def duals(self, multipliers: np.ndarray) -> dict[int, Any]:
         """The duals of the constraints by their ids, from a multiplier for each row."""
@@ -39,44 +43,55 @@ class ConeData:
 
 
 def rebuild(node: Any, parts: list[Any]) -> tuple[Any, list[cp.Constraint]]:
-    """The node over other children, free of Parameters, and any constraints that must go with it."""
+    """A copy of the node whose cone form is right, and the constraints that must go with it.
+
+    `parts` are the copy's children, which hold no Parameters.
+    """
     name = tree.atom_name(node)
     if name == "Power":
-        power, domain = _power(node, parts[0], float(parts[1].value))
+        power, domain = _exact_power(node, parts[0], float(parts[1].value))
         require_same_shape(node, power)
         return power, domain
     if name in _REDUCTIONS and (node.axis is not None or node.keepdims):
         return _by_columns(node, parts), []
-    if name == "Pnorm" and node.p == 1:  # rounded to 1, for which CVXPY's cone form has no case
+    if name == "Pnorm" and node.p == 1:  # p was rounded to 1, for which CVXPY's cone form has no case.
         return cp.norm1(parts[0]), []
     if name == "QuadForm" and node.args[1].parameters():
-        parts = [parts[0], (wraps.psd_wrap if node.is_atom_convex() else wraps.nsd_wrap)(parts[1])]
+        wrap = wraps.psd_wrap if node.is_atom_convex() else wraps.nsd_wrap
+        parts = [parts[0], wrap(parts[1])]
     return copy_node(node, parts), []
 
 
-def _power(node: Any, base: cp.Expression, p: float) -> tuple[cp.Expression, list[cp.Constraint]]:
-    """With the exact exponent, where CVXPY would round it to a fraction."""
+def _exact_power(
+    node: tree.Power, base: cp.Expression, p: float
+) -> tuple[cp.Expression, list[cp.Constraint]]:
+    """The power with its exact exponent, where CVXPY would round that to a fraction, and its domain."""
     domain: list[cp.Constraint] = []
-    if p % 2 == 0 and p > 0 and tree.domain(node):  # the exact form of an even power has no domain
-        base, domain = (base, [base >= 0]) if base.is_affine() else (cp.pos(base), [])
+    if p % 2 == 0 and p > 0 and tree.domain(node):  # The exact form of an even power loses base >= 0.
+        if base.is_affine():
+            domain.append(base >= 0)
+        else:
+            base = cp.pos(base)
     return cp.power(base, int(p) if p % 1 == 0 else p, approx=p in SECOND_ORDER_EXPONENTS), domain
 
 
-def _by_columns(node: Any, parts: list[Any]) -> cp.Expression:
-    """A reduction as one down the columns of a matrix. Some cone forms are wrong for other axes."""
-    lanes = tree.reduction_groups(node)
-    matrix = cp.reshape(cp.vec(parts[0], order="F")[lanes.ravel(order="F")], lanes.shape, order="F")
-    pattern = object.__new__(type(node))
-    vars(pattern).update(vars(node), axis=0, keepdims=False, _shape=(node.size,))
-    return cp.reshape(copy_node(pattern, [matrix, *parts[1:]]), node.shape, order="F")
+def _by_columns(node: tree.Atom, parts: list[cp.Expression]) -> cp.Expression:
+    """The reduction, made down the columns of a matrix. Some cone forms are wrong for other axes."""
+    groups = tree.reduction_groups(node)
+    matrix = cp.reshape(cp.vec(parts[0], order="F")[groups.ravel(order="F")], groups.shape, order="F")
+    template = object.__new__(type(node))
+    vars(template).update(vars(node), axis=0, keepdims=False, _shape=(node.size,))
+    return cp.reshape(copy_node(template, [matrix, *parts[1:]]), node.shape, order="F")
 
 
 def with_attributes_of(original: cp.Expression, expression: cp.Expression) -> cp.Expression:
     """The expression, marked for the DCP rules with the original's symmetry and sign."""
     if original.ndim == 2 and original.shape[0] == original.shape[1] > 1 and original.is_symmetric():
         expression = wraps.symmetric_wrap(expression)
-    if original.is_nonneg() or original.is_nonpos():
-        expression = (wraps.nonneg_wrap if original.is_nonneg() else wraps.nonpos_wrap)(expression)
+    if original.is_nonneg():
+        return wraps.nonneg_wrap(expression)
+    if original.is_nonpos():
+        return wraps.nonpos_wrap(expression)
     return expression
 
 

@@ -5,7 +5,7 @@ from __future__ import annotations
 import io
 import pickle
 import types
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from typing import Any, TypeVar
 
 import cvxpy as cp
@@ -20,7 +20,8 @@ T = TypeVar("T")
 
 
 def copy_variable(variable: cp.Variable) -> cp.Variable:
-    attributes = {
+    """A new variable with the same shape, name and attributes."""
+    attributes: dict[str, Any] = {
         name: value for name, value in variable.attributes.items() if value is not False and value is not None
     }
     return cp.Variable(variable.shape, name=variable.name(), **attributes)
@@ -31,7 +32,8 @@ def pickling_order(roots: Iterable[Any]) -> list[Any]:
     return walk(roots, below=_held)
 
 
-def _held(node: Any) -> list[Any]:
+def _held(node: Canonical) -> list[Canonical]:
+    """The CVXPY objects in any attribute of the node."""
     found = []
     for value in vars(node).values():
         items = value if isinstance(value, list | tuple) else [value]
@@ -70,6 +72,6 @@ def private_copy(thing: T) -> T:
     return Reader(buffer).load()
 
 
-def callback_of(parameter: cp.Parameter) -> Any:
+def callback_of(parameter: object) -> Callable[[], Any] | None:
     """The function behind a `cp.CallbackParam`, or None."""
     return parameter._callback if isinstance(parameter, cp.CallbackParam) else None

@@ -9,10 +9,18 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 
-from cvxvi.adapter.tree import Elementwise, atom_name, is_a
+from cvxvi.adapter.tree import Atom, Elementwise, atom_name, is_a
+from cvxvi.adapter.values import numeric
 
 _SELECTIONS = {"index", "special_index", "transpose", "reshape", "diag_mat", "upper_tri"}
-_ENTRYWISE = {"AddExpression", "NegExpression", "multiply", "DivExpression", "Promote", "broadcast_to"}
+_ELEMENTWISE_OPERATORS = {
+    "AddExpression",
+    "NegExpression",
+    "multiply",
+    "DivExpression",
+    "Promote",
+    "broadcast_to",
+}
 
 
 @functools.lru_cache(maxsize=16)
@@ -21,14 +29,14 @@ def labels(shape: tuple[int, ...]) -> np.ndarray:
     return np.arange(math.prod(shape)).reshape(shape, order="F")
 
 
-def is_selection(node: Any) -> bool:
+def is_selection(node: object) -> bool:
     """Whether the node only picks or rearranges the entries of its one argument."""
     return atom_name(node) in _SELECTIONS
 
 
-def selected(node: Any) -> np.ndarray:
+def selected(node: Atom) -> np.ndarray:
     """For each entry of a selection, by columns, the entry of the argument that it is."""
-    return np.ravel(node.numeric([labels(node.args[0].shape)]), order="F").astype(int)
+    return np.ravel(numeric(node, [labels(node.args[0].shape)]), order="F").astype(int)
 
 
 def entries_of(node: Any) -> tuple[cp.Variable, np.ndarray] | None:
@@ -48,20 +56,22 @@ def flat(expression: cp.Expression) -> cp.Expression:
 
 
 def shaped(expression: cp.Expression, shape: tuple[int, ...]) -> cp.Expression:
+    """The same entries in another shape, by columns."""
     return expression if expression.shape == shape else cp.reshape(expression, shape, order="F")
 
 
-def narrowed(selection: Any) -> cp.Expression:
-    """The selection, made before the operations that go entry by entry and not after them."""
-    return shaped(_picked(selection.args[0], selected(selection)), selection.shape)
+def narrowed(selection: Atom) -> cp.Expression:
+    """The selection, moved inside the elementwise operations: `abs(q)[i]` becomes `abs(q[i])`."""
+    return shaped(_select(selection.args[0], selected(selection)), selection.shape)
 
 
-def _picked(node: Any, entries: np.ndarray) -> cp.Expression:
+def _select(node: Any, entries: np.ndarray) -> cp.Expression:
+    """The given flat entries of the node, as a vector."""
     if is_selection(node):
-        return _picked(node.args[0], selected(node)[entries])
-    is_entrywise = is_a(node, Elementwise) or atom_name(node) in _ENTRYWISE
-    if node.size == 1 or not is_entrywise:
+        return _select(node.args[0], selected(node)[entries])
+    is_elementwise = is_a(node, Elementwise) or atom_name(node) in _ELEMENTWISE_OPERATORS
+    if node.size == 1 or not is_elementwise:
         return flat(node)[entries]
-    places = np.unravel_index(entries, node.shape, order="F")
-    parts = [_picked(arg, np.broadcast_to(labels(arg.shape), node.shape)[places]) for arg in node.args]
+    positions = np.unravel_index(entries, node.shape, order="F")
+    parts = [_select(arg, np.broadcast_to(labels(arg.shape), node.shape)[positions]) for arg in node.args]
     return parts[0] if atom_name(node) in ("Promote", "broadcast_to") else node.copy(parts)

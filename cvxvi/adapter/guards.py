@@ -9,10 +9,10 @@ import warnings
 from collections.abc import Iterable, Iterator
 from typing import Any
 
-from cvxvi.adapter.tree import children, walk
+from cvxvi.adapter.tree import Node, children, walk
 
-_FRAMES_PER_LEVEL = 12  # CVXPY's deepest pass takes about half as many for each level of an expression
-_SHALLOW = 30  # so many levels fit well within Python's default limit of 1,000 frames
+_FRAMES_PER_LEVEL = 12  # CVXPY's deepest pass takes about half as many for each level of an expression.
+_SAFE_DEPTH = 30  # So many levels fit well within Python's default limit of 1,000 frames.
 
 
 class _RecursionLimit:
@@ -20,7 +20,8 @@ class _RecursionLimit:
 
     def __init__(self) -> None:
         self._lock = threading.Lock()
-        self._users = self._original = 0
+        self._users = 0
+        self._original = 0
 
     @contextlib.contextmanager
     def raised_by(self, frames: int) -> Iterator[None]:
@@ -41,13 +42,15 @@ class _RecursionLimit:
 _LIMIT = _RecursionLimit()
 
 
-def deep_recursion(roots: Iterable[Any]) -> contextlib.AbstractContextManager[None]:
+def deep_recursion(roots: Iterable[Node]) -> contextlib.AbstractContextManager[None]:
     """Let CVXPY's own recursive passes go as deep as these expressions are."""
     depth: dict[int, int] = {}
     for node in walk(roots):
         depth[id(node)] = 1 + max((depth[id(child)] for child in children(node)), default=0)
     deepest = max(depth.values(), default=0)
-    return contextlib.nullcontext() if deepest < _SHALLOW else _LIMIT.raised_by(_FRAMES_PER_LEVEL * deepest)
+    if deepest < _SAFE_DEPTH:
+        return contextlib.nullcontext()
+    return _LIMIT.raised_by(_FRAMES_PER_LEVEL * deepest)
 
 
 class _ThreadPattern(threading.local):
@@ -73,6 +76,6 @@ def quietly() -> Iterator[None]:
     try:
         yield
     finally:
-        del pattern.match  # another thread may have copied the list meanwhile
-        with contextlib.suppress(ValueError):  # or have reset it
+        del pattern.match  # Another thread may have copied the list meanwhile.
+        with contextlib.suppress(ValueError):  # Or it may have reset the list.
             filters.remove(entry)

@@ -9,14 +9,14 @@ import cvxpy as cp
 from cvxpy.atoms.suppfunc import SuppFuncAtom
 
 from cvxvi.adapter.text import show
-from cvxvi.adapter.tree import Derivative, Huber, Node, atom_name, children, is_a, is_foreign, walk
+from cvxvi.adapter.tree import Derivative, Huber, Node, arguments, atom_name, children, is_a, is_foreign, walk
 from cvxvi.errors import ModelError
 
 
 def replaceable_children(node: Node) -> list[Any]:
     """The children that `copy_node` can replace. Those of a sub-model are not among them."""
     if is_a(node, (SuppFuncAtom, Derivative)):
-        return node.args
+        return arguments(node)
     return [] if is_foreign(node) else children(node)
 
 

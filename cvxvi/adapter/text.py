@@ -2,30 +2,85 @@
 
 from __future__ import annotations
 
+import enum
 import re
-from typing import Any
+from dataclasses import dataclass
+from typing import Any, NamedTuple
 
 import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
 
 from cvxvi.adapter import tree
+from cvxvi.adapter.values import as_array
 
-_WIDTH = 200  # about two lines of a terminal
-_MOST_LISTED, _EDGE_NUMBERS = 12, 2  # a longer array shows only its ends, to leave room for the rest
-_HEAD, _TAIL = 130, 60  # the characters kept from each end of a long expression: about two lines in all
-_MOST_NUMBERS = 6  # a larger constant is shown by its shape
-_SUM, _PRODUCT, _POWER, _ATOM = range(4)
-_OPERATORS = {  # the symbol, its rank, and the ranks that its operands need to go without brackets
-    "multiply": (" * ", _PRODUCT, _PRODUCT, _POWER),
-    "MulExpression": (" @ ", _PRODUCT, _PRODUCT, _POWER),
-    "DivExpression": (" / ", _PRODUCT, _PRODUCT, _POWER),
-    "Power": ("^", _POWER, _ATOM, _ATOM),
-    "GeneralPower": ("^", _POWER, _ATOM, _ATOM),
-    "Inequality": (" <= ", _SUM, _SUM, _SUM),
-    "Equality": (" == ", _SUM, _SUM, _SUM),
+
+@dataclass(frozen=True)
+class TextSettings:
+    """How much of a model a message or a listing shows.
+
+    Attributes:
+        width: The characters of one expression, which is about two lines of a terminal.
+        short_width: The characters of an expression that shares its line with others.
+        head: The characters kept from the start of a formula that is longer than `width`.
+        tail: The characters kept from its end.
+        max_listed: A longer list or array shows only a part, so that a large model fits on one screen.
+        edge_items: The numbers shown at each end of such an array.
+        max_numbers: A formula shows a constant with more entries than this by its shape.
+        max_named: The entries or expressions that one message names.
+    """
+
+    width: int = 200
+    short_width: int = 120
+    head: int = 130
+    tail: int = 60
+    max_listed: int = 12
+    edge_items: int = 2
+    max_numbers: int = 6
+    max_named: int = 4
+
+
+TEXT = TextSettings()
+
+
+class _Precedence(enum.IntEnum):
+    SUM = 0
+    PRODUCT = 1
+    POWER = 2
+    ATOM = 3
+
+
+class _Text(NamedTuple):
+    """A formula, and the precedence of its outermost operator."""
+
+    text: str
+    precedence: _Precedence
+
+    def bracketed_below(self, precedence: _Precedence) -> str:
+        return self.text if self.precedence >= precedence else f"({self.text})"
+
+
+class _Operator(NamedTuple):
+    """A binary operator. `left` and `right` are the precedences that operands need to go without brackets."""
+
+    symbol: str
+    precedence: _Precedence
+    left: _Precedence
+    right: _Precedence
+
+
+_SUM, _PRODUCT, _POWER, _ATOM = _Precedence
+_OPERATORS = {
+    "multiply": _Operator(" * ", _PRODUCT, _PRODUCT, _POWER),
+    "MulExpression": _Operator(" @ ", _PRODUCT, _PRODUCT, _POWER),
+    "DivExpression": _Operator(" / ", _PRODUCT, _PRODUCT, _POWER),
+    "Power": _Operator("^", _POWER, _ATOM, _ATOM),
+    "GeneralPower": _Operator("^", _POWER, _ATOM, _ATOM),
+    "Inequality": _Operator(" <= ", _SUM, _SUM, _SUM),
+    "Equality": _Operator(" == ", _SUM, _SUM, _SUM),
 }
-_NAMES = {
+# The names that users write, where they differ from those of the classes.
+_FUNCTION_NAMES = {
     "Arctan": "arctan",
     "Given": "given",
     "Gradient": "grad",
@@ -35,97 +90,115 @@ _NAMES = {
 }
 
 
-def show(thing: Any, width: int = _WIDTH) -> str:
-    """One bounded line for a message: the thing's own text, or its `formula` if that text is unwieldy."""
+def show(thing: object, width: int = TEXT.width) -> str:
+    """One bounded line for a message: the thing's own text, or its `formula` if that text is too long."""
     if not isinstance(thing, cp.Expression | cp.Constraint):
-        return shortened(_native(f"the string {thing!r}" if isinstance(thing, str) else thing), width)
+        return shortened(_own_text(f"the string {thing!r}" if isinstance(thing, str) else thing), width)
     nodes = tree.walk([thing])
-    is_small = len(nodes) <= width and not any(map(_is_table, nodes))
-    if not is_small or len(text := _native(thing)) > width:
-        text = formula(thing)
-    return shortened(text, width)
+    if len(nodes) <= width and not any(map(_is_large_matrix, nodes)):
+        text = _own_text(thing)
+        if len(text) <= width:
+            return text
+    return shortened(formula(thing), width)
 
 
 def shortened(text: str, width: int) -> str:
     return text if len(text) <= width else f"{text[: width // 2]} ... {text[-width // 2 :]}"
 
 
-def _is_table(node: Any) -> bool:
-    return (
-        tree.is_a(node, cp.Constant)
-        and node.ndim > 1
-        and (node.size > _MOST_LISTED or sp.issparse(node.value))
-    )
+def formula(root: tree.Node) -> str:
+    """An expression or a constraint as one would write it, with large constants by their shapes."""
+    written: dict[int, _Text] = {}
+    for node in tree.walk([root]):
+        text, precedence = _write(node, [written[id(child)] for child in tree.children(node)])
+        if len(text) > TEXT.head + len(" ... ") + TEXT.tail:
+            text = f"{text[: TEXT.head]} ... {text[-TEXT.tail :]}"
+        written[id(node)] = _Text(text, precedence)
+    return written[id(root)].text
 
 
-def _native(thing: Any) -> str:
+def _is_large_matrix(node: tree.Node) -> bool:
+    if not tree.is_a(node, cp.Constant) or node.ndim < 2:
+        return False
+    return node.size > TEXT.max_listed or sp.issparse(node.value)
+
+
+def _own_text(thing: object) -> str:
     try:
-        with np.printoptions(threshold=_MOST_LISTED, edgeitems=_EDGE_NUMBERS):
+        with np.printoptions(threshold=TEXT.max_listed, edgeitems=TEXT.edge_items):
             return re.sub(r"\s+", " ", str(thing))
     except RecursionError:
         return f"a deeply nested {type(thing).__name__}"
 
 
-def formula(root: Any) -> str:
-    """An expression or a constraint as one would write it, with large constants by their shapes."""
-    done: dict[int, tuple[str, int]] = {}
-    for node in tree.walk([root]):
-        text, rank = _write(node, [done[id(child)] for child in tree.children(node)])
-        done[id(node)] = (
-            text if len(text) <= _HEAD + _TAIL + len(" ... ") else f"{text[:_HEAD]} ... {text[-_TAIL:]}",
-            rank,
-        )
-    return done[id(root)][0]
-
-
-def _write(node: Any, args: list[tuple[str, int]]) -> tuple[str, int]:
-    """The node's text, and how tightly it binds."""
-
-    def arg(index: int, least: int) -> str:
-        text, rank = args[index]
-        return text if rank >= least else f"({text})"
-
-    name, listed = tree.atom_name(node), ", ".join(text for text, _ in args)
+def _write(node: Any, args: list[_Text]) -> _Text:
+    """The node's formula, from those of its children."""
+    name = tree.atom_name(node)
     if isinstance(node, cp.Constant):
-        text = _constant(node)
-        return text, _PRODUCT if text.startswith("-") else _ATOM
+        text = _write_constant(node)
+        return _Text(text, _PRODUCT if text.startswith("-") else _ATOM)
     if not args or tree.is_foreign(node) or name == "Slope":
-        return _native(node), _ATOM
-    if (
-        name in ("Promote", "broadcast_to", "Total")
-        or name.endswith("_wrap")
-        or (name == "reshape" and node.size == 1)
-    ):
+        return _Text(_own_text(node), _ATOM)
+    if _is_implicit(node):
         return args[0]
     if name == "AddExpression":
-        rest = (f" - {text[1:]}" if text.startswith("-") else f" + {text}" for text, _ in args[1:])
-        return args[0][0] + "".join(rest), _SUM
+        return _Text(args[0].text + "".join(_signed(arg.text) for arg in args[1:]), _SUM)
     if name == "NegExpression":
-        return "-" + (f"({args[0][0]})" if args[0][0].startswith("-") else arg(0, _PRODUCT)), _PRODUCT
+        is_negative = args[0].text.startswith("-")
+        return _Text("-" + args[0].bracketed_below(_ATOM if is_negative else _PRODUCT), _PRODUCT)
     if name in _OPERATORS:
-        symbol, rank, left, right = _OPERATORS[name]
-        return f"{arg(0, left)}{symbol}{arg(1, right)}", rank
-    if name == "index" and any(part.step < 0 for part in node.key):  # CVXPY's own text drops the step
-        parts = (f"{part.start}:{'' if part.stop is None else part.stop}:{part.step}" for part in node.key)
-        return f"{arg(0, _ATOM)}[{', '.join(parts)}]", _ATOM
+        operator = _OPERATORS[name]
+        left = args[0].bracketed_below(operator.left)
+        right = args[1].bracketed_below(operator.right)
+        return _Text(left + operator.symbol + right, operator.precedence)
     if name in ("index", "special_index", "transpose"):
-        placeholder = node.copy([cp.Variable(node.args[0].shape, name="#")])
-        return placeholder.name().replace("#", arg(0, _ATOM)), _ATOM
+        return _Text(_write_selection(node, args[0].bracketed_below(_ATOM)), _ATOM)
+    return _Text(_write_call(node, [arg.text for arg in args]), _ATOM)
+
+
+def _is_implicit(node: cp.Expression) -> bool:
+    """Whether CVXPY or this package inserted the node, which the user did not write."""
+    name = tree.atom_name(node)
+    if name == "reshape":
+        return node.size == 1
+    return name in ("Promote", "broadcast_to", "Total") or name.endswith("_wrap")
+
+
+def _signed(term: str) -> str:
+    return f" - {term[1:]}" if term.startswith("-") else f" + {term}"
+
+
+def _write_selection(node: Any, operand: str) -> str:
+    if tree.atom_name(node) == "index" and any(part.step < 0 for part in node.key):
+        # CVXPY's own text drops a negative step.
+        slices = (f"{part.start}:{'' if part.stop is None else part.stop}:{part.step}" for part in node.key)
+        return f"{operand}[{', '.join(slices)}]"
+    placeholder = node.copy([cp.Variable(node.args[0].shape, name="#")])
+    return placeholder.name().replace("#", operand)
+
+
+def _write_call(node: Any, args: list[str]) -> str:
+    name = tree.atom_name(node)
     if name == "Hstack":
-        return f"[{listed}]", _ATOM
-    if name == "quad_over_lin" and args[1][0] == "1":
-        return f"sum_squares({args[0][0]})", _ATOM
+        return f"[{', '.join(args)}]"
+    if name == "quad_over_lin" and args[1] == "1":
+        return f"sum_squares({args[0]})"
     if name == "Function":
-        name = getattr(node.fun, "__name__", "function")
-    listed += f", {float(node.p):g}" if name == "Pnorm" else f", {node.shape}" if name == "reshape" else ""
-    listed += f", {node.k}" if name == "sum_largest" else ""
-    listed += f", axis={node.axis}" if getattr(node, "axis", None) is not None else ""
-    return f"{_NAMES.get(name, name)}({listed})", _ATOM
+        return f"{getattr(node.fun, '__name__', 'function')}({args[0]})"
+    if name == "Pnorm":
+        args = [*args, f"{float(node.p):g}"]
+    elif name == "reshape":
+        args = [*args, str(node.shape)]
+    elif name == "sum_largest":
+        args = [*args, str(node.k)]
+    if getattr(node, "axis", None) is not None:
+        args = [*args, f"axis={node.axis}"]
+    return f"{_FUNCTION_NAMES.get(name, name)}({', '.join(args)})"
 
 
-def _constant(node: cp.Constant) -> str:
-    if node.size > _MOST_NUMBERS:
+def _write_constant(node: cp.Constant) -> str:
+    if node.size > TEXT.max_numbers:
         return f"<{'x'.join(map(str, node.shape))} {'vector' if node.ndim == 1 else 'matrix'}>"
-    numbers = node.value.toarray() if sp.issparse(node.value) else np.asarray(node.value)
+    numbers = as_array(node.value) if sp.issparse(node.value) else np.asarray(node.value)
     text = np.array2string(numbers, separator=", ", formatter={"all": "{:g}".format})
     return " ".join(text.split())

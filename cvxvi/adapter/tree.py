@@ -1,10 +1,13 @@
-"""What the nodes of a CVXPY expression are, and walks over them without recursion."""
+"""What the nodes of a CVXPY expression are, and walks over them without recursion.
+
+A walk returns nodes of many classes, which the caller tells apart, so its result is typed `list[Any]`.
+"""
 
 from __future__ import annotations
 
 import functools
 from collections.abc import Callable, Iterable, Iterator
-from typing import Any
+from typing import Any, TypeGuard, TypeVar, overload
 
 import cvxpy as cp
 import numpy as np
@@ -21,55 +24,67 @@ from cvxpy.transforms import indicator
 
 __all__ = ["PSD", "Atom", "Elementwise", "Equality", "Inequality", "Leaf", "Pnorm", "Power", "indicator"]
 
+T = TypeVar("T")
 Node = cp.Expression | cp.Constraint
 
-Huber: Any = type(
-    cp.huber(cp.Constant(0.0))
-)  # cp.huber is the class in some versions, and a function in others
+# `cp.huber` is the class in some versions of CVXPY, and a function in others.
+Huber: Any = type(cp.huber(cp.Constant(0.0)))
 
 
 class Derivative:
-    """Marks an atom that stands for slopes of `costs` in `targets`. Its `args` are only their leaves."""
+    """Marks an atom that stands for derivatives of `costs` in `targets`. Its `args` are only their leaves."""
 
-    args: list[Any]
+    args: list[cp.Expression]
     costs: list[cp.Expression]
     targets: list[cp.Variable]
 
 
-def is_foreign(node: Any) -> bool:
-    """Whether the node holds a sub-model of its own, which only CVXPY can interpret."""
-    return is_a(node, (cp.perspective, SuppFuncAtom)) or (
-        is_a(node, cp.Expression) and not is_a(node, (Atom, Leaf))
-    )
-
-
-def is_product(node: Any) -> bool:
-    return is_a(node, (MulExpression, DivExpression, cp.kron, cp.convolve, cp.conv))
-
-
-def is_affine_atom(node: Any) -> bool:
-    return is_a(node, AffAtom) and not is_a(node, cp.cumprod)
-
-
-@functools.cache  # CVXPY's classes are abstract, which makes `isinstance` slow
-def _has_only_args(kind: Any) -> bool:
-    special = Derivative, Power, Huber, cp.PowCone3D, cp.PowConeND, cp.perspective, SuppFuncAtom
-    return issubclass(kind, Leaf | Atom | cp.Constraint) and not issubclass(kind, special)
+@overload
+def is_a(node: object, kind: Callable[..., T]) -> TypeGuard[T]: ...
+@overload
+def is_a(node: object, kind: tuple[type, ...]) -> bool: ...
+def is_a(node: object, kind: Any) -> bool:
+    """`isinstance`, for passes over every node. CVXPY's classes are abstract, which makes that one slow."""
+    node_class: type = type(node)
+    return _is_subclass(node_class, kind)
 
 
 @functools.cache
-def _is_subclass(kind: Any, parent: Any) -> bool:
+def _is_subclass(kind: type, parent: type | tuple[type, ...]) -> bool:
     return issubclass(kind, parent)
 
 
-def is_a(node: Any, kind: Any) -> bool:
-    """`isinstance`, for passes over every node."""
-    return _is_subclass(type(node), kind)  # type: ignore[arg-type]
+def is_foreign(node: object) -> bool:
+    """Whether the node holds a sub-model of its own, which only CVXPY can interpret."""
+    if is_a(node, (cp.perspective, SuppFuncAtom)):
+        return True
+    return is_a(node, cp.Expression) and not is_a(node, (Atom, Leaf))
+
+
+def is_product(node: Node) -> bool:
+    return is_a(node, (MulExpression, DivExpression, cp.kron, cp.convolve, cp.conv))
+
+
+def is_affine_atom(node: Node) -> bool:
+    """CVXPY derives `cumprod` from its class of affine atoms, though it is not affine."""
+    return is_a(node, AffAtom) and not is_a(node, cp.cumprod)
+
+
+def arguments(node: Any) -> list[Any]:
+    """`node.args`. Every node has them, but CVXPY's annotations give them only to some classes."""
+    return node.args
+
+
+@functools.cache
+def _depends_only_on_args(kind: type) -> bool:
+    others = Derivative, Power, Huber, cp.PowCone3D, cp.PowConeND, cp.perspective, SuppFuncAtom
+    return issubclass(kind, Leaf | Atom | cp.Constraint) and not issubclass(kind, others)
 
 
 def children(node: Any) -> list[Any]:
     """All that the node's value depends on. CVXPY keeps some of it outside `args`."""
-    if _has_only_args(type(node)):  # type: ignore[arg-type]
+    node_class: type = type(node)
+    if _depends_only_on_args(node_class):
         return node.args
     if is_a(node, Derivative):
         return [*node.costs, *node.targets]
@@ -91,44 +106,60 @@ def walk(
     skip: Callable[[Any], bool] | None = None,
     below: Callable[[Any], list[Any]] = children,
 ) -> list[Any]:
-    """Each distinct node under the roots, children first. Nodes that `skip` accepts are left out whole."""
-    order, seen, roots = [], set(), list(roots)
-    stack: list[tuple[Any, Iterator[Any]]] = [(None, iter(roots))]  # a node, and its children still to come
+    """Each distinct node under the roots, children first.
+
+    Args:
+        roots: Where the walk starts.
+        skip: Accepts the nodes that are left out, with all that lies under them.
+        below: Gives the nodes to visit before a node. It is called once for each node.
+    """
+    roots = list(roots)  # The list keeps them alive, so that Python does not reuse their ids.
+    order = []
+    seen = set()
+    # Each entry is a node and its unvisited children. The first stands for a parent of all the roots.
+    stack: list[tuple[Any, Iterator[Any]]] = [(None, iter(roots))]
     while stack:
         for node in stack[-1][1]:
-            if id(node) not in seen:
-                seen.add(id(node))
-                if skip is None or not skip(node):
-                    if parts := below(node):
-                        stack.append((node, iter(parts)))
-                        break
-                    order.append(node)
+            if id(node) in seen:
+                continue
+            seen.add(id(node))
+            if skip is not None and skip(node):
+                continue
+            if parts := below(node):
+                stack.append((node, iter(parts)))
+                break
+            order.append(node)
         else:
             order.append(stack.pop()[0])
-    return order[:-1]  # the last stands for the roots' parent
+    return order[:-1]
 
 
 def above(
-    roots: Iterable[Any], is_source: Callable[[Any], bool], skip: Callable[[Any], bool] | None = None
+    roots: Iterable[Node], is_source: Callable[[Any], bool], skip: Callable[[Any], bool] | None = None
 ) -> set[int]:
     """The ids of the nodes that are a source or hold one, other than within what `skip` accepts."""
-    nodes, found = walk(roots, skip), set()
-    for node in nodes if any(map(is_source, nodes)) else ():
+    nodes = walk(roots, skip)
+    found: set[int] = set()
+    if not any(map(is_source, nodes)):
+        return found
+    for node in nodes:
         if is_source(node) or any(id(child) in found for child in children(node)):
             found.add(id(node))
     return found
 
 
-def variables(roots: Iterable[Any]) -> list[cp.Variable]:
+def variables(roots: Iterable[Node]) -> list[cp.Variable]:
     return [node for node in walk(roots) if is_a(node, cp.Variable)]
 
 
-def parameters(roots: Iterable[Any]) -> list[cp.Parameter]:
+def parameters(roots: Iterable[Node]) -> list[cp.Parameter]:
     return [node for node in walk(roots) if is_a(node, cp.Parameter)]
 
 
-def atom_name(atom: Any) -> str:
-    return _class_name(type(atom))  # type: ignore[arg-type]
+def atom_name(atom: object) -> str:
+    """The name of the node's class. An atom and its rational approximation have the same name."""
+    atom_class: type = type(atom)
+    return _class_name(atom_class)
 
 
 @functools.cache
@@ -136,31 +167,39 @@ def _class_name(kind: type) -> str:
     return "huber" if issubclass(kind, Huber) else kind.__name__.removesuffix("Approx")
 
 
-def exponent(node: Any) -> float | None:
+def exponent(node: Node) -> float | None:
     """The constant exponent of a `cp.power` as it was written, before CVXPY rounded it. Otherwise None."""
-    return float(node.p.value) if is_a(node, Power) and is_a(node.p, cp.Constant) else None
+    if is_a(node, Power) and is_a(node.p, cp.Constant):
+        return float(node.p.value)
+    return None
 
 
 def domain(node: Any) -> list[cp.Constraint]:
-    """The constraints that the node itself brings to a problem that CVXPY solves."""
-    if (p := exponent(node)) is not None:
-        is_even = p >= 0 and p % 2 == 0
-        is_power_of_two = p >= 1 and np.log2(p) % 1 == 0
-        on_whole_line = p == 0 or is_power_of_two or (is_even and not isinstance(node, PowerApprox))
-        return [] if on_whole_line else [node.args[0] >= 0]
-    return node._domain() if isinstance(node, Atom) else node.domain
+    """The constraints that the node itself brings to a problem that CVXPY solves.
+
+    The rest of the package asks `model/atom_table.py`, whose records fall back on this.
+    """
+    p = exponent(node)
+    if p is None:
+        return node._domain() if isinstance(node, Atom) else node.domain
+    is_power_of_two = p >= 1 and np.log2(p) % 1 == 0
+    is_exact_even_power = p > 0 and p % 2 == 0 and not isinstance(node, PowerApprox)
+    if p == 0 or is_power_of_two or is_exact_even_power:
+        return []
+    return [node.args[0] >= 0]
 
 
 def geo_mean_weights(atom: Any, count: int) -> np.ndarray:
-    """The exponent of each of the `count` factors. CVXPY drops those that are zero."""
+    """The exponent of each of the `count` factors of a geometric mean. CVXPY drops those that are zero."""
     weights = np.zeros(count)
-    weights[getattr(atom, "_keep", slice(None))] = [float(w) for w in atom.w]
+    weights[getattr(atom, "_keep", slice(None))] = [float(weight) for weight in atom.w]
     return weights
 
 
-def reduction_groups(atom: Any) -> np.ndarray:
-    """The argument's column-major indices, with a column for each entry of a reduction's result."""
-    argument, axis = atom.args[0], getattr(atom, "axis", None)
+def reduction_groups(atom: Atom) -> np.ndarray:
+    """The flat indices of a reduction's argument, with a column for each entry of its result."""
+    argument = atom.args[0]
+    axis = getattr(atom, "axis", None)
     index = np.arange(argument.size).reshape(argument.shape, order="F")
     if axis is not None and index.ndim:
         axes = np.atleast_1d(axis).tolist()

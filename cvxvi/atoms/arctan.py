@@ -8,6 +8,7 @@ import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
 
+from cvxvi.adapter.casting import as_expression
 from cvxvi.atoms.base import EvaluatedAtom
 
 
@@ -32,5 +33,22 @@ class Arctan(EvaluatedAtom):
 
 
 def arctan(x: Any) -> cp.Expression:
-    """The elementwise inverse tangent of an expression, for use in F."""
-    return Arctan(x)
+    """The inverse tangent of each entry, with values in (-π/2, π/2) and the derivative 1 / (1 + x²).
+
+    It is neither convex nor concave, so it may stand in F, in `grad` and in a player's cost, but not in phi
+    or a constraint.
+
+    Args:
+        x: An expression, or numbers.
+
+    Returns:
+        An expression of x's shape.
+
+    Example:
+        >>> x = cp.Variable()
+        >>> cvxvi.Problem({x: cvxvi.arctan(x) - np.pi / 4}).solve().status
+        'optimal'
+        >>> print(x.value.round(6))
+        1.0
+    """
+    return Arctan(as_expression(x, "The argument of arctan"))

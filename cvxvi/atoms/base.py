@@ -8,7 +8,10 @@ from cvxvi.adapter.tree import Atom
 
 
 class EvaluatedAtom(Atom):
-    """An atom that has a value but no curvature, so it belongs in F and not in phi or a constraint."""
+    """An atom that has a value but no curvature, so it belongs in F and not in phi or a constraint.
+
+    Each subclass needs a record in `model/atom_table.py`, which gives its derivative.
+    """
 
     def sign_from_args(self) -> tuple[bool, bool]:
         return False, False

@@ -9,29 +9,35 @@ import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
 
+from cvxvi.adapter.values import as_array, is_sparse
 from cvxvi.atoms.base import EvaluatedAtom
 from cvxvi.errors import ModelError
 
+ArrayFunction = Callable[[Any], Any]
+
 
 class Function(EvaluatedAtom):
+    """The atom behind `function`."""
+
     def __init__(
-        self, x: Any, fun: Callable[..., Any], jac: Callable[..., Any] | None, shape: tuple[int, ...] | None
+        self, x: Any, fun: ArrayFunction, jac: ArrayFunction | None, shape: tuple[int, ...] | None
     ) -> None:
-        self.fun, self.jac, self.declared_shape = fun, jac, shape
+        self.fun = fun
+        self.jac = jac
+        self.declared_shape = shape
         super().__init__(x)
 
     def shape_from_args(self) -> tuple[int, ...]:
         return self.args[0].shape if self.declared_shape is None else self.declared_shape
 
-    def get_data(self) -> list[Any]:
+    def get_data(self) -> Any:
         return [self.fun, self.jac, self.declared_shape]
 
     def name(self) -> str:
         return f"{getattr(self.fun, '__name__', 'function')}({self.args[0].name()})"
 
     def numeric(self, values: list[Any]) -> np.ndarray:
-        value = self._real(self.fun(np.array(values[0], dtype=float)), self.name())
-        value = value.toarray() if sp.issparse(value) else value
+        value = as_array(self._call(self.fun, values[0], ""))
         if np.squeeze(value).shape != tuple(size for size in self.shape if size != 1):
             raise ModelError(
                 f"{self.name()} returned shape {value.shape}, but {self.shape} was expected. "
@@ -39,43 +45,63 @@ class Function(EvaluatedAtom):
             )
         return value.reshape(self.shape)
 
-    def jacobian(self, value: np.ndarray) -> Any:
-        """The user's Jacobian as a matrix over column-major entries, with infinite slopes as zeros."""
+    def jacobian(self, entries: np.ndarray) -> np.ndarray | sp.csr_array:
+        """The user's Jacobian at the argument's flat entries. A derivative that is not finite becomes 0."""
         assert self.jac is not None
-        shape, what = (self.size, self.args[0].size), f"the jac of {self.name()}"
-        matrix = self._real(self.jac(np.array(value.reshape(self.args[0].shape, order="F"), dtype=float)), what)
-        if not sp.issparse(matrix):
-            if matrix.shape == self.shape + self.args[0].shape or (1 in shape and matrix.size == max(shape)):
+        argument = self.args[0]
+        shape = self.size, argument.size
+        matrix = self._call(self.jac, entries.reshape(argument.shape, order="F"), "the jac of ")
+        if isinstance(matrix, np.ndarray):
+            is_tensor = matrix.shape == self.shape + argument.shape
+            is_vector = 1 in shape and matrix.size == max(shape)
+            if is_tensor or is_vector:
                 matrix = matrix.reshape(shape, order="F")
         if matrix.shape != shape:
-            raise ModelError(f"{what} returned shape {matrix.shape}, but {shape} was expected.")
-        numbers = matrix.data if sp.issparse(matrix) else matrix
+            raise ModelError(
+                f"the jac of {self.name()} returned shape {matrix.shape}, but {shape} was expected."
+            )
+        numbers = matrix if isinstance(matrix, np.ndarray) else matrix.data
         numbers[~np.isfinite(numbers)] = 0.0
         return matrix
 
-    @staticmethod
-    def _real(value: Any, what: str) -> Any:
-        array = sp.csr_array(value) if sp.issparse(value) else np.asarray(value)
+    def _call(self, fun: ArrayFunction, argument: np.ndarray, prefix: str) -> np.ndarray | sp.csr_array:
+        """Call `fun` on a copy of the argument, and return a copy of its real value."""
+        value = fun(np.array(argument, dtype=float))
+        array = sp.csr_array(value) if is_sparse(value) else np.asarray(value)
         if array.dtype.kind not in "biuf":
-            raise ModelError(f"{what} must return real numbers, but returned {value!r:.80}.")
+            raise ModelError(f"{prefix}{self.name()} must return real numbers, but returned {value!r:.80}.")
         return array.astype(float)
 
 
 def function(
-    fun: Callable[..., Any],
+    fun: ArrayFunction,
     x: Any,
-    jac: Callable[..., Any] | None = None,
+    jac: ArrayFunction | None = None,
     *,
     shape: int | tuple[int, ...] | None = None,
 ) -> cp.Expression:
-    """The expression `fun(x)`, for a function from NumPy arrays to NumPy arrays.
+    """The expression `fun(x)`, for a function from NumPy arrays to NumPy arrays. It may stand in F.
 
     Args:
         fun: Takes an array of x's shape. It is never called with a variable outside its bounds.
-        x: Any expression.
-        jac: Returns the Jacobian, dense or sparse, with a row per output and a column per input, both
-            in column-major order. Without it, finite differences are used.
+        x: Any expression, or a list of scalars and vectors, which are joined into one vector.
+        jac: Returns the Jacobian ∂fun/∂x, dense or sparse, with a row for each output and a column for each
+            input, both in column-major order. Without it, finite differences are used.
         shape: The shape of the value, when it is not that of x.
+
+    Returns:
+        An expression of that shape.
+
+    Raises:
+        ModelError: If `fun` or `jac` is not callable.
+
+    Example:
+        >>> x = cp.Variable(2)
+        >>> sinh = cvxvi.function(np.sinh, x, jac=lambda x: np.diag(np.cosh(x)))
+        >>> cvxvi.Problem({x: sinh - np.sinh([1, 2])}).solve().status
+        'optimal'
+        >>> print(x.value.round(6))
+        [1. 2.]
     """
     if not callable(fun) or not (jac is None or callable(jac)):
         raise ModelError(f"cvxvi.function(fun, x, jac) needs callables, but got {fun!r:.60} and {jac!r:.60}.")

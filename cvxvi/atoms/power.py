@@ -41,10 +41,28 @@ class GeneralPower(EvaluatedAtom):
 def power(base: Any, exponent: Any) -> cp.Expression:
     """`base ** exponent`, entry by entry and with broadcasting, for use in F, in `grad` and in costs.
 
-    Either may be a number, an array, or an expression of Parameters and variables. With a single number as
-    the exponent it is CVXPY's own power, unrounded, which the DCP rules know.
+    It is differentiated exactly in both arguments. With a single number as the exponent it is CVXPY's own
+    power, with that exponent unrounded, and the DCP rules know it.
+
+    Args:
+        base: A number, an array, or an expression of Parameters and variables.
+        exponent: Likewise.
+
+    Returns:
+        An expression of the shape to which the two broadcast.
+
+    Raises:
+        ModelError: If their shapes do not broadcast.
+
+    Example:
+        >>> x = cp.Variable(2, nonneg=True)
+        >>> cvxvi.Problem({x: cvxvi.power(x, np.array([2, 3])) - np.array([9, 8])}).solve().status
+        'optimal'
+        >>> print(x.value.round(6))
+        [3. 2.]
     """
-    base, exponent = as_expression(base, "The base"), as_expression(exponent, "The exponent")
+    base = as_expression(base, "The base")
+    exponent = as_expression(exponent, "The exponent")
     if isinstance(exponent, cp.Constant) and not exponent.shape and np.isfinite(exponent.value):
         p = float(exponent.value)
         return cp.power(base, int(p) if p % 1 == 0 else p, approx=False)

@@ -16,7 +16,7 @@ import numpy as np
 from cvxvi.adapter import tree
 from cvxvi.adapter.entries import labels
 from cvxvi.adapter.kinds import AFFINE
-from cvxvi.adapter.values import as_array, foreign_value
+from cvxvi.adapter.values import as_array, foreign_value, numeric
 from cvxvi.atoms.function import Function
 from cvxvi.autodiff import matrices as mx
 from cvxvi.autodiff.graph import TooDense, Value
@@ -88,11 +88,11 @@ def rearrangement(lowering: Lowering, atom: tree.Atom) -> Value:
     if name == "Hstack" and atom.ndim <= 2:
         return graph.stack(args)
     if len(args) == 1 and name != "diag_vec":
-        sources = atom.numeric([labels(atom.args[0].shape)])
+        sources = numeric(atom, [labels(atom.args[0].shape)])
         return args[0].take(np.ravel(sources, order="F").astype(int))
     # Indices count from 1 here, since 0 marks an entry that the atom fills with zero.
     starts = np.cumsum([1] + [len(arg) for arg in args[:-1]])
-    sources = atom.numeric([labels(arg.shape) + start for arg, start in zip(atom.args, starts, strict=True)])
+    sources = numeric(atom, [labels(arg.shape) + start for arg, start in zip(atom.args, starts, strict=True)])
     sources = np.ravel(sources, order="F").astype(int)
     result = graph.stack(args).take(np.maximum(sources - 1, 0))
     return result if sources.all() else result.scale((sources > 0).astype(float))
@@ -147,9 +147,8 @@ def external_call(lowering: Lowering, atom: cp.Expression) -> Value:
         if not isinstance(atom, Function) and not all(np.isfinite(value).all() for value in values):
             return np.full(atom.size, np.nan)
         args = [value.reshape(child.shape, order="F") for value, child in zip(values, children, strict=True)]
-        if isinstance(atom, tree.Atom) and not tree.is_foreign(atom):
-            return as_array(atom.numeric(args)).ravel(order="F")
-        return as_array(foreign_value(atom, args)).ravel(order="F")
+        value = foreign_value(atom, args) if tree.is_foreign(atom) else numeric(atom, args)
+        return as_array(value).ravel(order="F")
 
     jacobian = atom.jacobian if isinstance(atom, Function) and atom.jac is not None else None
     operands = [lowering.operand(child) for child in children]
