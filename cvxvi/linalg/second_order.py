@@ -1,8 +1,9 @@
-"""The Newton system of a model with second-order cones, solved by eliminating the cones' multipliers.
+"""The Newton system of a model with second-order cones, solved through its Schur complement.
 
-Interior-point and semismooth steps both tie a cone's slack to its multiplier by a matrix with two special
-directions, and one eigenvalue for all the others. So the multipliers can be solved for at once, and leave a
-smaller system of the usual kind. The t of an epigraph |x| <= t goes with them, if nothing else reads it.
+Interior-point and semismooth steps both tie the step of a cone's multiplier z to that of its slack s by
+Δz = -S Δs + constant. On each cone, S has two eigenvalues of its own and a third for all other directions.
+So z is eliminated at once, which adds GᵀSG to the Jacobian and leaves a system with no cones. The t of an
+epigraph |x| <= t is eliminated too, if no other row reads it.
 """
 
 from __future__ import annotations
@@ -14,7 +15,7 @@ import scipy.sparse as sp
 
 from cvxvi.autodiff import matrices as mx
 from cvxvi.autodiff.jacobian import Jacobian
-from cvxvi.autodiff.matrices import Array, Matrix
+from cvxvi.autodiff.matrices import Array, Sparse, Stored
 from cvxvi.kkt.cones import SecondOrder
 from cvxvi.kkt.jordan import Algebra
 from cvxvi.kkt.scaling import Scale
@@ -23,153 +24,193 @@ from cvxvi.linalg import dense
 from cvxvi.linalg.dense import SHIFT, Solve
 from cvxvi.linalg.solver import LinearSolver
 
-_LONGEST_ROW = 60  # the outer product of a longer row is kept in factors
+# The outer product of a row with more entries would be a large dense block, so it is kept in factors.
+_MAX_ROW_ENTRIES = 60
 
 
 @dataclass
-class Stiffness:
-    """A symmetric matrix S on the cones, in natural units: a multiplier falls by S times its slack's rise.
+class ConeMatrix:
+    """A symmetric matrix S on the cones, in scaled variables, given by its eigenvalues.
 
-    The rows of `frame` are each cone's first special direction, and then each one's second. The `special`
-    eigenvalues are in that order, and each cone has one `other` for its remaining directions.
+    Attributes:
+        frame: As rows, the first eigenvector of every cone, and then the second of every cone.
+        special: Their eigenvalues, in that order.
+        other: For each cone, the eigenvalue of all the directions orthogonal to those two.
     """
 
-    frame: Matrix
+    frame: Sparse
     special: Array
     other: Array
 
 
+@dataclass
+class _Epigraphs:
+    """The cones |x| <= t whose head is a multiple of one auxiliary t, which no other row reads.
+
+    Attributes:
+        cones: Their numbers.
+        variables: The position of each t in w.
+        coefficients: Its entry of G.
+    """
+
+    cones: Array
+    variables: Array
+    coefficients: Array
+
+    @staticmethod
+    def find(G: Sparse, head_rows: Array, is_rotated: Array, first_auxiliary: int) -> _Epigraphs:
+        heads = G[head_rows]
+        is_read_once = mx.column_counts(G) == 1
+        is_read_once[:first_auxiliary] = False
+        candidates = np.flatnonzero((mx.row_counts(heads) == 1) & ~is_rotated)
+        cones = candidates[is_read_once[heads.indices[heads.indptr[candidates]]]]
+        entries = heads.indptr[cones]
+        return _Epigraphs(cones, heads.indices[entries], heads.data[entries])
+
+
 class ConicSolver:
-    """The cones' coordinates are taken in the order of `index`."""
+    """Solves Newton systems for one model. A vector on the cones has the coordinates `index` of w."""
 
     def __init__(self, system: System) -> None:
-        self.index = np.concatenate([cones.index.ravel() for cones in system.cones])
-        self.sizes = np.concatenate([np.full(*cones.index.shape) for cones in system.cones])
-        self.algebra, self._turn, self._linear = Algebra(self.sizes), None, LinearSolver()
-        is_rotated = np.concatenate(
-            [np.full(len(c.index), isinstance(c, SecondOrder) and c.rotated) for c in system.cones]
-        )
+        groups = [group for group in system.cones if isinstance(group, SecondOrder)]
+        self.index = np.concatenate([group.index.ravel() for group in groups])
+        self.algebra = Algebra(np.concatenate([np.full(*group.index.shape) for group in groups]))
+        self._linear = LinearSolver()
+        is_rotated = np.concatenate([np.full(len(group.index), group.rotated) for group in groups])
+        self._rotation = None
         if is_rotated.any():
-            self._turn = sp.block_diag([cones.to_standard(dual=True) for cones in system.cones], format="csr")
+            self._rotation = mx.sparse(sp.block_diag([group.to_standard(dual=True) for group in groups]))
 
-        # An epigraph's cone has a head that reads one auxiliary, which no other row reads.
-        N, G = system.N, mx.sparse(system.G.matrix)
-        heads, is_private = G[self.index[self.algebra.heads] - N], mx.column_counts(G) == 1
-        is_private[: system.n] = False
-        is_single = np.flatnonzero((mx.row_counts(heads) == 1) & ~is_rotated)
-        self._epigraphs = is_single[is_private[heads.indices[heads.indptr[is_single]]]]
-        entries = heads.indptr[self._epigraphs]
-        self._radii, self._radius_slopes = heads.indices[entries], heads.data[entries]
+        N = system.N
+        G = mx.sparse(system.G.matrix)
+        self._epigraphs = _Epigraphs.find(G, self.index[self.algebra.heads] - N, is_rotated, system.n)
+        # Once an epigraph's head is gone, its two eigenvectors are opposite, and the first stands for both.
+        count = self.algebra.count
+        self._frame_rows = np.delete(np.arange(2 * count), count + self._epigraphs.cones)
 
-        is_left = ~system.in_cones
-        is_left[self._radii] = False
-        self._rest, self._rows, G = np.flatnonzero(is_left), np.flatnonzero(is_left[N:]), G[:, is_left[:N]]
-        self._G, self._G_rest = (
-            mx.best_format(G[self.index - N]),
-            ConstraintMatrix(mx.best_format(G[self._rows])),
-        )
-        # With no head, an epigraph's second special direction is the opposite of its first.
-        self._directions = np.delete(np.arange(2 * len(self.sizes)), len(self.sizes) + self._epigraphs)
+        is_kept = ~system.in_cones
+        is_kept[self._epigraphs.variables] = False
+        self._kept = np.flatnonzero(is_kept)
+        self._kept_rows = np.flatnonzero(is_kept[N:])
+        G = G[:, is_kept[:N]]
+        self._cone_G = mx.best_format(G[self.index - N])
+        self._kept_G = ConstraintMatrix(mx.best_format(G[self._kept_rows]))
 
     @staticmethod
     def applies(system: System) -> bool:
-        """Whether every cone is of second order, and holds multipliers of plain rows."""
+        """Whether every cone is of second order, and holds the multipliers of rows with κ = 0."""
         return all(
-            isinstance(cones, SecondOrder)
-            and cones.index.shape[1] > 1
-            and cones.index.min() >= system.N
-            and not system.kappa[cones.index - system.N].any()
-            for cones in system.cones
+            isinstance(group, SecondOrder)
+            and group.index.shape[1] > 1
+            and group.index.min() >= system.N
+            and not system.kappa[group.index - system.N].any()
+            for group in system.cones
         )
 
-    def turned(self, values: Array) -> Array:
-        """From the model's cones in natural units to standard ones, or back. Later entries are kept."""
-        if self._turn is None:
-            return values
-        return np.concatenate([self._turn @ values[: len(self.index)], values[len(self.index) :]])
+    def rotate(self, values: Array) -> Array:
+        """Map rotated cones 2ab >= |x|² to standard ones t >= |x|, or back: the map is its own inverse."""
+        return values if self._rotation is None else self._rotation @ values
 
-    def frame(self, standard: Array) -> Matrix:
-        """The eigenvectors of a standard vector, in the model's coordinates."""
+    def frame(self, standard: Array) -> Sparse:
+        """The eigenvectors of a vector in the standard cones, as rows in the model's coordinates."""
         frame = self.algebra.frame(standard)
-        return frame if self._turn is None else frame @ self._turn
+        return frame if self._rotation is None else frame @ self._rotation
 
-    def factor(self, K: Linearization, diagonal: Array, S: Stiffness, free: Array, scale: Scale) -> Solve:
-        """Solve (K + diag(diagonal) + S⁻¹) Δ = rhs. S may be singular, and the diagonal skips the cones."""
-        at, rest, radii, epigraphs, algebra = (
-            self.index,
-            self._rest,
-            self._radii,
-            self._epigraphs,
-            self.algebra,
-        )
-        unit, frame, frame_T = 1 / np.sqrt(scale.metric[at]), S.frame, S.frame.T
-        other, excess = algebra.spread(S.other), S.special - np.tile(S.other, 2)
-        G, heads = mx.scaled(self._G, unit), algebra.heads[epigraphs]
-        G_T, width = G.T, G.shape[1]
+    def factor(self, K: Linearization, diagonal: Array, S: ConeMatrix, free: Array, scale: Scale) -> Solve:
+        """Factor K + diag(diagonal) + S⁻¹. S may be singular, and `diagonal` is not read on the cones."""
+        algebra = self.algebra
+        kept = self._kept
+        epigraphs = self._epigraphs.cones
+        radii = self._epigraphs.variables
+        heads = algebra.heads[epigraphs]
+        unit = 1 / np.sqrt(scale.metric[self.index])
+        G = mx.scaled(self._cone_G, unit)
+        G_transposed = G.T
+        width = G.shape[1]
 
-        def stiffened(vector: Array) -> Array:
-            return other * vector + frame_T @ (excess * (frame @ vector))
+        # S = diag(other) + frameᵀ diag(excess) frame.
+        other = algebra.spread(S.other)
+        excess = S.special - np.tile(S.other, 2)
+        frame_transposed = S.frame.T
 
-        # Eliminating t leaves the two special stiffnesses in series along x, if t itself has none.
-        slopes = self._radius_slopes * unit[heads]
-        own = (diagonal[radii] + SHIFT * scale.metric[radii]) / slopes**2
-        first, second = S.special.reshape(2, -1)[:, epigraphs]
-        pivots, head_columns = (first + second) / 2 + own, stiffened(algebra.identity)
+        def times_S(vector: Array) -> Array:
+            return other * vector + frame_transposed @ (excess * (S.frame @ vector))
+
+        # An epigraph's t is eliminated on the pivot (a + b) / 2 + d, where a and b are the two special
+        # eigenvalues and d is t's own diagonal entry. That leaves (ab + d (a + b) / 2) / pivot along x.
+        coefficients = self._epigraphs.coefficients * unit[heads]
+        d = (diagonal[radii] + SHIFT * scale.metric[radii]) / coefficients**2
+        a, b = S.special.reshape(2, -1)[:, epigraphs]
+        pivots = (a + b) / 2 + d
         weights = excess.copy()
-        weights[epigraphs] = 2 * ((first * second + own * (first + second) / 2) / pivots - S.other[epigraphs])
+        weights[epigraphs] = 2 * ((a * b + d * (a + b) / 2) / pivots - S.other[epigraphs])
+        head_columns = times_S(algebra.identity)
 
-        parts = [(G, other), (frame[self._directions] @ G, weights[self._directions])]
-        reduced = Linearization(_with_outer_products(K, width, parts), self._G_rest, K.kappa[self._rows])
-        units = Scale(scale.columns[rest], scale.objective[rest], scale.blocks)
-        solve_reduced = self._linear.factor(reduced, diagonal[rest], free[rest], units)
+        terms = [(G, other), (S.frame[self._frame_rows] @ G, weights[self._frame_rows])]
+        complement = Linearization(_add_outer_products(K, terms), self._kept_G, K.kappa[self._kept_rows])
+        kept_scale = Scale(scale.columns[kept], scale.objective[kept], scale.blocks)
+        solve_complement = self._linear.factor(complement, diagonal[kept], free[kept], kept_scale)
 
         def solve(rhs: Array) -> Array:
-            # S magnifies rounding. The same product must enter every equation, so that its error cancels.
-            step, offset, others = np.empty(len(rhs)), stiffened(unit * rhs[at]), rhs[rest]
-            lifts = np.zeros(algebra.count)  # of the heads, while x stands still
-            lifts[epigraphs] = (rhs[radii] / slopes - offset[heads]) / pivots
-            offset += head_columns * algebra.spread(lifts)
-            others[:width] -= mx.matvec(G_T, offset)
-            step[rest] = found = solve_reduced(others)
-            moves = mx.matvec(G, found[:width])
-            moves[heads] = -algebra.tail_dot(head_columns, moves)[epigraphs] / pivots
-            step[radii] = (lifts[epigraphs] + moves[heads]) / slopes
-            step[at] = unit * (offset + stiffened(moves))
+            # First find the steps of the heads and the multipliers with the kept coordinates fixed. S
+            # magnifies rounding, so one computed product enters every equation, and its error cancels.
+            multiplier_step = times_S(unit * rhs[self.index])
+            head_step = np.zeros(algebra.count)
+            head_step[epigraphs] = (rhs[radii] / coefficients - multiplier_step[heads]) / pivots
+            multiplier_step += head_columns * algebra.spread(head_step)
+
+            kept_rhs = rhs[kept]
+            kept_rhs[:width] -= mx.matvec(G_transposed, multiplier_step)
+            kept_step = solve_complement(kept_rhs)
+
+            # Substitute back.
+            row_step = mx.matvec(G, kept_step[:width])
+            row_step[heads] = -algebra.tail_dot(head_columns, row_step)[epigraphs] / pivots
+            step = np.empty(len(rhs))
+            step[kept] = kept_step
+            step[radii] = (head_step[epigraphs] + row_step[heads]) / coefficients
+            step[self.index] = unit * (multiplier_step + times_S(row_step))
             return step
 
         return solve
 
 
-def _with_outer_products(K: Linearization, N: int, parts: list[tuple[Matrix, Array]]) -> Jacobian:
-    """J, padded to order N, plus Aᵀ diag(weights) A for each part."""
-    n = K.n
-    if dense.suits(K):
-        matrix = np.zeros((N, N))
-        matrix[:n, :n] = K.J.dense()
-        for A, weights in parts:
-            A = mx.best_format(A)
-            matrix += mx.dense(mx.product(A.T, mx.scaled(A, weights)))
-        total = Jacobian(matrix)
-    else:
-        A = sp.vstack([mx.sparse(A) for A, _ in parts], format="csr")
-        weights = np.concatenate([weights for _, weights in parts])
-        factors = [(mx.padded(u, N, u.shape[1]), mx.padded(v, v.shape[0], N)) for u, v in K.J.factors]
-        if (is_long := mx.row_counts(A) > _LONGEST_ROW).any():
-            right = mx.scaled(A[is_long], np.sqrt(abs(weights[is_long])))
-            factors.append((mx.sparse(mx.scaled(right, np.sign(weights[is_long])).T), right))
-            A, weights = A[~is_long], weights[~is_long]
-        # J joins the product, since adding it afterwards would copy the largest matrix of the solve.
-        left = sp.vstack([A, sp.eye_array(N, format="csr")], format="csr")
-        matrix = mx.sparse(left.T) @ sp.vstack(
-            [mx.scaled(A, weights), mx.padded(K.J.matrix, N, N)], format="csr"
-        )
-        matrix.sort_indices()
-        total = Jacobian(matrix, factors)
+def _add_outer_products(K: Linearization, terms: list[tuple[Stored, Array]]) -> Jacobian:
+    """J, padded with zeros, plus Aᵀ diag(weights) A for each term (A, weights)."""
+    total = _dense_sum(K.J, terms) if dense.suits(K) else _sparse_sum(K.J, terms)
     if K.J.product is not None:
 
         def product(vector: Array) -> Array:
-            own = np.pad(K.J @ vector[:n], (0, N - n))
-            return sum((A.T @ (weights * (A @ vector)) for A, weights in parts), own)
+            from_J = np.pad(K.J @ vector[: K.n], (0, len(vector) - K.n))
+            return sum((A.T @ (weights * (A @ vector)) for A, weights in terms), from_J)
 
         total.product = product
     return total
+
+
+def _dense_sum(J: Jacobian, terms: list[tuple[Stored, Array]]) -> Jacobian:
+    order = terms[0][0].shape[1]
+    matrix = np.pad(J.dense(), (0, order - J.matrix.shape[0]))
+    for A, weights in terms:
+        A = mx.best_format(A)
+        matrix += mx.dense(mx.product(A.T, mx.scaled(A, weights)))
+    return Jacobian(matrix)
+
+
+def _sparse_sum(J: Jacobian, terms: list[tuple[Stored, Array]]) -> Jacobian:
+    A = mx.sparse(sp.vstack([mx.sparse(A) for A, _ in terms], format="csr"))
+    weights = np.concatenate([weights for _, weights in terms])
+    order = A.shape[1]
+    factors = [(mx.padded(u, order, u.shape[1]), mx.padded(v, v.shape[0], order)) for u, v in J.factors]
+    is_long = mx.row_counts(A) > _MAX_ROW_ENTRIES
+    if is_long.any():
+        right = mx.scaled(A[is_long], np.sqrt(abs(weights[is_long])))
+        left = mx.sparse(mx.scaled(right, np.sign(weights[is_long])).T)
+        factors.append((left, right))
+        A = A[~is_long]
+        weights = weights[~is_long]
+    # The sum is formed as [A; I]ᵀ [diag(weights) A; J]. Adding J afterwards would copy the largest matrix.
+    left = mx.sparse(sp.vstack([A, sp.eye_array(order, format="csr")], format="csr").T)
+    matrix = left @ sp.vstack([mx.scaled(A, weights), mx.padded(J.matrix, order, order)], format="csr")
+    matrix.sort_indices()
+    return Jacobian(matrix, factors)

@@ -13,7 +13,7 @@ from cvxvi.autodiff.matrices import Array
 from cvxvi.kkt.scaling import Scale
 from cvxvi.kkt.system import Point, System
 from cvxvi.linalg import dense, solver, sparse
-from cvxvi.linalg.second_order import ConicSolver, Stiffness
+from cvxvi.linalg.second_order import ConicSolver, ConeMatrix
 from cvxvi.newton.search import Search
 
 Step = Callable[[Point, Array], Array]  # from a point and its v to the step in v, with the matrix kept
@@ -34,13 +34,13 @@ def conic_step(search: Search, point: Point, v: Array, scale: Scale, damping: fl
 def _by_elimination(search: Search, point: Point, v: Array, scale: Scale, damping: float) -> Step:
     system, solver = search.system, search.conic
     K, at, algebra = system.linearize(point.w), solver.index, solver.algebra
-    standard = solver.turned(v[at] / scale.columns[at])
+    standard = solver.rotate(v[at] / scale.columns[at])
     larger, smaller = algebra.eigenvalues(standard)
     # The projection's slope is 1 or 0 along each eigenvector, and between the two across them.
     along = np.concatenate([larger > 0, smaller >= 0]) * 1.0
     across = np.where(smaller >= 0, 1.0, np.where(larger > 0, larger / (larger - smaller), 0.0))
     give = damping + _CONE_SHIFT
-    S = Stiffness(solver.frame(standard), *(slope / (1 - slope + give * slope) for slope in (along, across)))
+    S = ConeMatrix(solver.frame(standard), *(slope / (1 - slope + give * slope) for slope in (along, across)))
     free = (v >= system.lower) & (v <= system.upper) & (system.lower < system.upper)
     solve = solver.factor(K, damping * scale.metric, S, free, scale)
 

@@ -1,13 +1,15 @@
-"""Descent on the Fischer-Burmeister merit function, which asks nothing of F but derivatives.
+"""Descent on the Fischer-Burmeister merit function, for a system whose set W is a box.
 
-Each condition becomes one equation, whose sum of squares is the merit. Newton steps with a non-monotone line
-search come first. Where they fail, as at a singular Jacobian, Levenberg-Marquardt steps still go downhill.
-Every trial point is projected on the bounds.
+It needs derivatives of F, but not monotonicity. Each complementarity condition becomes one equation, and the
+merit is the 2-norm of these equations Φ (Facchinei and Pang, chapter 9). A Newton step with a non-monotone
+line search is tried first. Where it fails, as at a singular Jacobian, a Levenberg-Marquardt step still
+descends. Every trial point is projected on the bounds.
 """
 
 from __future__ import annotations
 
 from collections import deque
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
@@ -23,143 +25,214 @@ from cvxvi.kkt.system import ConstraintMatrix, Linearization, Point, System
 from cvxvi.linalg.solver import LinearSolver
 from cvxvi.newton import semismooth
 from cvxvi.newton.search import Search
+from cvxvi.tolerances import TINY
 
-_MOST_STEPS = 200
-_MEMORY = 5  # a step must beat the worst of so many recent merits, which lets it cross a narrow valley
-_ARMIJO = 1e-4  # the share of its promised gain that a step must make
-_NEWTON_HALVINGS = 7  # a Newton step that must be shorter than this has a poor direction
-_REGULARISED_HALVINGS = 4
-_PATIENCE, _GAIN = 15, 0.8  # so many steps that do not cut the least merit to this share are a stall
-_CLOSE = 1e-6  # a merit at which active-set steps can finish
-_FINISHING_STEPS = 6
-_LEAST_WEIGHT = 1e-10  # of a force in its equation, so that the equation can be divided by it
-_KEPT_GAP = 0.1  # where F has a pole on a bound, a coordinate keeps this share of its gap
-_RESCALE = 3.0  # units are renewed when a size or a force has changed by this factor
-_LEAST_DAMPING, _MOST_DAMPING = 1e-10, 1e4  # the range of Levenberg's parameter, over the merit
+
+@dataclass(frozen=True)
+class DescentSettings:
+    """The numbers of the line search, the Levenberg-Marquardt parameter and the stopping rule."""
+
+    max_steps: int = 200
+    # A Newton step is compared with the largest of so many recent merits, so it can cross a narrow valley.
+    memory: int = 5
+    # Armijo's constant: a step of length α must lower the merit by this times α, as a share.
+    armijo: float = 1e-4
+    # A direction that needs more halvings than these is a poor one.
+    newton_halvings: int = 7
+    regularised_halvings: int = 4
+    # The descent has stalled after `patience` steps that do not cut the least merit to `sufficient_decrease`.
+    patience: int = 15
+    sufficient_decrease: float = 0.8
+    # At this merit, and after each further gain of this factor, semismooth steps try to finish.
+    finish_below: float = 1e-6
+    finishing_steps: int = 6
+    # The least derivative of an equation in its KKT residual. The Newton system is divided by it.
+    min_derivative: float = 1e-10
+    # Where F has a pole on a bound, a step that would reach the bound keeps this share of its distance.
+    kept_distance: float = 0.1
+    # The scaling is renewed when an entry has changed by this factor.
+    rescale_factor: float = 3.0
+    # Levenberg and Marquardt's parameter is λ min(merit, 1). This is the range of λ, and then the factors by
+    # which it changes after a full step, a shortened one and a failed one.
+    min_lambda: float = 1e-10
+    max_lambda: float = 1e4
+    after_full_step: float = 0.1
+    after_short_step: float = 3.0
+    after_failure: float = 100.0
+
+
+SETTINGS = DescentSettings()
 
 
 class _Equations(NamedTuple):
-    """Their values, and their slopes in each coordinate's own value and own force, all in natural units."""
+    """Φ, and the derivatives of each Φᵢ in its own coordinate and in its own KKT residual, all scaled."""
 
     values: Array
-    by_value: Array
-    by_force: Array
+    by_coordinate: Array
+    by_residual: Array
 
     @property
     def merit(self) -> float:
         return float(np.nan_to_num(np.linalg.norm(self.values), nan=np.inf))
 
 
-def run(search: Search, point: Point, natural: Scale, regularised: bool = False) -> None:
-    """Go downhill from the point until it solves or stalls. With `regularised`, no step is Newton's."""
-    system, least_squares = search.system, LinearSolver()
-    scale = scaling.local(system, point, natural)
-    recent: deque[float] = deque(maxlen=_MEMORY)
-    least, idle, damping, finish_below = np.inf, 0, 1.0, _CLOSE
-    for _ in range(_MOST_STEPS):
-        fresh = scaling.local(system, point, natural)
-        if max(
-            abs(np.log(fresh.columns / scale.columns)).max(), abs(np.log(fresh.rows / scale.rows)).max()
-        ) > np.log(_RESCALE):
-            scale = fresh
-            recent.clear()
-        equations = _equations(system, point, scale)
+def run(search: Search, point: Point, scale: Scale, regularised: bool = False) -> None:
+    """Descend from the point until it solves or stalls. With `regularised`, no step is Newton's."""
+    system = search.system
+    levenberg_marquardt = _LevenbergMarquardt(search)
+    local = scaling.local(system, point, scale)
+    recent_merits: deque[float] = deque(maxlen=SETTINGS.memory)
+    least_merit = np.inf
+    idle_steps = 0
+    finish_below = SETTINGS.finish_below
+    for _ in range(SETTINGS.max_steps):
+        renewed = scaling.local(system, point, scale)
+        if _differ(renewed, local):
+            local = renewed
+            recent_merits.clear()
+        equations = _equations(system, point, local)
         merit = equations.merit
-        recent.append(merit)
+        recent_merits.append(merit)
         if merit < finish_below:
-            finish_below = _CLOSE * merit
-            search.consider(point, scale)
-            semismooth.run(search, point, scale, _FINISHING_STEPS, patience=1)
-        least, idle = (merit, 0) if merit < _GAIN * least else (least, idle + 1)
-        if search.is_finished or idle > _PATIENCE:
+            finish_below = SETTINGS.finish_below * merit
+            search.consider(point, local)
+            semismooth.run(search, point, local, SETTINGS.finishing_steps, patience=1)
+        idle_steps += 1
+        if merit < SETTINGS.sufficient_decrease * least_merit:
+            least_merit = merit
+            idle_steps = 0
+        if search.is_finished or idle_steps > SETTINGS.patience:
             break
 
-        found = None
-        if not regularised:
-            search.report("descent", merit)
-            step = _newton_step(search, point, equations, scale)
-            found = _line_search(system, point, step, scale, max(recent), _NEWTON_HALVINGS)
-        while found is None and damping < _MOST_DAMPING and not search.is_finished:
-            search.report("regularised", merit)
-            step = _regularised_step(
-                search, least_squares, point, equations, scale, damping * min(merit, 1.0)
-            )
-            found = _line_search(system, point, step, scale, merit, _REGULARISED_HALVINGS)
-            damping = (
-                max(damping / 10, _LEAST_DAMPING)
-                if found and found[1] == 1
-                else damping * (3 if found else 100)
-            )
+        found = None if regularised else _newton_step(search, point, equations, local, max(recent_merits))
+        found = found or levenberg_marquardt.step(point, equations, local)
         if found is None:
             break
-        point = found[0]
+        point = found
     if search.residual > search.tol:
         search.last_point = point
-        search.consider(point, scale)
+        search.consider(point, local)
 
 
-def _smooth_minimum(a: Array, b: Array) -> tuple[Array, Array, Array]:
-    """a + b - |(a, b)|, which is zero just where min(a, b) is, and its two slopes. An infinite a leaves b."""
-    absent = np.isinf(a)
-    a = np.where(absent, 1.0, a)
-    length = np.maximum(np.hypot(a, b), np.finfo(float).tiny)
-    value = np.where(a + b > 0, 2 * a * b / (a + b + length), a + b - length)
+def _differ(first: Scale, second: Scale) -> bool:
+    ratios = np.concatenate([first.columns / second.columns, first.rows / second.rows])
+    return bool(abs(np.log(ratios)).max() > np.log(SETTINGS.rescale_factor))
+
+
+def _fischer_burmeister(a: Array, b: Array) -> tuple[Array, Array, Array]:
+    """a + b - |(a, b)|, which is zero just where min(a, b) is, and its two partial derivatives.
+
+    Where a is infinite, the value is its limit b.
+    """
+    is_infinite = np.isinf(a)
+    a = np.where(is_infinite, 1.0, a)
+    length = np.maximum(np.hypot(a, b), TINY)
+    value = np.where(a + b > 0, 2 * a * b / (a + b + length), a + b - length)  # without cancellation
     return (
-        np.where(absent, b, value),
-        np.where(absent, 0.0, 1 - a / length),
-        np.where(absent, 1.0, 1 - b / length),
+        np.where(is_infinite, b, value),
+        np.where(is_infinite, 0.0, 1 - a / length),
+        np.where(is_infinite, 1.0, 1 - b / length),
     )
 
 
-def box_equations(above: Array, below: Array, force: Array) -> tuple[Array, Array, Array]:
-    """Billups's smooth form of min(above, max(-below, force)), and its slopes in the value and the force."""
-    inner, inner_by_value, inner_by_force = _smooth_minimum(below, -force)
-    values, by_value, by_inner = _smooth_minimum(above, -inner)
-    return values, by_value + by_inner * inner_by_value, by_inner * inner_by_force
+def box_equations(above: Array, below: Array, residual: Array) -> tuple[Array, Array, Array]:
+    """Billups's smooth form of min(w - lower, max(w - upper, residual)), and its derivatives.
+
+    Args:
+        above: w - lower.
+        below: upper - w.
+
+    Returns:
+        The values, their derivatives in w, and their derivatives in the residual.
+    """
+    inner, inner_by_below, inner_by_residual = _fischer_burmeister(below, -residual)
+    values, by_above, by_inner = _fischer_burmeister(above, -inner)
+    return values, by_above + by_inner * inner_by_below, by_inner * inner_by_residual
 
 
 def _equations(system: System, point: Point, scale: Scale) -> _Equations:
-    above, below = (point.w - system.lower) / scale.columns, (system.upper - point.w) / scale.columns
-    values, by_value, by_force = box_equations(above, below, point.kkt_residual / scale.rows)
-    return _Equations(np.where(system.lower < system.upper, values, 0.0), by_value, by_force)
+    above = (point.w - system.lower) / scale.columns
+    below = (system.upper - point.w) / scale.columns
+    values, by_coordinate, by_residual = box_equations(above, below, point.kkt_residual / scale.rows)
+    return _Equations(np.where(system.lower < system.upper, values, 0.0), by_coordinate, by_residual)
 
 
-def _newton_step(search: Search, point: Point, equations: _Equations, scale: Scale) -> Array:
-    system, weights = search.system, np.maximum(equations.by_force, _LEAST_WEIGHT)
-    diagonal = scale.metric * equations.by_value / weights
+def _newton_step(
+    search: Search, point: Point, equations: _Equations, scale: Scale, reference: float
+) -> Point | None:
+    """Solve Φ + Φ'Δ = 0, with each row divided by its derivative in the residual, and search along Δ."""
+    system = search.system
+    search.report("descent", equations.merit)
+    divisors = np.maximum(equations.by_residual, SETTINGS.min_derivative)
+    diagonal = scale.metric * equations.by_coordinate / divisors
     solve = search.linear.factor(system.linearize(point.w), diagonal, system.lower < system.upper, scale)
-    return solve(-scale.rows * equations.values / weights)
+    step = solve(-scale.rows * equations.values / divisors)
+    found = _line_search(system, point, step, scale, reference, SETTINGS.newton_halvings)
+    return None if found is None else found[0]
 
 
-def _regularised_step(
-    search: Search, solver: LinearSolver, point: Point, equations: _Equations, scale: Scale, damping: float
-) -> Array:
-    """Minimise |values + HΔ|² + damping |Δ|², through the augmented system [[damping, Hᵀ], [-H, 1]]."""
-    system, size = search.system, search.system.size
-    K, rows = search.linear.explicit(system.linearize(point.w)), equations.by_force / scale.rows
-    H = mx.scaled(K.matrix, rows, scale.columns) + sp.diags_array(equations.by_value)
-    parts = [(mx.scaled(left, rows), mx.scaled(right, cols=scale.columns)) for left, right in K.factors]
-    gradient = sum((right.T @ (left.T @ equations.values) for left, right in parts), H.T @ equations.values)
-    held = (point.w <= system.lower) & (gradient > 0) | (point.w >= system.upper) & (gradient < 0)
+class _LevenbergMarquardt:
+    """Steps that minimise |Φ + Φ'Δ|² + damping |Δ|². The parameter λ is kept from one step to the next."""
 
-    top, bottom = (
-        sp.eye_array(2 * size, size, format="csr"),
-        sp.eye_array(2 * size, size, k=-size, format="csr"),
-    )
-    factors = [(-bottom @ left, right @ top.T) for left, right in parts]
-    factors += [(top @ right.T, left.T @ bottom.T) for left, right in parts]
-    J = Jacobian(
-        mx.sparse(sp.block_array([[None, H.T], [-H, None]])),
-        [tuple(map(mx.sparse, pair)) for pair in factors],
-    )
-    ones = np.ones(2 * size)
-    solve = solver.factor(
-        Linearization(J, ConstraintMatrix(sp.csr_array((0, 2 * size))), np.zeros(0)),
-        np.repeat([damping, 1.0], size),
-        np.concatenate([(system.lower < system.upper) & ~held, np.ones(size, dtype=bool)]),
-        Scale(ones, ones, Blocks(np.zeros(2 * size, dtype=int))),
-    )
-    return scale.columns * solve(np.pad(equations.values, (size, 0)))[:size]
+    def __init__(self, search: Search) -> None:
+        self._search = search
+        self._solver = LinearSolver()
+        self._lambda = 1.0
+
+    def step(self, point: Point, equations: _Equations, scale: Scale) -> Point | None:
+        """Raise λ until a step lowers the merit. Return None if none does."""
+        search = self._search
+        merit = equations.merit
+        while self._lambda < SETTINGS.max_lambda and not search.is_finished:
+            search.report("regularised", merit)
+            step = self._direction(point, equations, scale, self._lambda * min(merit, 1.0))
+            found = _line_search(search.system, point, step, scale, merit, SETTINGS.regularised_halvings)
+            if found is None:
+                self._lambda *= SETTINGS.after_failure
+                continue
+            trial, length = found
+            factor = SETTINGS.after_full_step if length == 1 else SETTINGS.after_short_step
+            self._lambda = max(factor * self._lambda, SETTINGS.min_lambda)
+            return trial
+        return None
+
+    def _direction(self, point: Point, equations: _Equations, scale: Scale, damping: float) -> Array:
+        """Solve [[damping, Hᵀ], [-H, 1]] (Δ, y) = (0, Φ) with H = Φ', which avoids forming HᵀH."""
+        system = self._search.system
+        size = system.size
+        K = self._search.linear.explicit(system.linearize(point.w))
+        row_factors = equations.by_residual / scale.rows
+        H = Jacobian(
+            mx.scaled(K.matrix, row_factors, scale.columns) + sp.diags_array(equations.by_coordinate),
+            [(mx.scaled(u, row_factors), mx.scaled(v, cols=scale.columns)) for u, v in K.factors],
+        )
+        gradient = H.matrix.T @ equations.values
+        for u, v in H.factors:
+            gradient += v.T @ (u.T @ equations.values)
+        at_lower = (point.w <= system.lower) & (gradient > 0)
+        at_upper = (point.w >= system.upper) & (gradient < 0)
+        is_free = (system.lower < system.upper) & ~at_lower & ~at_upper
+
+        no_rows = ConstraintMatrix(sp.csr_array((0, 2 * size)))
+        ones = np.ones(2 * size)
+        solve = self._solver.factor(
+            Linearization(_skew_augmented(H), no_rows, np.zeros(0)),
+            np.repeat([damping, 1.0], size),
+            np.concatenate([is_free, np.ones(size, dtype=bool)]),
+            Scale(ones, ones, Blocks(np.zeros(2 * size, dtype=int))),
+        )
+        return scale.columns * solve(np.pad(equations.values, (size, 0)))[:size]
+
+
+def _skew_augmented(H: Jacobian) -> Jacobian:
+    """[[0, Hᵀ], [-H, 0]], with the low-rank part of H still in factors."""
+    matrix = mx.sparse(H.matrix)
+    size = matrix.shape[0]
+    top = sp.eye_array(2 * size, size, format="csr")
+    bottom = sp.eye_array(2 * size, size, k=-size, format="csr")
+    factors = [(mx.sparse(-bottom @ u), mx.sparse(v @ top.T)) for u, v in H.factors]
+    factors += [(mx.sparse(top @ v.T), mx.sparse(u.T @ bottom.T)) for u, v in H.factors]
+    return Jacobian(mx.sparse(sp.block_array([[None, matrix.T], [-matrix, None]])), factors)
 
 
 def _line_search(
@@ -169,9 +242,13 @@ def _line_search(
     if not np.isfinite(step).all():
         return None
     for length in 0.5 ** np.arange(halvings + 1):
-        w = np.clip(point.w + length * step, system.lower, system.upper)
-        if not (trial := system.at(w)).is_finite and (stopped := w != point.w + length * step).any():
-            trial = system.at(np.where(stopped, w + _KEPT_GAP * (point.w - w), w))
-        if trial.is_finite and _equations(system, trial, scale).merit < (1 - _ARMIJO * length) * reference:
+        unprojected = point.w + length * step
+        w = np.clip(unprojected, system.lower, system.upper)
+        trial = system.at(w)
+        is_clipped = w != unprojected
+        if not trial.is_finite and is_clipped.any():
+            trial = system.at(np.where(is_clipped, w + SETTINGS.kept_distance * (point.w - w), w))
+        required = (1 - SETTINGS.armijo * length) * reference
+        if trial.is_finite and _equations(system, trial, scale).merit < required:
             return trial, length
     return None

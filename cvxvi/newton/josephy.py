@@ -16,7 +16,7 @@ from cvxvi.newton.gap_program import GapProgram
 from cvxvi.kkt.scaling import Scale
 from cvxvi.kkt.system import Linearization, Point
 from cvxvi.newton import semismooth
-from cvxvi.newton.search import Search, damped
+from cvxvi.newton.search import Search, damped_step
 
 _MOST_STEPS = 40  # damped steps cross several decades in that many
 _LEAST_STRAY = 1e-9  # Clarabel's own error, by which any step may stray
@@ -34,7 +34,7 @@ def sketch(search: Search, point: Point, scale: Scale) -> None:
     target = _target(search, Linearization(diagonal, K.G, K.kappa), point, units)
     if target is not None and (point := system.at(target)).is_finite:
         scale = scaling.from_point(system, point, scale)
-        semismooth.run(search, point, scale, most=_STEPS_AFTER_SKETCH, patience=_SKETCH_PATIENCE)
+        semismooth.run(search, point, scale, max_steps=_STEPS_AFTER_SKETCH, patience=_SKETCH_PATIENCE)
 
 
 def run(search: Search, point: Point, scale: Scale) -> None:
@@ -46,14 +46,14 @@ def run(search: Search, point: Point, scale: Scale) -> None:
         step = target - point.w
         change, move = (float(np.linalg.norm(part)) for part in (K @ step / units.rows, step / units.columns))
         limit = max(change, min(move, 1.0), _LEAST_STRAY)
-        if (taken := damped(system, K, point, step, 1.0, limit, units)) is None:
+        if (taken := damped_step(system, K, point, step, 1.0, limit, units)) is None:
             return
         (point, length), before = taken, search.residual
         search.last_point = point
         scale = scaling.from_point(system, point, scale)
         if length == 1.0:
             has_diverged = search.consider(point, scale).has_diverged
-            semismooth.run(search, point, scale, most=_FINISHING_STEPS, patience=_PATIENCE)
+            semismooth.run(search, point, scale, max_steps=_FINISHING_STEPS, patience=_PATIENCE)
             stalls += (
                 system.is_affine or limit < _CONVERGED or has_diverged
             ) and search.residual > before / 2

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -14,9 +14,20 @@ from cvxvi.kkt.system import Point, System
 from cvxvi.newton import attempt
 from cvxvi.newton.search import Search
 
-_TOUCHING = 1e-4  # gaps and slacks count as at least this, in natural units, which keeps the matrix regular
-_BALANCED = 1e-6  # an estimate that leaves less force than this has found x stationary on its face
-_STIFFER = 10  # than natural: the spring that holds x near its start while the multipliers are solved for
+
+@dataclass(frozen=True)
+class MultiplierSettings:
+    """All three are in scaled variables."""
+
+    # A distance to a bound counts as at least this, and a slack as its square. That keeps the matrix regular.
+    min_distance: float = 1e-4
+    # With a smaller error, x is stationary on its active set.
+    stationary_below: float = 1e-6
+    # The weight of the proximal term that keeps x near its start while the multipliers are solved for.
+    proximal_weight: float = 10.0
+
+
+SETTINGS = MultiplierSettings()
 
 
 def estimate(search: Search, point: Point, scale: Scale) -> Point:
@@ -25,51 +36,60 @@ def estimate(search: Search, point: Point, scale: Scale) -> Point:
     if system.size == system.n:
         return point
     if not system.cones and system.N == system.n:
-        found, is_stationary = _least_squares(search, point, scale)
-        # At a degenerate vertex the multipliers of least norm may have wrong signs, where others have right
-        # ones.
-        if not is_stationary or abs(scaling.natural_residual(system, found, scale)).max() < _BALANCED:
+        found, is_stationary = _by_least_squares(search, point, scale)
+        # At a degenerate vertex, the multipliers of least norm may have wrong signs though right ones exist.
+        if not is_stationary or scaling.residual_norm(system, found, scale) < SETTINGS.stationary_below:
             return found
-    return _of_proximal_step(search, point, scale)
+    return _by_proximal_step(search, point, scale)
 
 
-def _least_squares(search: Search, point: Point, scale: Scale) -> tuple[Point, bool]:
-    """Dikin's estimate: each force counts by its coordinate's gap, and each multiplier costs by its slack."""
-    system, n = search.system, search.system.n
-    slacks, (low, high) = system.h - mx.matvec(system.G.matrix, point.x), (system.lower[n:], system.upper[n:])
-    resting = np.where(slacks > 0, low, high)  # where a multiplier lies unless its row is tight
-    resting = np.where(system.kappa > 0, np.clip(-slacks / system.kappa, low, high), resting)
-    point = system.at(np.concatenate([point.x, np.where(np.isfinite(resting), resting, 0.0)]), point.F)
+def _by_least_squares(search: Search, point: Point, scale: Scale) -> tuple[Point, bool]:
+    """Dikin's estimate, which minimises |D (F + Gᵀz)|² + |S z|², and whether it makes x stationary.
 
-    gaps = np.minimum(point.w - system.lower, system.upper - point.w)[:n] / scale.columns[:n]
-    looseness = np.where(np.isfinite(resting), abs(slacks) / scale.rows[n:], 0.0)
-    weights = np.concatenate([np.clip(gaps, _TOUCHING, 1.0) ** -2, (looseness + _TOUCHING**2) ** 2])
-    free = (system.lower < system.upper) & np.concatenate([np.ones(n, dtype=bool), system.kappa == 0])
-    search.report("multipliers", float(abs(scaling.natural_residual(system, point, scale)).max()))
-    K = system.constraints_only().linearize(point.w)
-    step = search.linear.factor(K, weights * scale.metric, free, scale)(
-        -np.pad(point.kkt_residual[:n], (0, len(low)))
-    )
-    w = point.w + np.pad(np.nan_to_num(step[n:]), (n, 0))
-
-    unbalanced = abs(system.at(w, point.F).kkt_residual[:n]) / scale.rows[:n] * np.minimum(gaps, 1.0)
-    loose = looseness * abs(step[n:]) / scale.columns[n:]
-    broken = np.where(np.isinf(resting), abs(slacks) / scale.rows[n:], 0.0)
-    is_stationary = max(unbalanced.max(), loose.max(), broken.max()) < _BALANCED
-    return system.at(np.clip(w, system.lower, system.upper), point.F), is_stationary
-
-
-def _of_proximal_step(search: Search, point: Point, scale: Scale) -> Point:
-    """Solve with F frozen and a spring on x.
-
-    If x solves the problem it does not move, and the rest is exact.
+    D is the diagonal of the distances from x to its bounds, and S that of the rows' slacks.
     """
     system = search.system
-    force = point.F if point.smooth is None else point.F + point.smooth
-    spring = Affine.diagonal(_STIFFER * scale.metric[: system.n], point.x, force)
-    frozen: System = replace(system, F=spring, smooth=None)
-    inner = Search(frozen, scale, search.tol, search.clock, search.report)
-    attempt.run(inner, frozen.at(point.w), scale, warm=False)
+    n = system.n
+    lower = system.lower[n:]
+    upper = system.upper[n:]
+    slacks = system.h - mx.matvec(system.G.matrix, point.x)
+    # Unless its row is active, a multiplier lies on the bound that the slack's sign gives. With κ > 0, the
+    # slack determines it. A row whose bound is infinite is an equality, or is violated.
+    if_inactive = np.where(slacks > 0, lower, upper)
+    if_inactive = np.where(system.kappa > 0, np.clip(-slacks / system.kappa, lower, upper), if_inactive)
+    may_be_inactive = np.isfinite(if_inactive)
+    point = system.at(np.concatenate([point.x, np.where(may_be_inactive, if_inactive, 0.0)]), point.F)
+
+    distances = np.minimum(point.w - system.lower, system.upper - point.w)[:n] / scale.columns[:n]
+    scaled_slacks = abs(slacks) / scale.rows[n:]
+    D = np.clip(distances, SETTINGS.min_distance, 1.0)
+    S = np.where(may_be_inactive, scaled_slacks, 0.0)
+    diagonal = np.concatenate([D**-2, (S + SETTINGS.min_distance**2) ** 2]) * scale.metric
+    is_free = system.lower < system.upper
+    is_free[n:] &= system.kappa == 0
+    search.report("multipliers", scaling.residual_norm(system, point, scale))
+    solve = search.linear.factor(system.constraints_only().linearize(point.w), diagonal, is_free, scale)
+    step = solve(-np.pad(point.kkt_residual[:n], (0, len(slacks))))[n:]
+    w = point.w + np.pad(np.nan_to_num(step), (n, 0))
+
+    stationarity = abs(system.at(w, point.F).kkt_residual[:n]) / scale.rows[:n] * np.minimum(distances, 1.0)
+    complementarity = S * abs(step) / scale.columns[n:]
+    violation = np.where(may_be_inactive, 0.0, scaled_slacks)
+    error = max(stationarity.max(), complementarity.max(), violation.max())
+    return system.at(np.clip(w, system.lower, system.upper), point.F), error < SETTINGS.stationary_below
+
+
+def _by_proximal_step(search: Search, point: Point, scale: Scale) -> Point:
+    """Solve the problem with F(y) replaced by F(x) + cM(y - x), where M is the metric.
+
+    If x solves the original problem, then y = x and the multipliers are exact.
+    """
+    system = search.system
+    value = point.F if point.smooth is None else point.F + point.smooth
+    operator = Affine.diagonal(SETTINGS.proximal_weight * scale.metric[: system.n], point.x, value)
+    proximal: System = replace(system, F=operator, smooth=None)
+    inner = Search(proximal, scale, search.tol, search.clock, search.report)
+    attempt.run(inner, proximal.at(point.w), scale, warm=False)
     if inner.best is None:
         return point
     found = system.at(inner.best.point.w)

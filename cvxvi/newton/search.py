@@ -1,4 +1,4 @@
-"""What the kinds of Newton step share during one attempt: the best point, a clock and a damped step."""
+"""What all kinds of Newton step share: the record of one search, and backtracking for a nonlinear F."""
 
 from __future__ import annotations
 
@@ -16,16 +16,19 @@ from cvxvi.linalg.second_order import ConicSolver
 from cvxvi.linalg.solver import LinearSolver
 from cvxvi.newton.candidate import Candidate, round_to_candidate
 
-_MOST_HALVINGS = 40  # of a damped step, which is then lost in rounding
-_KEPT_GAIN = 0.1  # the share of a step's promised gain that F's curvature must leave
-# A shorter step may stray as much as one of this length, so that a jump in a slope can be crossed.
-_SHORT = 0.3
-_FAR_OFF = 1e3  # a step that strays this many times too far is cut by ten, not by two
-
 
 @dataclass
 class Search:
-    """`data` is the scale of the model's data, and `report` hears of each step, with its kind and merit."""
+    """A search for a solution of one system. Each kind of step offers its points to `consider`.
+
+    Attributes:
+        data_scale: The scaling that the model's data suggest.
+        tol: The residual, by the status check, at which the search is finished.
+        report: It is called before each Newton step, with the kind of step and the merit.
+        best: The offered point with the least residual.
+        last_point: Where unsuccessful steps ended. It may lie far out along a ray.
+        has_diverged: Whether the last point offered was so large that the data are lost in its rounding.
+    """
 
     system: System
     data_scale: Scale
@@ -34,11 +37,12 @@ class Search:
     report: Callable[[str, float], None] = lambda kind, merit: None
     linear: LinearSolver = field(default_factory=LinearSolver)
     best: Candidate | None = None
-    last_point: Point | None = None  # where steps that found nothing ended up
-    has_diverged: bool = False  # the last point offered was too large for its data to be checked
+    last_point: Point | None = None
+    has_diverged: bool = False
 
     @cached_property
     def conic(self) -> ConicSolver:
+        """The linear solver for a system with second-order cones."""
         return ConicSolver(self.system)
 
     @property
@@ -47,12 +51,15 @@ class Search:
 
     @property
     def is_finished(self) -> bool:
+        """Whether the system is solved, or the time is up."""
         return self.residual <= self.tol or self.clock.seconds_left <= 0
 
     def assess(self, point: Point, scale: Scale) -> Candidate:
+        """Round the point to its nearly active bounds, and run the status check on it."""
         return round_to_candidate(self.system, point, scale, self.data_scale, self.tol)
 
     def consider(self, point: Point, scale: Scale) -> Candidate:
+        """Assess the point, and keep it if it is the best so far."""
         candidate = self.assess(point, scale)
         self.has_diverged = candidate.has_diverged
         if candidate.residual < self.residual:
@@ -60,23 +67,43 @@ class Search:
         return candidate
 
 
-def damped(
+@dataclass(frozen=True)
+class BacktrackingSettings:
+    """A step of length α is accepted if its linearisation error is at most η max(α, α₀) times the limit."""
+
+    # η. The rest of the decrease that the linearisation predicts is then achieved.
+    error_share: float = 0.9
+    # α₀. Without it, no step could cross a jump in the Jacobian.
+    min_length: float = 0.3
+    # A step is halved, or divided by ten if its error is this many times the limit.
+    large_error: float = 1e3
+    # After so many trials the step is lost in rounding.
+    max_trials: int = 40
+
+
+SETTINGS = BacktrackingSettings()
+
+
+def damped_step(
     system: System, K: Linearization, point: Point, step: Array, length: float, limit: float, scale: Scale
 ) -> tuple[Point, float] | None:
-    """Shorten the step until the force is finite and strays from its linearisation by less than `limit`."""
+    """Backtrack from `length` until the KKT residual r is finite and near its linearisation.
+
+    The linearisation error of w + αΔ is the scaled 2-norm of r(w + αΔ) - r(w) - αKΔ, and `limit` is the size
+    that it is compared with. Returns the new point and α, or None if no length will do.
+    """
     if not np.isfinite(step).all():
         return None
     if system.is_affine:
         trial = system.at(np.clip(point.w + length * step, system.lower, system.upper))
         return (trial, length) if trial.is_finite else None
-    slope, free = K @ step, system.lower < system.upper
-    for _ in range(_MOST_HALVINGS):
+    derivative = K @ step
+    is_free = system.lower < system.upper
+    for _ in range(SETTINGS.max_trials):
         trial = system.at(np.clip(point.w + length * step, system.lower, system.upper))
-        stray = (
-            np.linalg.norm(free * (trial.kkt_residual - point.kkt_residual - length * slope) / scale.rows)
-            / limit
-        )
-        if stray <= (1 - _KEPT_GAIN) * max(length, _SHORT) and trial.is_finite:
+        error = trial.kkt_residual - point.kkt_residual - length * derivative
+        relative_error = np.linalg.norm(is_free * error / scale.rows) / limit
+        if trial.is_finite and relative_error <= SETTINGS.error_share * max(length, SETTINGS.min_length):
             return trial, length
-        length /= 2 if stray < _FAR_OFF else 10
+        length /= 2 if relative_error < SETTINGS.large_error else 10
     return None

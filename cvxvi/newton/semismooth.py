@@ -1,10 +1,16 @@
 """Semismooth Newton steps: fast from a good start, and exact once the active set is right.
 
-They solve Robinson's normal equation force(Πv) + v - Πv = 0 in natural units, where Π projects onto W.
-So F is evaluated only inside its bounds.
+With r the KKT residual and Π the projection onto W, they solve the normal equation (Robinson, 1992)
+
+    r(Πv) + M (v - Πv) = 0,    w = Πv,
+
+where M is the diagonal metric of the scaling. So F is evaluated only inside its bounds. On a box this is the
+primal-dual active-set method. There is no line search: full steps are taken until they stop gaining.
 """
 
 from __future__ import annotations
+
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -14,108 +20,192 @@ from cvxvi.kkt.scaling import Scale
 from cvxvi.kkt.system import Point, System
 from cvxvi.newton.conic_step import Step, conic_step
 from cvxvi.newton.search import Search
-
-_CLOSE = 1e-6  # a merit below this, or below this share of the first, is worth a verdict
-_UNFINISHED = 1e-11  # while a larger merit falls fast, its verdict waits to see what the next step gives
-_ROUNDING = 1e-14  # a merit that no step can lower by much
-_EXACT, _EXACT_SHARE = 1e-12, 1e-4  # no step follows a residual below both this and that share of tol
-# From a residual below this share of tol, the last step is made with the old factors if it is that small.
-_STILL_SHARE, _STILL = 1e-2, 1e-11
-# Ratios of merits: any gain, a steady one, and a Newton-like one.
-_GAIN, _SLOW_GAIN, _FAST_GAIN = 0.9, 0.7, 0.1
-_SLOW_MISS = 0.2  # a step that gains steadily after an overshoot uses this much of the patience
-# A mean move this large, in natural units, comes from a singular system with no solution.
-_SINGULAR_MOVE = 1e5
-_LOST, _LEAST_FIRST = 1e6, 1e-3  # a merit this many times the first, counted as at least that, has diverged
-_LENGTHS = (1.0, 0.9, 0.5, 0.1, 0.01)  # tried in turn when a step ends on a pole
-# Damping falls by this each step, until it is below the solver's shift.
-_DAMPING_DECAY, _NO_DAMPING = 0.01, 1e-14
-_LEAN = 1e-14  # a free coordinate leans this far along its force, so that on a bound it counts as free
-_CURVED_ACCURACY = 1e-8  # of a step. Where F is curved, its linearisation is no better
-_LOCAL_STEPS = 8  # in local units. Each gains many digits or none
+from cvxvi.tolerances import ROUNDING
 
 
-def run(search: Search, point: Point, scale: Scale, most: int, patience: float, damping: float = 0.0) -> None:
-    """Take full steps until `patience` of them in a row fail to improve.
+@dataclass(frozen=True)
+class SemismoothSettings:
+    """The merit is the root mean square of the scaled natural residual. Moves are scaled too."""
 
-    `damping` keeps a first step short along directions in which the solution is not unique.
+    # A step is a success if it cuts the least merit to this share. Any other step uses up patience.
+    sufficient_decrease: float = 0.9
+    # After an overshoot, a step that cuts the last merit to this share uses up only `slow_step_cost`.
+    slow_decrease: float = 0.7
+    slow_step_cost: float = 0.2
+    # A step that cuts the least merit to this share shows superlinear convergence.
+    fast_decrease: float = 0.1
+    # A merit below this, or below this share of a first merit above 1, is worth a status check.
+    check_below: float = 1e-6
+    # While the convergence is superlinear, that check is put off until the merit is below this.
+    postpone_check_above: float = 1e-11
+    # One more step is cheap beside the digits that it adds. So the steps go on until the checked residual is
+    # below both `final_residual` and `final_share` of the tolerance.
+    final_residual: float = 1e-12
+    final_share: float = 1e-4
+    # Below this share of the tolerance, the old factors make the last step if it is within `max_chord_move`.
+    chord_share: float = 1e-2
+    max_chord_move: float = 1e-11
+    # A larger mean move comes from a singular system that has no solution.
+    max_move: float = 1e5
+    # The steps have diverged when the merit has grown by this factor, and is above `max_merit` too.
+    max_growth: float = 1e6
+    max_merit: float = 1e3
+    # These step lengths are tried in turn, until F is finite.
+    step_lengths: tuple[float, ...] = (1.0, 0.9, 0.5, 0.1, 0.01)
+    # The proximal term is multiplied by this after each step.
+    damping_decay: float = 0.01
+    # The relative error allowed in a linear solve where F is nonlinear. The linearisation is no better.
+    forcing_term: float = 1e-8
+    # The limit on steps in the local scaling. Each gains many digits or none.
+    local_steps: int = 8
+
+
+SETTINGS = SemismoothSettings()
+
+
+def run(
+    search: Search, point: Point, scale: Scale, max_steps: int, patience: float, damping: float = 0.0
+) -> None:
+    """Take full steps, and offer the points that come close to `search`.
+
+    Args:
+        max_steps: The limit on Newton steps.
+        patience: The steps end when more than this many in a row have failed to lower the merit.
+        damping: The weight of a proximal term in the first step. It keeps the step short along directions in
+            which the solution is not unique.
     """
-    close = _steps(search, point, scale.admissible(search.system), most, patience, damping)
-    if close is not None and not search.is_finished and search.system.dual_term is None:
-        # The point looks solved in natural units, so what is left lies in the model's smallest parts.
-        _steps(
-            search,
-            close,
-            scaling.local(search.system, close, scale.admissible(search.system)),
-            _LOCAL_STEPS,
-            1,
-            0.0,
-        )
-
-
-def _steps(
-    search: Search, point: Point, scale: Scale, most: int, patience: float, damping: float
-) -> Point | None:
-    """Returns the point of least merit, if that came close."""
     system = search.system
-    v = _normal_point(system, point, scale)
-    if not np.array_equal(w := system.project(v, scale.columns), point.w):
-        moved = system.at(w)
-        point, v = (moved, v) if moved.is_finite else (point, point.w)
-    first = merit = _merit(system, point, scale)
-    best, misses, closest, unjudged, keeps_factors = np.inf, 0.0, None, None, False
-    for _ in range(most):
+    scale = scale.admissible(system)
+    closest = _take_steps(search, point, scale, max_steps, patience, damping)
+    if closest is None or search.is_finished or system.dual_term is not None:
+        return
+    # The merit is small and the status check still fails, so the error lies in the smallest conditions.
+    local = scaling.local(system, closest, scale)
+    _take_steps(search, closest, local, SETTINGS.local_steps, patience=1, damping=0.0)
+
+
+class _Merits:
+    """The merits of one run of steps. `least` is the least that a step before the current one reached."""
+
+    def __init__(self, first: float) -> None:
+        self.first = self.previous = self.current = first
+        self.least = np.inf
+        self.failures = 0.0
+
+    @property
+    def is_small(self) -> bool:
+        return self.current < SETTINGS.check_below * max(self.first, 1.0)
+
+    @property
+    def falls_fast(self) -> bool:
+        return self.current < SETTINGS.fast_decrease * self.least
+
+    @property
+    def has_diverged(self) -> bool:
+        return self.current > max(SETTINGS.max_growth * self.first, SETTINGS.max_merit)
+
+    @property
+    def chord_step_would_finish(self) -> bool:
+        """Whether a step with the same factors, which gains about as much again, would reach rounding."""
+        return self.current > ROUNDING and self.current**2 < ROUNDING * self.previous / 10
+
+    def close_step(self) -> None:
+        """Count the current step as a success or a failure."""
+        if self.current < SETTINGS.sufficient_decrease * self.least:
+            self.failures = 0.0
+        elif self.current < SETTINGS.slow_decrease * self.previous:
+            self.failures += SETTINGS.slow_step_cost
+        else:
+            self.failures += 1.0
+        self.least = min(self.least, self.current)
+        self.previous = self.current
+
+
+def _take_steps(
+    search: Search, point: Point, scale: Scale, max_steps: int, patience: float, damping: float
+) -> Point | None:
+    """Return the point of least merit, if that merit is small."""
+    system = search.system
+    factor = conic_step if system.cones else _box_step
+    point, v = _start(system, point, scale)
+    merits = _Merits(_merit(system, point, scale))
+    closest = unchecked = None
+    reuses_factors = False
+    for _ in range(max_steps):
         if search.clock.seconds_left <= 0:
             break
-        search.report("active set", merit)
-        if not keeps_factors:
-            newton = (conic_step if system.cones else _box_step)(search, point, v, scale, damping)
+        search.report("active set", merits.current)
+        if not reuses_factors:
+            newton = factor(search, point, v, scale, damping)
         step = newton(point, v)
         move = abs(np.clip(v + step, system.lower, system.upper) - point.w) / scale.columns
-        held_back = damping > _NO_DAMPING and move.max() > _CLOSE  # a weak slope may have digits left to give
-        damping *= _DAMPING_DECAY
-        if not move.mean() < _SINGULAR_MOVE:
+        # Where the Jacobian is as small as the damping, an undamped step may still add digits.
+        was_damped = damping > ROUNDING and move.max() > SETTINGS.check_below
+        damping *= SETTINGS.damping_decay
+        taken = _finite_step(system, v, step, scale) if move.mean() < SETTINGS.max_move else None
+        if taken is None:
             break
-        for length in _LENGTHS:
-            if (trial := system.at(system.project(v + length * step, scale.columns))).is_finite:
+        point, v = taken
+        merits.current = _merit(system, point, scale)
+        reuses_factors = not reuses_factors and damping == 0 and merits.chord_step_would_finish
+
+        has_more_to_gain = merits.falls_fast and merits.current > SETTINGS.postpone_check_above
+        if merits.is_small and (reuses_factors or has_more_to_gain):
+            closest = unchecked = point
+        elif merits.is_small:
+            closest = point if merits.current < merits.least else closest
+            is_final = _check(search, point, scale, merits)
+            if (is_final and not was_damped) or _finish_by_chord_step(search, newton, point, v, scale):
                 break
-        else:
+        merits.close_step()
+        if merits.failures > patience or merits.has_diverged or search.residual == 0:
             break
-        point, v, last, merit = trial, v + length * step, merit, _merit(system, trial, scale)
-        is_close = merit < _CLOSE * max(first, 1.0)
-        # The same factors would gain about as much again.
-        keeps_factors = (
-            not (keeps_factors or damping) and _ROUNDING < merit and merit**2 < _ROUNDING * last / 10
-        )
-        if is_close and (keeps_factors or _UNFINISHED < merit < _FAST_GAIN * best):
-            closest = unjudged = point
-        elif is_close:
-            # One more step is cheap beside the digits that it adds, so the tolerance alone does not stop it.
-            settled = merit > _FAST_GAIN * best and search.residual <= search.tol
-            exact = search.consider(point, scale).residual <= min(_EXACT_SHARE * search.tol, _EXACT)
-            closest = point if merit < best else closest
-            if (exact or settled) and not held_back:
-                break
-            if search.residual <= _STILL_SHARE * search.tol:
-                ahead = system.project(v + newton(point, v), scale.columns)
-                if abs((ahead - point.w) / scale.columns).max() < _STILL:
-                    search.consider(system.at(ahead), scale)
-                    break
-        misses = 0 if merit < _GAIN * best else misses + (1.0 if merit >= _SLOW_GAIN * last else _SLOW_MISS)
-        best = min(best, merit)
-        is_lost = misses > patience or merit > _LOST * max(first, _LEAST_FIRST)
-        if is_lost or search.residual == 0:
-            break
-    if unjudged is not None and search.residual > search.tol:
-        search.consider(unjudged, scale)
+    if unchecked is not None and search.residual > search.tol:
+        search.consider(unchecked, scale)
     return closest
 
 
-def _normal_point(system: System, point: Point, scale: Scale) -> Array:
-    """The v whose projection is nearest to the point, among those on the face that the force suggests."""
+def _start(system: System, point: Point, scale: Scale) -> tuple[Point, Array]:
+    """Choose v so that the bounds which w - M⁻¹r violates are active. Return the point Πv, and v."""
     v = point.w - point.kkt_residual / scale.metric
-    inside = (v > system.lower) & (v < system.upper) & ~system.in_cones
-    return np.where(inside, point.w + _LEAN * (v - point.w), v)
+    is_inactive = (v > system.lower) & (v < system.upper) & ~system.in_cones
+    # An inactive coordinate keeps its value, but for a tiny move that takes it off a bound.
+    v = np.where(is_inactive, point.w + ROUNDING * (v - point.w), v)
+    w = system.project(v, scale.columns)
+    if np.array_equal(w, point.w):
+        return point, v
+    projected = system.at(w)
+    if projected.is_finite:
+        return projected, v
+    return point, point.w
+
+
+def _finite_step(system: System, v: Array, step: Array, scale: Scale) -> tuple[Point, Array] | None:
+    """The point and the v after the step, which is shortened if it would end on a pole of F."""
+    for length in SETTINGS.step_lengths:
+        moved = v + length * step
+        point = system.at(system.project(moved, scale.columns))
+        if point.is_finite:
+            return point, moved
+    return None
+
+
+def _check(search: Search, point: Point, scale: Scale, merits: _Merits) -> bool:
+    """Offer the point to the search. Return whether further steps would add no useful digits."""
+    has_levelled_off = search.residual <= search.tol and not merits.falls_fast
+    residual = search.consider(point, scale).residual
+    return has_levelled_off or residual <= min(SETTINGS.final_share * search.tol, SETTINGS.final_residual)
+
+
+def _finish_by_chord_step(search: Search, newton: Step, point: Point, v: Array, scale: Scale) -> bool:
+    """From a point that passes with digits to spare, try one tiny last step with the old factors."""
+    if search.residual > SETTINGS.chord_share * search.tol:
+        return False
+    w = search.system.project(v + newton(point, v), scale.columns)
+    if not abs((w - point.w) / scale.columns).max() < SETTINGS.max_chord_move:
+        return False
+    search.consider(search.system.at(w), scale)
+    return True
 
 
 def _merit(system: System, point: Point, scale: Scale) -> float:
@@ -123,18 +213,19 @@ def _merit(system: System, point: Point, scale: Scale) -> float:
 
 
 def _box_step(search: Search, point: Point, v: Array, scale: Scale, damping: float) -> Step:
-    system, K = search.system, search.system.linearize(point.w)
-    free = (v >= system.lower) & (v <= system.upper) & (system.lower < system.upper)
-    accuracy = 0.0 if system.is_affine else _CURVED_ACCURACY
-    solve = search.linear.factor(K, damping * scale.metric, free, scale, accuracy)
+    """Factor the Jacobian on the inactive set, and return the map from a point and its v to the step in v."""
+    system = search.system
+    K = system.linearize(point.w)
+    is_inactive = (v >= system.lower) & (v <= system.upper) & (system.lower < system.upper)
+    accuracy = 0.0 if system.is_affine else SETTINGS.forcing_term
+    solve = search.linear.factor(K, damping * scale.metric, is_inactive, scale, accuracy)
 
     def newton(point: Point, v: Array) -> Array:
         step = solve(-point.kkt_residual)
-        pressed = point.w - (point.kkt_residual + K @ step) / scale.metric
-        # Leaping from one bound straight to the other is how these steps come to cycle.
-        pressed = np.where(
-            v < system.lower, np.minimum(pressed, system.upper), np.maximum(pressed, system.lower)
-        )
-        return np.where(free, step, pressed - v)
+        # At an active bound, the new v is w - M⁻¹r with the linearised residual.
+        new_v = point.w - (point.kkt_residual + K @ step) / scale.metric
+        # A coordinate that jumps from one bound straight to the other makes these steps cycle.
+        new_v = np.where(v < system.lower, np.minimum(new_v, system.upper), np.maximum(new_v, system.lower))
+        return np.where(is_inactive, step, new_v - v)
 
     return newton

@@ -7,7 +7,7 @@ import pytest
 import scipy.sparse as sp
 
 import cvxvi
-from cvxvi.kkt.jordan import Algebra, Scaling
+from cvxvi.kkt.jordan import Algebra, NesterovTodd
 from cvxvi.newton import josephy
 
 
@@ -73,9 +73,10 @@ def test_the_scaling_meets_its_definition():
     rng, algebra = np.random.default_rng(0), Algebra(np.array([4, 1, 2, 7]))
     z, s, step = rng.normal(size=(3, 14))
     z, s = (a + algebra.times_identity(0.1 - algebra.eigenvalues(a)[1]) for a in (z, s))
-    W = Scaling.of(algebra, z, s)
-    np.testing.assert_allclose(W @ z, W.centre)
-    np.testing.assert_allclose(W @ W.centre, s)
-    np.testing.assert_allclose(algebra.times(W.centre, W.over_centre(step)), step)
-    np.testing.assert_allclose(algebra.with_eigenvalues(step, *algebra.eigenvalues(step)), step)
-    assert algebra.eigenvalues(W.centre + W.room(step) * step)[1].min() == pytest.approx(0, abs=1e-12)
+    W = NesterovTodd.of(algebra, z, s)
+    np.testing.assert_allclose(W @ z, W.scaled_point)
+    np.testing.assert_allclose(W @ W.scaled_point, s)
+    np.testing.assert_allclose(algebra.times(W.scaled_point, W.divide(step)), step)
+    np.testing.assert_allclose(algebra.map_eigenvalues(step, np.square), algebra.times(step, step))
+    on_boundary = W.scaled_point + W.max_length(step) * step
+    assert algebra.eigenvalues(on_boundary)[1].min() == pytest.approx(0, abs=1e-12)

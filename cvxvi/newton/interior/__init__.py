@@ -1,0 +1,24 @@
+"""A primal-dual interior-point method, for a system whose set W is made of bounds and second-order cones.
+
+Write W as {w : g = Aw - b lies in a self-dual cone}, and call g the gaps. With r the KKT residual and d the
+duals of the gaps, the method follows the central path
+
+    r(w) - Aᵀd = 0,    g ∘ d = μe,    g and d inside the cone,
+
+as μ falls to zero. Here ∘ is the Jordan product, which for bounds is the product entry by entry, and e is its
+identity. The left side of the first equation is the infeasibility. The Jacobian K of r need be neither
+symmetric nor regular, and no good start is needed. With no bounds or cones, the steps are damped Newton steps.
+Each block of the model has its own μ.
+
+    cones.py      A, g, d and ∘ for each kind of cone. The other files never ask which kind they have.
+    iterate.py    The iterate, its μ and infeasibility, and its Newton matrix.
+    direction.py  One direction: Mehrotra's predictor and corrector, and Gondzio's correctors.
+    start.py      The first iterate.
+    loop.py       The loop: measure the error, try to finish by semismooth steps, and take one step.
+    settings.py   Every number.
+"""
+
+from cvxvi.newton.interior.cones import applies
+from cvxvi.newton.interior.loop import run
+
+__all__ = ["applies", "run"]

@@ -1,0 +1,93 @@
+"""The numbers of the interior-point method."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+
+@dataclass(frozen=True)
+class InteriorSettings:
+    """The error is the larger of μ and the infeasibility. All of these are in scaled variables."""
+
+    # The step.
+    # τ: a step goes at most this share of the way to the boundary.
+    step_fraction: float = 0.995
+    # The centring parameter is σ = (μ_aff / μ)^3, as in Mehrotra (1992).
+    centring_exponent: float = 3
+    # After a predictor of length α below this, its second-order term is unreliable and is multiplied by α.
+    short_predictor: float = 0.2
+    # The forcing term: a linear solve may have a relative error of this times the error of the iterate.
+    forcing_term: float = 1e-4
+    # A direction that leaves this share of the infeasibility is spoilt by the linear solver's regularisation.
+    max_bias: float = 0.7
+    # An infeasibility or a linearisation error below this may be rounding error.
+    negligible_error: float = 1e-13
+
+    # Gondzio's (1996) centrality correctors.
+    max_correctors: int = 3
+    # With fewer gaps, a solve costs about as much as a factorisation, and correctors do not pay.
+    min_gaps_for_correctors: int = 200
+    # A direction that allows this step length needs none.
+    long_step: float = 0.9
+    # A corrector to a step of length α aims at the length 1.2 α + 0.2.
+    aim_factor: float = 1.2
+    aim_increment: float = 0.2
+    # It moves the products g ∘ d at that length into [σμ / β, σμ β].
+    beta: float = 10.0
+    # It is kept if it lengthens the step by this factor.
+    min_corrector_gain: float = 1.02
+
+    # Second-order cones.
+    # g·d is kept above this times the product of the heads. The smaller eigenvalues then keep four digits.
+    product_floor: float = 1e-12
+    # A cone whose g·d is within this factor of its floor no longer counts towards μ.
+    floor_margin: float = 3.0
+    # δ, which is added to W². Eliminating a cone's multiplier then keeps three digits.
+    cone_regularisation: float = 1e-13
+
+    # The error.
+    # A block whose solution is zero has no scale of its own, so its objective scale counts as at least this
+    # share of the first.
+    min_objective_share: float = 1e-7
+
+    # The finish by semismooth steps.
+    finishing_steps: int = 8
+    # They wait until the error is below this.
+    nearly_feasible: float = 1e-6
+    # They are tried when μ first falls below `finish_below`, and again after each gain of `finish_gain`.
+    finish_below: float = 1e-7
+    finish_gain: float = 100.0
+
+    # Giving up.
+    # Hard linear programs take about a hundred steps.
+    max_steps: int = 150
+    # A degenerate pair has g and d near √μ, which at this μ is rounding error.
+    min_mu: float = 1e-30
+    # The method has stalled when the steps shorter than `short_step` outnumber later ones by this many.
+    short_step: float = 0.02
+    max_short_steps: int = 12
+    # It has diverged when the objective scale has grown by this factor.
+    max_growth: float = 1e60
+
+    # The start.
+    # A bound farther off than this is ignored, since it would only draw the start away.
+    near_bound: float = 3.0
+    # The proximal term on every coordinate. It is just large enough to make the matrix regular.
+    start_regularisation: float = 1e-3
+    # The least margin between the start and the boundary. A nonlinear F may have a pole on the boundary.
+    min_margin: float = 1e-3
+    min_nonlinear_margin: float = 0.1
+    # While F's linearisation error is above this, the move to the start is divided by ten.
+    max_start_error: float = 1e3
+    max_start_backtracks: int = 14
+    # The dual of a bound more than this many margins away is reduced in proportion.
+    far_margins: float = 10.0
+    # Steps are short from a start that is too small. So an affine problem is started again if its objective
+    # scale grows by `restart_growth` while the error is still above `restart_above`.
+    restart_growth: float = 30.0
+    restart_above: float = 0.1
+    # A problem that outgrows so many starts probably has no solution.
+    max_restarts: int = 3
+
+
+SETTINGS = InteriorSettings()
