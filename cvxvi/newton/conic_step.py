@@ -13,7 +13,7 @@ from cvxvi.autodiff.matrices import Array
 from cvxvi.kkt.scaling import Scale
 from cvxvi.kkt.system import Point, System
 from cvxvi.linalg import dense, solver, sparse
-from cvxvi.linalg.second_order import ConicSolver, ConeMatrix
+from cvxvi.newton.second_order import ConicSolver, ConeMatrix
 from cvxvi.newton.search import Search
 
 Step = Callable[[Point, Array], Array]  # from a point and its v to the step in v, with the matrix kept

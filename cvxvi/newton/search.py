@@ -12,7 +12,7 @@ from cvxvi.autodiff.matrices import Array
 from cvxvi.clock import Clock
 from cvxvi.kkt.scaling import Scale
 from cvxvi.kkt.system import Linearization, Point, System
-from cvxvi.linalg.second_order import ConicSolver
+from cvxvi.newton.second_order import ConicSolver
 from cvxvi.linalg.solver import LinearSolver
 from cvxvi.newton.candidate import Candidate, round_to_candidate
 

@@ -16,7 +16,7 @@ from cvxvi.autodiff.matrices import Array
 from cvxvi.kkt.jordan import Algebra, NesterovTodd, Orthant
 from cvxvi.kkt.scaling import Scale
 from cvxvi.kkt.system import Point, System
-from cvxvi.linalg.second_order import ConeMatrix, ConicSolver
+from cvxvi.newton.second_order import ConeMatrix, ConicSolver
 from cvxvi.newton.interior.settings import SETTINGS
 from cvxvi.newton.search import Search
 

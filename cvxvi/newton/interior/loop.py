@@ -78,6 +78,8 @@ class _Path:
         self._finish_below = SETTINGS.finish_below
         self._short_steps = 0
         self._restarts = 0
+        self._steps_left = SETTINGS.max_steps
+        self._futile_tries = 0
         self.iterate = self._rescaled(start.point, start.values, scale)
 
     def _rescaled(self, point: Point, values: list[Values], old_scale: Scale) -> Iterate:
@@ -111,6 +113,7 @@ class _Path:
         if taken is None:
             return False
         new_point, length = taken
+        self._steps_left -= 1
         self._short_steps = max(self._short_steps + (1 if length < SETTINGS.short_step else -1), 0)
 
         # By the first of Newton's equations, this is Aᵀ(d + Δd).
@@ -158,15 +161,21 @@ class _Path:
         search = self._search
         point = self.iterate.point
         self._finish_below = self._progress(errors) / SETTINGS.finish_gain
+        self._steps_left = SETTINGS.max_steps_between_tries
+        before = search.residual
         search.consider(point, self.iterate.scale)
         steps = SETTINGS.finishing_steps
         semismooth.run(search, point, self.iterate.scale, steps, patience=0.5, damping=errors.largest)
+        is_futile = before / 2 < search.residual < SETTINGS.small_residual
+        self._futile_tries = self._futile_tries + 1 if is_futile else 0
 
     def has_failed(self, errors: _Errors) -> bool:
         """Whether the path has ended in rounding error, stalled or diverged."""
         return (
             self._progress(errors) < SETTINGS.min_mu
             or not all(pair.is_inside for pair in self.iterate.pairs)
+            or self._steps_left <= 0
+            or self._futile_tries >= SETTINGS.max_futile_tries
             or self._short_steps > SETTINGS.max_short_steps
             or bool(np.any(self.iterate.scale.objective > SETTINGS.max_growth * self._first_objective))
         )

@@ -57,6 +57,11 @@ class InteriorSettings:
     # They are tried when μ first falls below `finish_below`, and again after each gain of `finish_gain`.
     finish_below: float = 1e-7
     finish_gain: float = 100.0
+    # After the first try, a path that takes more steps than this to reach the next one has stalled.
+    max_steps_between_tries: int = 15
+    # So has one on which so many tries in a row fail to halve a residual that is already below `small_residual`.
+    max_futile_tries: int = 2
+    small_residual: float = 1e-5
 
     # Giving up.
     # Hard linear programs take about a hundred steps.
