@@ -212,7 +212,7 @@ def _means_by_side(system: System, blocks: Blocks, values: Array, counts: Array)
 
 
 def _equilibrate_at(K: Linearization, point: Point, guess: Scale, objective: Array) -> Scale:
-    """Column scales, no smaller than |w|, for a given objective scale. A block with none keeps the guess's."""
+    """Column scales, no smaller than |w|, for this objective scale. A block with none keeps the guess's."""
     objective = np.where(_is_usable(objective), objective, guess.objective)
     least = np.maximum(abs(point.w), SETTINGS.min_scale)
     residual = abs(point.kkt_residual)

@@ -13,8 +13,8 @@ from cvxvi.autodiff.matrices import Array
 from cvxvi.kkt.scaling import Scale
 from cvxvi.kkt.system import Point, System
 from cvxvi.linalg import dense, solver, sparse
-from cvxvi.newton.second_order import ConicSolver, ConeMatrix
 from cvxvi.newton.search import Search
+from cvxvi.newton.second_order import ConeMatrix, ConicSolver
 
 Step = Callable[[Point, Array], Array]  # from a point and its v to the step in v, with the matrix kept
 

@@ -20,9 +20,9 @@ from cvxvi.autodiff.jacobian import Jacobian
 from cvxvi.autodiff.matrices import Array
 from cvxvi.kkt import scaling
 from cvxvi.kkt.blocks import Blocks
+from cvxvi.kkt.linear_solver import LinearSolver
 from cvxvi.kkt.scaling import Scale
 from cvxvi.kkt.system import ConstraintMatrix, Linearization, Point, System
-from cvxvi.linalg.solver import LinearSolver
 from cvxvi.newton import semismooth
 from cvxvi.newton.search import Search
 from cvxvi.tolerances import TINY
@@ -200,15 +200,10 @@ class _LevenbergMarquardt:
         """Solve [[damping, Hᵀ], [-H, 1]] (Δ, y) = (0, Φ) with H = Φ', which avoids forming HᵀH."""
         system = self._search.system
         size = system.size
-        K = self._search.linear.explicit(system.linearize(point.w))
-        row_factors = equations.by_residual / scale.rows
-        H = Jacobian(
-            mx.scaled(K.matrix, row_factors, scale.columns) + sp.diags_array(equations.by_coordinate),
-            [(mx.scaled(u, row_factors), mx.scaled(v, cols=scale.columns)) for u, v in K.factors],
-        )
-        gradient = H.matrix.T @ equations.values
-        for u, v in H.factors:
-            gradient += v.T @ (u.T @ equations.values)
+        K = system.linearize(point.w).explicit()
+        H = K.scaled(equations.by_residual / scale.rows, scale.columns)
+        H = Jacobian(H.matrix + sp.diags_array(equations.by_coordinate, format="csr"), H.factors)
+        gradient = H.T @ equations.values
         at_lower = (point.w <= system.lower) & (gradient > 0)
         at_upper = (point.w >= system.upper) & (gradient < 0)
         is_free = (system.lower < system.upper) & ~at_lower & ~at_upper

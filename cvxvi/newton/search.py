@@ -10,11 +10,11 @@ import numpy as np
 
 from cvxvi.autodiff.matrices import Array
 from cvxvi.clock import Clock
+from cvxvi.kkt.linear_solver import LinearSolver
 from cvxvi.kkt.scaling import Scale
 from cvxvi.kkt.system import Linearization, Point, System
-from cvxvi.newton.second_order import ConicSolver
-from cvxvi.linalg.solver import LinearSolver
 from cvxvi.newton.candidate import Candidate, round_to_candidate
+from cvxvi.newton.second_order import ConicSolver
 
 
 @dataclass

@@ -15,14 +15,14 @@ import scipy.sparse as sp
 
 from cvxvi.autodiff import matrices as mx
 from cvxvi.autodiff.jacobian import Jacobian
-from cvxvi.autodiff.matrices import Array, Sparse, Stored
-from cvxvi.kkt.cones import SecondOrder
+from cvxvi.autodiff.matrices import Array, Matrix, Sparse
+from cvxvi.kkt import linear_solver
+from cvxvi.kkt.dense import is_dense
 from cvxvi.kkt.jordan import Algebra
+from cvxvi.kkt.linear_solver import LinearSolver
 from cvxvi.kkt.scaling import Scale
 from cvxvi.kkt.system import ConstraintMatrix, Linearization, System
-from cvxvi.linalg import dense
-from cvxvi.linalg.dense import SHIFT, Solve
-from cvxvi.linalg.solver import LinearSolver
+from cvxvi.linalg.iterative import LinearMap
 
 # The outer product of a row with more entries would be a large dense block, so it is kept in factors.
 _MAX_ROW_ENTRIES = 60
@@ -72,11 +72,12 @@ class ConicSolver:
     """Solves Newton systems for one model. A vector on the cones has the coordinates `index` of w."""
 
     def __init__(self, system: System) -> None:
-        groups = [group for group in system.cones if isinstance(group, SecondOrder)]
+        groups = system.cones
         self.index = np.concatenate([group.index.ravel() for group in groups])
-        self.algebra = Algebra(np.concatenate([np.full(*group.index.shape) for group in groups]))
+        self.algebra = Algebra(np.concatenate([np.full(group.count, group.dimension) for group in groups]))
         self._linear = LinearSolver()
-        is_rotated = np.concatenate([np.full(len(group.index), group.rotated) for group in groups])
+        rotated_heads = np.concatenate([group.rotated_heads() for group in groups])
+        is_rotated = np.isin(self.index[self.algebra.heads], rotated_heads)
         self._rotation = None
         if is_rotated.any():
             self._rotation = mx.sparse(sp.block_diag([group.to_standard(dual=True) for group in groups]))
@@ -100,8 +101,8 @@ class ConicSolver:
     def applies(system: System) -> bool:
         """Whether every cone is of second order, and holds the multipliers of rows with κ = 0."""
         return all(
-            isinstance(group, SecondOrder)
-            and group.index.shape[1] > 1
+            group.is_second_order
+            and group.dimension > 1
             and group.index.min() >= system.N
             and not system.kappa[group.index - system.N].any()
             for group in system.cones
@@ -116,7 +117,9 @@ class ConicSolver:
         frame = self.algebra.frame(standard)
         return frame if self._rotation is None else frame @ self._rotation
 
-    def factor(self, K: Linearization, diagonal: Array, S: ConeMatrix, free: Array, scale: Scale) -> Solve:
+    def factor(
+        self, K: Linearization, diagonal: Array, S: ConeMatrix, free: Array, scale: Scale
+    ) -> LinearMap:
         """Factor K + diag(diagonal) + S⁻¹. S may be singular, and `diagonal` is not read on the cones."""
         algebra = self.algebra
         kept = self._kept
@@ -139,7 +142,8 @@ class ConicSolver:
         # An epigraph's t is eliminated on the pivot (a + b) / 2 + d, where a and b are the two special
         # eigenvalues and d is t's own diagonal entry. That leaves (ab + d (a + b) / 2) / pivot along x.
         coefficients = self._epigraphs.coefficients * unit[heads]
-        d = (diagonal[radii] + SHIFT * scale.metric[radii]) / coefficients**2
+        regularisation = linear_solver.SETTINGS.regularisation
+        d = (diagonal[radii] + regularisation * scale.metric[radii]) / coefficients**2
         a, b = S.special.reshape(2, -1)[:, epigraphs]
         pivots = (a + b) / 2 + d
         weights = excess.copy()
@@ -175,9 +179,9 @@ class ConicSolver:
         return solve
 
 
-def _add_outer_products(K: Linearization, terms: list[tuple[Stored, Array]]) -> Jacobian:
+def _add_outer_products(K: Linearization, terms: list[tuple[Matrix, Array]]) -> Jacobian:
     """J, padded with zeros, plus Aᵀ diag(weights) A for each term (A, weights)."""
-    total = _dense_sum(K.J, terms) if dense.suits(K) else _sparse_sum(K.J, terms)
+    total = _dense_sum(K.J, terms) if is_dense(K) else _sparse_sum(K.J, terms)
     if K.J.product is not None:
 
         def product(vector: Array) -> Array:
@@ -188,7 +192,7 @@ def _add_outer_products(K: Linearization, terms: list[tuple[Stored, Array]]) -> 
     return total
 
 
-def _dense_sum(J: Jacobian, terms: list[tuple[Stored, Array]]) -> Jacobian:
+def _dense_sum(J: Jacobian, terms: list[tuple[Matrix, Array]]) -> Jacobian:
     order = terms[0][0].shape[1]
     matrix = np.pad(J.dense(), (0, order - J.matrix.shape[0]))
     for A, weights in terms:
@@ -197,7 +201,7 @@ def _dense_sum(J: Jacobian, terms: list[tuple[Stored, Array]]) -> Jacobian:
     return Jacobian(matrix)
 
 
-def _sparse_sum(J: Jacobian, terms: list[tuple[Stored, Array]]) -> Jacobian:
+def _sparse_sum(J: Jacobian, terms: list[tuple[Matrix, Array]]) -> Jacobian:
     A = mx.sparse(sp.vstack([mx.sparse(A) for A, _ in terms], format="csr"))
     weights = np.concatenate([weights for _, weights in terms])
     order = A.shape[1]

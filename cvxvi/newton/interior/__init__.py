@@ -7,8 +7,8 @@ duals of the gaps, the method follows the central path
 
 as μ falls to zero. Here ∘ is the Jordan product, which for bounds is the product entry by entry, and e is its
 identity. The left side of the first equation is the infeasibility. The Jacobian K of r need be neither
-symmetric nor regular, and no good start is needed. With no bounds or cones, the steps are damped Newton steps.
-Each block of the model has its own μ.
+symmetric nor regular, and no good start is needed. Each block of the model has its own μ. With no bounds or
+cones, the steps are damped Newton steps.
 
     cones.py      A, g, d and ∘ for each kind of cone. The other files never ask which kind they have.
     iterate.py    The iterate, its μ and infeasibility, and its Newton matrix.

@@ -1,7 +1,7 @@
 """What the interior-point method asks of a cone, and the answers of bounds and of second-order cones.
 
-A `Cone` stands for all the cones of one kind, and lasts for a whole run. A `Pair` is its gaps g and duals d at
-one iterate. To add a kind, write one subclass of each, and list it in `cones_of` and `applies`.
+A `Cone` stands for all the cones of one kind, and lasts for a whole run. A `Pair` is its gaps g and duals d
+at one iterate. To add a kind, write one subclass of each, and list it in `cones_of` and `applies`.
 """
 
 from __future__ import annotations
@@ -16,9 +16,9 @@ from cvxvi.autodiff.matrices import Array
 from cvxvi.kkt.jordan import Algebra, NesterovTodd, Orthant
 from cvxvi.kkt.scaling import Scale
 from cvxvi.kkt.system import Point, System
-from cvxvi.newton.second_order import ConeMatrix, ConicSolver
 from cvxvi.newton.interior.settings import SETTINGS
 from cvxvi.newton.search import Search
+from cvxvi.newton.second_order import ConeMatrix, ConicSolver
 
 
 @dataclass
@@ -115,7 +115,7 @@ class Pair(ABC):
 
     @abstractmethod
     def advance(self, step: PairStep, w_step: Array, balance: Array, length: float) -> Values:
-        """The gaps and duals after a step of this length. `balance` is Aᵀ(d + Δd) by the first equation."""
+        """The values after a step of this length. `balance` is r(w) + KΔw - σ infeasibility."""
 
 
 def applies(system: System) -> bool:

@@ -20,7 +20,7 @@ from typing import NamedTuple
 import numpy as np
 
 from cvxvi.autodiff.matrices import Array
-from cvxvi.linalg.dense import Solve
+from cvxvi.linalg.iterative import LinearMap
 from cvxvi.newton.interior.cones import Pair, PairStep
 from cvxvi.newton.interior.iterate import Iterate
 from cvxvi.newton.interior.settings import SETTINGS
@@ -44,7 +44,7 @@ class Direction(NamedTuple):
     sigma: Array | float
 
 
-def predictor_corrector(solve: Solve, iterate: Iterate) -> Direction:
+def predictor_corrector(solve: LinearMap, iterate: Iterate) -> Direction:
     """Mehrotra's direction (Nocedal and Wright, section 14.2), improved by Gondzio's correctors."""
     pairs = iterate.pairs
     # The predictor aims at g ∘ d = 0, or as near to that as rounding allows.
@@ -75,7 +75,7 @@ def predictor_corrector(solve: Solve, iterate: Iterate) -> Direction:
 
 
 def _correct_centrality(
-    solve: Solve, iterate: Iterate, direction: Direction, centres: list[Array]
+    solve: LinearMap, iterate: Iterate, direction: Direction, centres: list[Array]
 ) -> Direction:
     """Lengthen the step by moving the products that would block a longer one back towards σμ."""
     for _ in range(SETTINGS.max_correctors):
@@ -102,7 +102,7 @@ def _correction(centre: Array, products: Array) -> Array:
     return np.maximum(wanted - products, -largest)
 
 
-def _newton(solve: Solve, iterate: Iterate, targets: list[Array], sigma: Array | float) -> Direction:
+def _newton(solve: LinearMap, iterate: Iterate, targets: list[Array], sigma: Array | float) -> Direction:
     aims = list(zip(iterate.pairs, targets, strict=True))
     dual_term = iterate.adjoint(pair.duals_for(target) for pair, target in aims)
     w_step = solve(dual_term + sigma * iterate.infeasibility - iterate.point.kkt_residual)

@@ -9,7 +9,7 @@ import numpy as np
 from cvxvi.autodiff.matrices import Array
 from cvxvi.kkt.scaling import Scale
 from cvxvi.kkt.system import Linearization, Point, System
-from cvxvi.linalg.dense import Solve
+from cvxvi.linalg.iterative import LinearMap
 from cvxvi.newton.interior.cones import BarrierTerms, Cone, Values
 from cvxvi.newton.search import Search
 
@@ -64,7 +64,7 @@ class NewtonSolver:
         self._linear = search.linear.fresh()
         self._is_free = search.system.lower < search.system.upper
 
-    def factor(self, K: Linearization, terms: BarrierTerms, scale: Scale, accuracy: float = 0.0) -> Solve:
+    def factor(self, K: Linearization, terms: BarrierTerms, scale: Scale, accuracy: float = 0.0) -> LinearMap:
         if terms.S is None:
             return self._linear.factor(K, terms.diagonal, self._is_free, scale, accuracy)
         return self._search.conic.factor(K, terms.diagonal, terms.S, self._is_free, scale)

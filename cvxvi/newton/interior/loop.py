@@ -7,10 +7,9 @@ from typing import NamedTuple
 import numpy as np
 
 from cvxvi.autodiff.matrices import Array
-from cvxvi.kkt import scaling
+from cvxvi.kkt import linear_solver, scaling
 from cvxvi.kkt.scaling import Scale
 from cvxvi.kkt.system import Linearization, Point, System
-from cvxvi.linalg.dense import SHIFT_WITHOUT_PIVOTING
 from cvxvi.newton import semismooth
 from cvxvi.newton.interior.cones import BarrierTerms, Cone, Values, cones_of
 from cvxvi.newton.interior.direction import Direction, predictor_corrector
@@ -128,8 +127,9 @@ class _Path:
         return [pair.advance(step, direction.w, balance, length) for pair, step in parts]
 
     def _is_biased(self, direction: Direction, balance: Array, errors: _Errors) -> bool:
-        """Whether the linear solver's regularisation has kept the direction from lowering the infeasibility."""
-        if not (errors.infeasibility > SETTINGS.negligible_error and errors.largest < SHIFT_WITHOUT_PIVOTING):
+        """Whether the linear solver's regularisation keeps the direction from lowering the infeasibility."""
+        regularisation = linear_solver.SETTINGS.pivot_regularisation
+        if not (errors.infeasibility > SETTINGS.negligible_error and errors.largest < regularisation):
             return False
         duals = (part.duals for part in self._advance(direction, balance, 1.0))
         bias = self.iterate.is_free * (balance - self.iterate.adjoint(duals))

@@ -59,7 +59,7 @@ class InteriorSettings:
     finish_gain: float = 100.0
     # After the first try, a path that takes more steps than this to reach the next one has stalled.
     max_steps_between_tries: int = 15
-    # So has one on which so many tries in a row fail to halve a residual that is already below `small_residual`.
+    # So has one on which so many tries in a row fail to halve a residual below `small_residual`.
     max_futile_tries: int = 2
     small_residual: float = 1e-5
 

@@ -1,4 +1,4 @@
-"""The first iterate, after Mehrotra (1992): solve a regularised KKT system, and move well inside the cones."""
+"""The first iterate, after Mehrotra (1992): solve a regularised KKT system, and move inside the cones."""
 
 from __future__ import annotations
 
@@ -11,9 +11,9 @@ from cvxvi.autodiff import matrices as mx
 from cvxvi.autodiff.jacobian import Jacobian
 from cvxvi.autodiff.matrices import Array
 from cvxvi.kkt import scaling
+from cvxvi.kkt.linear_solver import LinearSolver
 from cvxvi.kkt.scaling import Scale
 from cvxvi.kkt.system import Linearization, Point, System
-from cvxvi.linalg.solver import LinearSolver
 from cvxvi.newton.interior.cones import BarrierTerms, Cone, Values
 from cvxvi.newton.interior.iterate import NewtonSolver
 from cvxvi.newton.interior.settings import SETTINGS
