@@ -11,8 +11,7 @@ import numpy as np
 from cvxvi.kkt import curvature, scaling
 from cvxvi.kkt.scaling import Scale
 from cvxvi.kkt.system import Point, System
-from cvxvi.linalg.second_order import ConicSolver
-from cvxvi.newton import cone_interior, fischer_burmeister, interior, josephy, semismooth
+from cvxvi.newton import fischer_burmeister, interior, josephy, semismooth
 from cvxvi.newton.search import Search
 
 
@@ -81,7 +80,7 @@ class _Attempt:
 
     @property
     def has_only_second_order_cones(self) -> bool:
-        return self.has_cones and ConicSolver.applies(self.system)
+        return self.has_cones and interior.applies(self.system)
 
 
 @dataclass(frozen=True)
@@ -112,10 +111,10 @@ _KINDS = (
     # Interior-point steps forget the start, which matters where there may be several solutions.
     _Kind(fischer_burmeister.run, lambda at: not at.has_cones and at.is_warm and at.is_nonmonotone),
     _Kind(interior.run, lambda at: not at.has_cones),
-    _Kind(cone_interior.run, lambda at: at.has_only_second_order_cones and at.entries > SETTINGS.small_conic),
+    _Kind(interior.run, lambda at: at.has_only_second_order_cones and at.entries > SETTINGS.small_conic),
     _Kind(josephy.sketch, lambda at: at.has_cones and at.is_large_and_dense),
     _Kind(josephy.run, lambda at: at.has_cones),
-    _Kind(cone_interior.run, lambda at: at.has_only_second_order_cones and at.entries <= SETTINGS.small_conic),
+    _Kind(interior.run, lambda at: at.has_only_second_order_cones and at.entries <= SETTINGS.small_conic),
 )
 
 # For a system without cones, on which the kinds above have failed.
