@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import time
 import warnings
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import cvxpy as cp
@@ -18,6 +18,7 @@ from cvxvi.driver.cache import SolveCache
 from cvxvi.driver.guess import read_guess
 from cvxvi.driver.options import Options
 from cvxvi.driver.solve import solve
+from cvxvi.driver.stages import STAGES, Stage
 from cvxvi.driver.start import Guess
 from cvxvi.errors import ModelError, SolverError, stacklevel
 from cvxvi.model import printing
@@ -48,6 +49,8 @@ class Problem:
     Raises:
         ModelError: If the model is not of this form.
     """
+
+    _stages: Sequence[Stage] = STAGES
 
     def __init__(self, F: Any, phi: Any = 0, constraints: Any = ()) -> None:
         self._declare(Declaration(F, phi, constraints))
@@ -169,7 +172,7 @@ class Problem:
             self._solution = None
             try:
                 options.backend.require_cones(instance)
-                result, y = solve(instance, options, guess, self._cache, began)
+                result, y = solve(instance, options, guess, self._cache, began, self._stages)
                 if y is not None and result.status in (cp.OPTIMAL, cp.OPTIMAL_INACCURATE):
                     self._audit(instance, result, y)
                 if result.status == cp.UNBOUNDED and self._declaration.has_given:

@@ -21,11 +21,18 @@ def replaceable_children(node: Node) -> list[Any]:
 
 
 def copy_node(node: Any, parts: list[Any]) -> Any:
-    """A copy of the node that has `parts` as its children. Every atom and constraint is copied here.
+    """A copy of the node that has `parts` as its children, and the same shape.
 
     Raises:
         ModelError: If CVXPY's copy has another shape, and so another meaning.
     """
+    copy = copy_in_any_shape(node, parts)
+    require_same_shape(node, copy)
+    return copy
+
+
+def copy_in_any_shape(node: Any, parts: list[Any]) -> Any:
+    """A copy whose shape follows from `parts`. Every atom and constraint is copied here."""
     copy: Any
     if isinstance(node, cp.PowCone3D):
         copy = type(node)(*parts)
@@ -39,7 +46,6 @@ def copy_node(node: Any, parts: list[Any]) -> Any:
         copy = node.copy(parts[: len(node.args)])
     if getattr(node, "keepdims", False) and not copy.keepdims:  # CVXPY's copies of some norms drop it.
         copy = cp.reshape(copy, node.shape, order="F")
-    require_same_shape(node, copy)
     return copy
 
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
 from functools import partial
 
 from cvxvi.autodiff.matrices import Array
@@ -19,11 +20,14 @@ from cvxvi.model.instance import Instance
 from cvxvi.progress import Progress
 from cvxvi.result import Result
 
-_STAGES_OF = {phase: [stage for stage in STAGES if stage.phase is phase] for phase in Phase}
-
 
 def solve(
-    instance: Instance, options: Options, guess: Guess, cache: SolveCache, began: float
+    instance: Instance,
+    options: Options,
+    guess: Guess,
+    cache: SolveCache,
+    began: float,
+    stages: Sequence[Stage] = STAGES,
 ) -> tuple[Result, Array | None]:
     """Return the result, and the primal-dual vector w of its point if it has one.
 
@@ -33,6 +37,7 @@ def solve(
         guess: What is known of the start.
         cache: What earlier solves of the model have left.
         began: The reading of `time.perf_counter()` from which the time limit counts.
+        stages: The attempts. Unless one of them is repeated, the last in the first phase must end the run.
 
     Raises:
         SolverError: If the run fails. This, Ctrl-C and a callback's exception carry the best point as
@@ -43,7 +48,7 @@ def solve(
     state = State()
     try:
         with Progress(partial(_describe_progress, run, state), shown=False if options.verbose else None):
-            _run_stages(run, state)
+            _run_stages(stages, run, state)
     except TimeLimitReached:
         if state.ending is None:
             state.ending = Ending(Reason.TIME_LIMIT, f"The time limit of {limit:g} s was reached")
@@ -54,21 +59,24 @@ def solve(
     return outcome.conclude(run, state)
 
 
-def _run_stages(run: Run, state: State) -> None:
+def _run_stages(stages: Sequence[Stage], run: Run, state: State) -> None:
+    def stages_of(phase: Phase) -> list[Stage]:
+        return [stage for stage in stages if stage.phase is phase]
+
     def is_over() -> bool:
         return state.ending is not None or state.residual <= run.options.tol
 
-    for stage in _STAGES_OF[Phase.OPENING]:
+    for stage in stages_of(Phase.OPENING):
         if state.ending is None:
             _run_stage(stage, run, state)
-    for stage in _STAGES_OF[Phase.FIRST]:
+    for stage in stages_of(Phase.FIRST):
         if not is_over():
             _run_stage(stage, run, state)
     while not is_over():
-        for stage in _STAGES_OF[Phase.REPEATED]:
+        for stage in stages_of(Phase.REPEATED):
             if not is_over():
                 _run_stage(stage, run, state)
-    for stage in _STAGES_OF[Phase.CLOSING]:
+    for stage in stages_of(Phase.CLOSING):
         _run_stage(stage, run, state)
 
 

@@ -1,0 +1,1 @@
+"""One problem at many values of its Parameters. Small models are solved as one block-diagonal model."""
