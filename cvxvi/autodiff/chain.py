@@ -6,43 +6,48 @@ from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
+import scipy.sparse as sp
 
 from cvxvi.autodiff import matrices as mx
-from cvxvi.autodiff.matrices import Array, Matrix
+from cvxvi.autodiff.matrices import Array, Matrix, Operand
 
 
 def matvec(entries: Array, vector: Array) -> Array:
-    """The product of a matrix, given by columns, and a vector."""
+    """The product of a matrix, whose entries are listed by columns, and a vector."""
     return vector @ entries.reshape(len(vector), -1)
 
 
-def matvec_slopes(entries: Array, vector: Array) -> list[Factor]:
-    """Its Jacobian in each argument."""
+def matvec_jacobians(entries: Array, vector: Array) -> list[Factor]:
+    """The Jacobians of `matvec` in the entries and in the vector."""
     height = len(entries) // len(vector)
     by_entry = mx.Gather(np.tile(np.arange(height), len(vector)), np.repeat(vector, height), height)
     return [Factor(by_entry, is_transposed=True), Factor(entries.reshape(len(vector), -1).T)]
 
 
 class Factor:
-    """A matrix that keeps its transpose and its absolute value, once they are asked for."""
+    """A matrix or its transpose, which keeps the forms that its products need."""
 
-    def __init__(self, matrix: Matrix, is_transposed: bool = False) -> None:
-        self._source, self._is_transposed = matrix, is_transposed
+    def __init__(self, matrix: Operand, is_transposed: bool = False) -> None:
+        self._source = matrix
+        self._is_transposed = is_transposed
         self.shape = matrix.shape[::-1] if is_transposed else matrix.shape
 
     @cached_property
-    def matrix(self) -> Matrix:
+    def _stored(self) -> Matrix | sp.csc_array:
         matrix = mx.sparse(self._source) if isinstance(self._source, mx.Gather) else self._source
         return matrix.T if self._is_transposed else matrix
 
     def __matmul__(self, columns: Array) -> Array:
-        """A Gather meets a single column as it is, since making it sparse costs more than the product."""
-        source, shape = self._source, (-1, *columns.shape[1:])
-        if not isinstance(source, mx.Gather) or columns.size != len(columns):
-            return self.matrix @ columns
+        source = self._source
+        is_one_column = columns.size == len(columns)
+        if not (is_one_column and isinstance(source, mx.Gather)):
+            return self._stored @ columns
+        # For one column, converting a Gather would cost more than the product.
+        vector = columns.ravel()
         if self._is_transposed:
-            return np.bincount(source.cols, source.coef * columns.ravel(), source.width).reshape(shape)
-        return (source @ columns.ravel()).reshape(shape)
+            result = np.bincount(source.cols, source.coef * vector, source.width)
+            return result.reshape(-1, *columns.shape[1:])
+        return (source @ vector).reshape(-1, *columns.shape[1:])
 
     @cached_property
     def T(self) -> Factor:
@@ -50,25 +55,30 @@ class Factor:
 
     @cached_property
     def absolute(self) -> Factor:
-        return Factor(abs(self.matrix))
+        return Factor(mx.absolute(self._source), self._is_transposed)
 
 
 @dataclass
 class Link:
-    """Stage `target` receives `slopes * (factor @ stage source)`."""
+    """Adds `derivative * (factor @ v)` to the stage `target`, where v is the stage `source`."""
 
     source: int
     target: int
     factor: Factor
-    slopes: Array = field(default_factory=lambda: np.ones(1))
+    derivative: Array = field(default_factory=lambda: np.ones(1))
 
 
 @dataclass
 class Chain:
-    """Stage `first` is the input, and the last link's target the output. Links come in order of use.
+    """A linear map that is applied link by link. A *stage* is a numbered intermediate vector.
 
-    `is_smooth` says that every operation is differentiable at the point. The absolute value of a chain is
-    that of each link, so it bounds the terms of a product before they cancel.
+    A batch of the tape is the stage with its own number, and the other stages have negative numbers.
+
+    Attributes:
+        links: In order of use. The last one's target is the output.
+        is_smooth: Whether every operation is differentiable at the point.
+        first: The stage that holds the input.
+        is_absolute: Whether each link counts in absolute value, which bounds the terms before they cancel.
     """
 
     links: list[Link]
@@ -86,28 +96,40 @@ class Chain:
         return replace(self, is_absolute=True)
 
     def times(self, factor: Factor) -> Chain:
-        before = -2 - len(self.links)  # a stage that is not in use
-        links = [Link(before, self.first, factor), *self.links] if self.links else []
-        shape = self.shape[0], factor.shape[1]
-        return replace(self, links=links, shape=shape, first=before)
+        """chain @ factor."""
+        unused_stage = -2 - len(self.links)
+        links = [Link(unused_stage, self.first, factor), *self.links] if self.links else []
+        return replace(self, links=links, shape=(self.shape[0], factor.shape[1]), first=unused_stage)
 
     def __matmul__(self, other: Array) -> Array:
         shape = self.shape[0], *other.shape[1:]
         if not self.links:
             return np.zeros(shape)
-        last = self.links[-1].target
-        first, last = (last, self.first) if self.is_transposed else (self.first, last)
-        stages = {first: other.reshape(len(other), -1)}
-        for link in reversed(self.links) if self.is_transposed else self.links:
-            source, target = (link.target, link.source) if self.is_transposed else (link.source, link.target)
-            if source not in stages:
-                continue
-            factor, slopes = link.factor, link.slopes[:, None]
-            if self.is_absolute:
-                factor, slopes = factor.absolute, abs(slopes)
-            if self.is_transposed:
-                part = factor.T @ (slopes * stages[source])
-            else:
-                part = slopes * (factor @ stages[source])
-            stages[target] = stages[target] + part if target in stages else part
-        return stages[last].reshape(shape) if last in stages else np.zeros(shape)
+        columns = other.reshape(len(other), -1)
+        result = self._reverse(columns) if self.is_transposed else self._forward(columns)
+        return np.zeros(shape) if result is None else result.reshape(shape)
+
+    def _forward(self, columns: Array) -> Array | None:
+        stages = {self.first: columns}
+        for link in self.links:
+            if link.source in stages:
+                factor, derivative = self._coefficients(link)
+                _add(stages, link.target, derivative * (factor @ stages[link.source]))
+        return stages.get(self.links[-1].target)
+
+    def _reverse(self, columns: Array) -> Array | None:
+        stages = {self.links[-1].target: columns}
+        for link in reversed(self.links):
+            if link.target in stages:
+                factor, derivative = self._coefficients(link)
+                _add(stages, link.source, factor.T @ (derivative * stages[link.target]))
+        return stages.get(self.first)
+
+    def _coefficients(self, link: Link) -> tuple[Factor, Array]:
+        if self.is_absolute:
+            return link.factor.absolute, abs(link.derivative[:, None])
+        return link.factor, link.derivative[:, None]
+
+
+def _add(stages: dict[int, Array], stage: int, part: Array) -> None:
+    stages[stage] = stages[stage] + part if stage in stages else part

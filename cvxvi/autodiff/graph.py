@@ -1,24 +1,25 @@
-"""A computation graph in which all affine work is folded as it is declared.
+"""A computation graph in which all affine operations are folded as they are declared.
 
-Every number that can change has a *source* index: first the unknowns x, then, in order of creation,
-inputs (numbers that change between solves) and the outputs of nonlinear nodes. A `Value` is a vector
-that is affine in the sources. Affine operations combine coefficients; only nonlinear ones add a node.
+Every number that can change has a *source* index: first the unknowns x, and then, in order of creation, the
+inputs (numbers that change between solves) and the values of nonlinear nodes. A `Value` is a vector that is
+affine in the sources. Affine operations combine coefficients, and only nonlinear ones add a node.
 """
 
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from cvxvi.autodiff import matrices as mx
-from cvxvi.autodiff.matrices import Array, Matrix
+from cvxvi.autodiff.matrices import STORAGE, Array, Matrix, Operand
 from cvxvi.autodiff.primitives import evaluate
 
-_MOST_TERMS = 8  # each term costs a NumPy call in every later operation, so a longer sum is merged
-_MOST_ENTRIES = 2e8  # 1.6 GB of coefficients, before any copy
+_MAX_TERMS = 8  # each term costs a NumPy call in every later operation, so a longer sum is merged
+_MAX_COEFFICIENTS = 2e8  # they take 1.6 GB, before any copy
 
 
 class TooDense(Exception):
@@ -26,37 +27,62 @@ class TooDense(Exception):
 
 
 class Term(NamedTuple):
-    """`coef @ sources[cols]`, or `coef * sources[cols]` when coef is a vector."""
+    """`coef @ sources[cols]`. If `coef` is a vector, it stands for the diagonal matrix."""
 
     coef: Matrix
     cols: Array
 
     @property
-    def matrix(self) -> Matrix:
-        size = len(self.cols)
-        return mx.Gather(np.arange(size), self.coef, size) if self.coef.ndim == 1 else self.coef
+    def is_diagonal(self) -> bool:
+        return self.coef.ndim == 1
+
+    @property
+    def is_large_and_dense(self) -> bool:
+        """Whether slicing the coefficients is faster than listing them."""
+        is_dense = isinstance(self.coef, np.ndarray) and not self.is_diagonal
+        return is_dense and self.coef.size > STORAGE.small_size
+
+    @property
+    def matrix(self) -> Operand:
+        return mx.Gather.diagonal(mx.entries(self.coef)) if self.is_diagonal else self.coef
 
     def take(self, rows: Array) -> Term:
-        """A few rows of a sparse matrix keep only their own columns, so that they cost no more than those."""
-        if self.coef.ndim == 1:
-            return Term(self.coef[rows], self.cols[rows])
-        if isinstance(self.coef, np.ndarray):
-            return Term(self.coef[rows], self.cols)
-        starts = self.coef.indptr[rows]
-        counts = self.coef.indptr[rows + 1] - starts
+        """These rows. A few rows of a sparse matrix keep only the columns that they use."""
+        coef = self.coef
+        if isinstance(coef, np.ndarray):
+            return Term(coef[rows], self.cols[rows] if coef.ndim == 1 else self.cols)
+        starts = coef.indptr[rows]
+        counts = coef.indptr[rows + 1] - starts
         if counts.sum() >= len(self.cols):
-            return Term(self.coef[rows], self.cols)
+            return Term(coef[rows], self.cols)
         at = mx.ranges(starts, counts)
-        kept, columns = np.unique(self.coef.indices[at], return_inverse=True)
-        places = np.repeat(np.arange(len(rows)), counts)
-        return Term(
-            mx.from_triplets(places, columns, self.coef.data[at], (len(rows), len(kept))), self.cols[kept]
-        )
+        used, new_columns = np.unique(coef.indices[at], return_inverse=True)
+        new_rows = np.repeat(np.arange(len(rows)), counts)
+        matrix = mx.from_triplets(new_rows, new_columns, coef.data[at], (len(rows), len(used)))
+        return Term(matrix, self.cols[used])
+
+    def scaled(self, factors: Array) -> Term:
+        """diag(factors) @ the term."""
+        coef = mx.entries(self.coef) * factors if self.is_diagonal else mx.scaled(self.coef, factors)
+        return Term(coef, self.cols)
+
+    def premultiplied(self, matrix: Matrix) -> Term:
+        """matrix @ the term."""
+        if not self.is_diagonal:
+            return Term(mx.matmul(matrix, self.coef), self.cols)
+        diagonal = mx.entries(self.coef)
+        return Term(matrix if np.all(diagonal == 1) else mx.scaled(matrix, cols=diagonal), self.cols)
 
 
 @dataclass
 class Node:
-    """A block of sources: the unknowns, an input, a primitive, or a call to an outside function."""
+    """The sources `start` to `start + size`: x, an input, or the value of a primitive or a function.
+
+    Attributes:
+        op: "x", "input", the name of a primitive, or "call" or "matvec" for a `function`.
+        jacobian: The function's Jacobian, if it is known.
+        is_given: Symbolic gradients treat the node as a constant, though Jacobians do not.
+    """
 
     op: str
     start: int
@@ -64,34 +90,54 @@ class Node:
     args: Sequence[Value] = ()
     function: Callable[..., Array] | None = None
     jacobian: Callable[..., Matrix] | None = None
-    is_given: bool = False  # symbolic gradients stop here, and Jacobians do not
+    is_given: bool = False
 
 
 class Graph:
-    """With `factored`, a product that would fill in gets an identity node between its factors."""
+    """The nodes, in order of creation. The first is x, with `n` entries, and all together have `size`.
+
+    With `factored`, a product of matrices that would fill in gets an identity node between its factors.
+    """
 
     def __init__(self, n: int, factored: bool = True) -> None:
-        self.n = self.size = n
+        self.n = n
+        self.size = n
         self.factored = factored
         self.nodes = [Node("x", 0, n)]
 
     def sources(self, start: int, size: int) -> Value:
+        """The sources `start` to `start + size`."""
         return self.at(np.arange(start, start + size))
 
     def at(self, sources: Array) -> Value:
+        """The sources with these indices."""
         return Value(self, [Term(np.ones(len(sources)), sources)], np.zeros(len(sources)))
 
-    def constant(self, values: Any) -> Value:
+    def constant(self, values: ArrayLike) -> Value:
+        """The numbers, flattened by columns."""
         return Value(self, [], np.asarray(values, dtype=float).ravel(order="F"))
 
-    def add(self, op: str, size: int, args: Sequence[Value] = (), **fields: Any) -> Value:
-        self.nodes.append(Node(op, self.size, size, args, **fields))
-        self.size += size
-        return self.sources(self.size - size, size)
+    def cast(self, operand: ValueLike) -> Value:
+        return operand if isinstance(operand, Value) else self.constant(operand)
 
-    def apply(self, name: str, *operands: Any) -> Value:
+    def add(
+        self,
+        op: str,
+        size: int,
+        args: Sequence[Value] = (),
+        function: Callable[..., Array] | None = None,
+        jacobian: Callable[..., Matrix] | None = None,
+        is_given: bool = False,
+    ) -> Value:
+        """Append a `Node`, and return its value."""
+        start = self.size
+        self.nodes.append(Node(op, start, size, args, function, jacobian, is_given))
+        self.size += size
+        return self.sources(start, size)
+
+    def apply(self, name: str, *operands: ValueLike) -> Value:
         """Apply a primitive to values or numbers."""
-        args = [a if isinstance(a, Value) else self.constant(a) for a in operands]
+        args = [self.cast(operand) for operand in operands]
         size = max(len(arg) for arg in args)
         args = [arg.spread(size) for arg in args]
         if not any(arg.terms for arg in args):
@@ -104,82 +150,99 @@ class Graph:
         terms = [term for part in parts for term in part.terms]
         if not terms or (len(parts) == 1 and len(terms) == 1):
             return Value(self, terms, offset)
-        if all(len(part.terms) == 1 and part.terms[0].coef.ndim == 1 for part in parts):
-            return Value(self, [Term(*map(np.concatenate, zip(*terms, strict=True)))], offset)
-        cols, position = np.unique(np.concatenate([term.cols for term in terms]), return_inverse=True)
-        shape = len(offset), len(cols)
-        full = mx.prefers_dense(shape, sum(mx.entries(term.coef).size for term in terms))
-        blocks, found, row, used = [], [], 0, 0
-        for part in parts:
-            for term in part.terms:
-                at = position[used : used + len(term.cols)]
-                used += len(at)
-                if full and term.coef.size > mx.STORAGE.small_size and _is_dense_run(term.coef, at):
-                    blocks.append((row, at[0], term.coef))
-                else:
-                    i, j, values = mx.triplets(term.matrix)
-                    found.append((i + row, at[j], values))
-            row += len(part)
-        matrix = np.zeros(shape) if full else None
-        if found:
-            i, j, values = map(np.concatenate, zip(*found, strict=True))
-            matrix = mx.from_triplets(i, j, values, shape)
-        for row, col, block in blocks:
-            matrix = mx.dense(matrix)
-            matrix[row : row + block.shape[0], col : col + block.shape[1]] += block
+        all_cols = np.concatenate([term.cols for term in terms])
+        if all(len(part.terms) == 1 and part.terms[0].is_diagonal for part in parts):
+            diagonal = np.concatenate([mx.entries(term.coef) for term in terms])
+            return Value(self, [Term(diagonal, all_cols)], offset)
+        cols, positions = np.unique(all_cols, return_inverse=True)
+        matrix = _stacked_coefficients(parts, positions, (len(offset), len(cols)))
         return Value(self, [Term(matrix, cols)], offset)
 
     def sum(self, parts: Sequence[Value]) -> Value:
+        """The sum of vectors of one length, and of scalars."""
         size = max(len(part) for part in parts)
         parts = [part.spread(size) for part in parts]
         offset = np.zeros(size)
         for part in parts:
             offset += part.offset
         result = Value(self, [term for part in parts for term in part.terms], offset)
-        return self.stack([result]) if len(result.terms) > _MOST_TERMS else result
+        return self.stack([result]) if len(result.terms) > _MAX_TERMS else result
 
 
-def _is_dense_run(coef: Matrix, at: Array) -> bool:
-    return isinstance(coef, np.ndarray) and coef.ndim == 2 and bool(np.all(np.diff(at) == 1))
+def _stacked_coefficients(parts: Sequence[Value], positions: Array, shape: tuple[int, int]) -> Matrix:
+    """The matrix of the stacked values. `positions` lists the new column of each term's columns, in turn."""
+    stored = sum(mx.entries(term.coef).size for part in parts for term in part.terms)
+    is_dense = mx.prefers_dense(shape, stored)
+    dense_blocks = []
+    listed_entries = []
+    first_row = 0
+    listed_columns = 0
+    for part in parts:
+        for term in part.terms:
+            columns = positions[listed_columns : listed_columns + len(term.cols)]
+            listed_columns += len(columns)
+            if is_dense and term.is_large_and_dense and np.all(np.diff(columns) == 1):
+                dense_blocks.append((first_row, columns[0], mx.dense(term.coef)))
+            else:
+                rows, cols, values = mx.triplets(term.matrix)
+                listed_entries.append((rows + first_row, columns[cols], values))
+        first_row += len(part)
+    if listed_entries:
+        rows, cols, values = map(np.concatenate, zip(*listed_entries, strict=True))
+        matrix = mx.from_triplets(rows, cols, values, shape)
+    else:
+        matrix = np.zeros(shape)
+    for row, col, block in dense_blocks:
+        matrix = mx.dense(matrix)
+        matrix[row : row + block.shape[0], col : col + block.shape[1]] += block
+    return matrix
 
 
 class Value:
-    """A vector that is affine in a graph's sources: the sum of `terms` and `offset`."""
+    """A vector that is affine in a graph's sources: the sum of `terms` and `offset`.
+
+    Arithmetic is entry by entry, and a scalar is repeated to the length of the other operand.
+    """
 
     __array_ufunc__ = None  # so that `array * value` comes to __rmul__
 
     def __init__(self, graph: Graph, terms: list[Term], offset: Array) -> None:
-        self.graph, self.terms, self.offset = graph, terms, offset
+        self.graph = graph
+        self.terms = terms
+        self.offset = offset
 
     def __len__(self) -> int:
         return len(self.offset)
 
-    def for_reuse(self, uses: Callable[[], Array], height: int) -> Value:
-        """The value, behind an identity node if copying row i `uses()[i]` times would fill in."""
-        wide = [term.coef for term in self.terms if term.coef.ndim == 2]
-        width = sum(matrix.shape[1] for matrix in wide)
-        if height * width <= mx.STORAGE.small_size:
+    def _for_copying(self, copies: Callable[[], Array], height: int) -> Value:
+        """The value, as an identity node if copying row i `copies()[i]` times, into `height` rows, fills in."""
+        matrices = [term.coef for term in self.terms if not term.is_diagonal]
+        width = sum(matrix.shape[1] for matrix in matrices)
+        if height * width <= STORAGE.small_size:
             return self
-        counts, times = sum(mx.row_counts(matrix) for matrix in wide), uses()
-        filled = min(float(times @ counts), height * width)
-        if filled <= max(mx.STORAGE.small_size, mx.STORAGE.fill_ratio * (times.sum() + np.sum(counts))):
+        row_counts = sum(mx.row_counts(matrix) for matrix in matrices)
+        copy_counts = copies()
+        product_entries = min(float(copy_counts @ row_counts), height * width)
+        factor_entries = copy_counts.sum() + np.sum(row_counts)
+        if product_entries <= max(STORAGE.small_size, STORAGE.fill_ratio * factor_entries):
             return self
         if self.graph.factored:
             return self.graph.apply("identity", self)
-        if filled > _MOST_ENTRIES:
-            raise TooDense(f"{filled:.2g} coefficients")
+        if product_entries > _MAX_COEFFICIENTS:
+            raise TooDense(f"{product_entries:.2g} coefficients")
         return self
 
     def for_readers(self, count: int) -> Value:
-        """The value, behind an identity node if a copy for each of so many readers would fill in."""
+        """The value, as an identity node if a copy of its coefficients for each of `count` readers fills in."""
         stored = sum(mx.entries(term.coef).size for term in self.terms)
-        fills_in = count * stored > mx.STORAGE.fill_ratio * (stored + count * len(self))
+        fills_in = count * stored > STORAGE.fill_ratio * (stored + count * len(self))
         return self.graph.apply("identity", self) if fills_in and self.graph.factored else self
 
     def take(self, rows: Array) -> Value:
+        """The entries `rows`, which may repeat."""
         value = self
         if len(rows) > len(self):
-            value = self.for_reuse(lambda: np.bincount(rows, minlength=len(self)), len(rows))
+            value = self._for_copying(lambda: np.bincount(rows, minlength=len(self)), len(rows))
         terms = [term.take(rows) for term in value.terms]
         return Value(self.graph, [term for term in terms if len(term.cols)], value.offset[rows])
 
@@ -188,61 +251,50 @@ class Value:
         return self if len(self) == size else self.take(np.zeros(size, dtype=int))
 
     def scale(self, factors: Array) -> Value:
-        terms = [
-            Term(t.coef * factors if t.coef.ndim == 1 else mx.scaled(t.coef, factors), t.cols)
-            for t in self.terms
-        ]
-        return Value(self.graph, terms, self.offset * factors)
+        """diag(factors) @ value."""
+        return Value(self.graph, [term.scaled(factors) for term in self.terms], self.offset * factors)
 
     def transform(self, matrix: Matrix) -> Value:
-        """`matrix @ value`, for a dense or CSR matrix."""
-        value = self.for_reuse(lambda: mx.column_counts(matrix), matrix.shape[0])
-        terms = []
-        for coef, cols in value.terms:
-            if coef.ndim == 2:
-                terms.append(Term(mx.product(matrix, coef), cols))
-            else:
-                terms.append(Term(matrix if np.all(coef == 1) else mx.scaled(matrix, cols=coef), cols))
+        """matrix @ value."""
+        value = self._for_copying(lambda: mx.column_counts(matrix), matrix.shape[0])
         offset = matrix @ value.offset if value.offset.any() else np.zeros(matrix.shape[0])
-        return Value(self.graph, terms, offset)
+        return Value(self.graph, [term.premultiplied(matrix) for term in value.terms], offset)
 
     def sum_into(self, targets: Array, size: int) -> Value:
-        """Add entry i to entry `targets[i]` of a vector of zeros."""
+        """Add entry i to entry `targets[i]` of a vector of `size` zeros."""
         count = len(self)
         return self.transform(mx.from_triplets(targets, np.arange(count), np.ones(count), (size, count)))
 
-    def _cast(self, other: Any) -> Value:
-        return other if isinstance(other, Value) else self.graph.constant(other)
-
-    def __add__(self, other: Any) -> Value:
-        return self.graph.sum([self, self._cast(other)])
+    def __add__(self, other: ValueLike) -> Value:
+        return self.graph.sum([self, self.graph.cast(other)])
 
     def __neg__(self) -> Value:
-        return Value(self.graph, [Term(-t.coef, t.cols) for t in self.terms], -self.offset)
+        return Value(self.graph, [Term(-term.coef, term.cols) for term in self.terms], -self.offset)
 
-    def __sub__(self, other: Any) -> Value:
-        return self + -self._cast(other)
+    def __sub__(self, other: ValueLike) -> Value:
+        return self + -self.graph.cast(other)
 
-    def __rsub__(self, other: Any) -> Value:
+    def __rsub__(self, other: ValueLike) -> Value:
         return -self + other
 
-    def __mul__(self, other: Any) -> Value:
-        a, b = self, self._cast(other)
-        if a.terms and b.terms:
-            return self.graph.apply("multiply", a, b)
-        a, b = (a, b) if a.terms else (b, a)
-        size = max(len(a), len(b))
-        return a.spread(size).scale(b.spread(size).offset)
+    def __mul__(self, other: ValueLike) -> Value:
+        factor = self.graph.cast(other)
+        if self.terms and factor.terms:
+            return self.graph.apply("multiply", self, factor)
+        if factor.terms:
+            return factor * self
+        size = max(len(self), len(factor))
+        return self.spread(size).scale(factor.spread(size).offset)
 
-    def __truediv__(self, other: Any) -> Value:
-        other = self._cast(other)
-        return self.graph.apply("divide", self, other) if other.terms else self * (1 / other.offset)
+    def __truediv__(self, other: ValueLike) -> Value:
+        divisor = self.graph.cast(other)
+        return self.graph.apply("divide", self, divisor) if divisor.terms else self * (1 / divisor.offset)
 
-    def __rtruediv__(self, other: Any) -> Value:
-        return self._cast(other) / self
+    def __rtruediv__(self, other: ValueLike) -> Value:
+        return self.graph.cast(other) / self
 
-    def __pow__(self, exponent: Any) -> Value:
-        exponent = self._cast(exponent)
+    def __pow__(self, other: ValueLike) -> Value:
+        exponent = self.graph.cast(other)
         if exponent.terms:
             return self.graph.apply("power_log", self, exponent, 0.0)
         if np.all(exponent.offset == 0):
@@ -251,3 +303,6 @@ class Value:
 
     __radd__ = __add__
     __rmul__ = __mul__
+
+
+ValueLike: TypeAlias = Value | ArrayLike

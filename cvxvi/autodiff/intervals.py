@@ -3,28 +3,23 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
 
 from cvxvi.autodiff import matrices as mx
 from cvxvi.autodiff.graph import TooDense
-from cvxvi.autodiff.matrices import Array, Matrix
-from cvxvi.autodiff.primitives import evaluate
+from cvxvi.autodiff.matrices import Array, Sparse
+from cvxvi.autodiff.primitives import PRIMITIVES
+from cvxvi.autodiff.schedule import FIRST_STEP_BATCH, INPUT_BATCH, X_BATCH, AffineMap, Step
 from cvxvi.autodiff.tape import Tape
 
-_MOST_ENTRIES = 1e7  # that writing out a shared total may add
-_DOMAINS = {"log": (0, np.inf), "log1p": (-1, np.inf), "atanh": (-1, 1)}
-_INCREASING = {
-    "identity", "frozen", "sign", "step", "exp", "logistic", "expit", "arctan", "sinh", "tanh", "asinh",
-    "normcdf", *_DOMAINS,
-}  # fmt: skip
-_POSITIVE = {"exp", "logistic", "expit", "normcdf"}
+_MAX_FILL = 1e7  # the entries that multiplying out a shared total may add
 
 
 class Interval(NamedTuple):
-    """`nonzero` says that zero is not attained, though it may be an end."""
+    """The intervals [low, high]. `nonzero` marks those in which zero is not attained, though it may be an end."""
 
     low: Array
     high: Array
@@ -35,104 +30,137 @@ class Interval(NamedTuple):
 class Enclosure:
     """On a box, the tape's value is `linear @ x + constant + weights @ t` for some t in `ranges`."""
 
-    linear: Matrix
+    linear: Sparse
     constant: Array
-    weights: Matrix
+    weights: Sparse
     ranges: Interval
 
 
 def enclose(tape: Tape, lower: Array, upper: Array) -> Enclosure:
-    """Raises `TooDense` if the affine part cannot be written out."""
-    ranges = [_closed(lower, upper), _closed(tape._input_values, tape._input_values)]
-    for (node, maps), width in zip(tape._steps, tape._widths[2:], strict=True):
-        found = None if node.function else _apply(node.op, *(_affine(arg, ranges) for arg in maps))
-        ranges.append(found or _closed(np.full(width, -np.inf), np.full(width, np.inf)))
+    """Enclose the tape's values on a box. Raises `TooDense` if the affine part cannot be multiplied out."""
+    ranges = [_closed(lower, upper), _closed(tape.input_values, tape.input_values)]
+    for step in tape.steps:
+        ranges.append(_step_range(step, ranges))
+    nonlinear = [step for step in tape.steps if step.op != "identity"]
+    empty = _closed(np.zeros(0), np.zeros(0))
+    term_ranges = zip(empty, *(ranges[step.batch] for step in nonlinear), strict=True)
+    matrix = _multiplied_out(tape, nonlinear)
+    return Enclosure(
+        linear=matrix[:, 1 : 1 + tape.n],
+        constant=matrix[:, :1].toarray()[:, 0],
+        weights=matrix[:, 1 + tape.n :],
+        ranges=Interval(*map(np.concatenate, term_ranges)),
+    )
 
-    # Write each batch over (1, x, the outputs of the nonlinear batches).
-    nonlinear = [batch for batch, (node, _) in enumerate(tape._steps, 2) if node.op != "identity"]
-    starts = np.cumsum([1, tape.n, *(tape._widths[batch] for batch in nonlinear)])
-    eye = sp.eye_array(starts[-1], format="csr")
-    written = {batch: eye[a:b] for batch, a, b in zip([0, *nonlinear], starts, starts[1:], strict=False)}
-    written[1] = mx.sparse(tape._input_values[:, None]) @ eye[:1]
 
-    def write(affine: Any) -> Matrix:
-        result = mx.sparse(affine.offset[:, None]) @ eye[:1]
+def _multiplied_out(tape: Tape, nonlinear: list[Step]) -> Sparse:
+    """The matrix that maps (1, x, the values of the nonlinear steps) to the tape's value."""
+    sizes = {X_BATCH: tape.n} | {step.batch: step.size for step in nonlinear}
+    identity = mx.sparse(sp.eye_array(1 + sum(sizes.values()), format="csr"))
+    matrices = {INPUT_BATCH: mx.sparse(tape.input_values[:, None]) @ identity[:1]}
+    start = 1
+    for batch, size in sizes.items():
+        matrices[batch] = identity[start : start + size]
+        start += size
+
+    def matrix_of(affine: AffineMap) -> Sparse:
+        result = mx.sparse(affine.offset[:, None]) @ identity[:1]
         for batch, block in affine.blocks.items():
-            if batch > 1 and mx.column_counts(block) @ mx.row_counts(written[batch]) > _MOST_ENTRIES:
+            is_step = batch >= FIRST_STEP_BATCH
+            if is_step and mx.column_counts(block) @ mx.row_counts(matrices[batch]) > _MAX_FILL:
                 raise TooDense
-            result = result + mx.sparse(block) @ written[batch]
+            result = result + mx.sparse(block) @ matrices[batch]
         return result
 
-    for batch, (_, maps) in enumerate(tape._steps, 2):
-        if batch not in written:
-            written[batch] = write(maps[0])
-    whole = write(tape._output)
-    ends = (np.concatenate([ranges[0][k][:0], *(ranges[b][k] for b in nonlinear)]) for k in range(3))
-    return Enclosure(
-        whole[:, 1 : 1 + tape.n], whole[:, :1].toarray()[:, 0], whole[:, 1 + tape.n :], Interval(*ends)
-    )
+    for step in tape.steps:
+        if step.batch not in matrices:
+            matrices[step.batch] = matrix_of(step.maps[0])
+    return matrix_of(tape.output)
 
 
 def _closed(low: Array, high: Array) -> Interval:
     return Interval(low, high, (low > 0) | (high < 0))
 
 
-def _affine(affine: Any, ranges: list[Interval]) -> Interval:
+def _hull(low: Array, high: Array) -> Interval:
+    """The closed intervals, with an infinite end in place of NaN."""
+    return _closed(np.where(np.isnan(low), -np.inf, low), np.where(np.isnan(high), np.inf, high))
+
+
+def _step_range(step: Step, ranges: list[Interval]) -> Interval:
+    known = None
+    if step.function is None:
+        known = _primitive_range(step.op, [_affine_range(argument, ranges) for argument in step.maps])
+    return known or _closed(np.full(step.size, -np.inf), np.full(step.size, np.inf))
+
+
+def _affine_range(affine: AffineMap, ranges: list[Interval]) -> Interval:
     size = len(affine.offset)
-    low, high = affine.offset.copy(), affine.offset.copy()
-    low_is_open, high_is_open = np.zeros(size, dtype=bool), np.zeros(size, dtype=bool)
+    low = affine.offset.copy()
+    high = affine.offset.copy()
+    is_low_open = np.zeros(size, dtype=bool)
+    is_high_open = np.zeros(size, dtype=bool)
     for batch, block in affine.blocks.items():
         rows, cols, coef = mx.triplets(block)
-        rows, cols, coef = rows[coef != 0], cols[coef != 0], coef[coef != 0]
+        rows, cols, coef = (listed[coef != 0] for listed in (rows, cols, coef))
         source = ranges[batch]
         ends = coef * source.low[cols], coef * source.high[cols]
-        for total, is_open, end in (
-            (low, low_is_open, np.minimum(*ends)),
-            (high, high_is_open, np.maximum(*ends)),
-        ):
-            total += np.bincount(rows, end, size)
-            is_open[rows[(end == 0) & source.nonzero[cols]]] = True
-    low, high = np.where(np.isnan(low), -np.inf, low), np.where(np.isnan(high), np.inf, high)
-    return Interval(low, high, (low > 0) | (high < 0) | (low == 0) & low_is_open | (high == 0) & high_is_open)
+        least = np.minimum(*ends)
+        greatest = np.maximum(*ends)
+        low += np.bincount(rows, least, size)
+        high += np.bincount(rows, greatest, size)
+        is_low_open[rows[(least == 0) & source.nonzero[cols]]] = True
+        is_high_open[rows[(greatest == 0) & source.nonzero[cols]]] = True
+    low, high, nonzero = _hull(low, high)
+    return Interval(low, high, nonzero | ((low == 0) & is_low_open) | ((high == 0) & is_high_open))
 
 
-def _apply(name: str, a: Interval, b: Interval | None = None) -> Interval | None:
-    """The range of a primitive where it has a value, or None if there is no rule."""
-    if name in _INCREASING:
-        low, high = (evaluate(name, np.clip(end, *_DOMAINS.get(name, (-np.inf, np.inf)))) for end in a[:2])
-        keeps_sign = a.nonzero & (evaluate(name, np.zeros(1)) == 0)
-        return Interval(low, high, (low > 0) | (high < 0) | keeps_sign | (name in _POSITIVE))
-    if name in ("sin", "cos"):
-        return _closed(-np.ones(len(a.low)), np.ones(len(a.low)))
-    if name in ("abs", "cosh"):
-        size = _magnitude(a)
-        return size if name == "abs" else _closed(np.cosh(size.low), np.cosh(size.high))
-    if b is None:
-        return None
-    if name == "maximum":
-        return _closed(np.maximum(a.low, b.low), np.maximum(a.high, b.high))
-    if name in ("multiply", "divide"):
-        return _product(a, b if name == "multiply" else _power(b, -np.ones(len(b.low))))
-    return _power(a, b.low) if name == "power" and np.array_equal(b.low, b.high) else None
+def _primitive_range(name: str, args: list[Interval]) -> Interval | None:
+    """The range of a primitive over the arguments at which it is defined, or None if there is no rule."""
+    primitive = PRIMITIVES[name]
+    a = args[0]
+    if primitive.increases_on is not None:
+        low, high = (primitive.value(np.clip(end, *primitive.increases_on)) for end in (a.low, a.high))
+        keeps_sign = a.nonzero & (primitive.value(np.zeros(1)) == 0)
+        return Interval(low, high, (low > 0) | (high < 0) | keeps_sign | primitive.is_positive)
+    b = args[-1]
+    match name:
+        case "sin" | "cos":
+            return _closed(-np.ones(len(a.low)), np.ones(len(a.low)))
+        case "abs":
+            return _absolute(a)
+        case "cosh":
+            size = _absolute(a)
+            return _closed(np.cosh(size.low), np.cosh(size.high))
+        case "maximum":
+            return _closed(np.maximum(a.low, b.low), np.maximum(a.high, b.high))
+        case "multiply":
+            return _product(a, b)
+        case "divide":
+            return _product(a, _power(b, -np.ones(len(b.low))))
+        case "power" if np.array_equal(b.low, b.high):
+            return _power(a, b.low)
+    return None
 
 
-def _magnitude(a: Interval) -> Interval:
+def _absolute(a: Interval) -> Interval:
     return Interval(np.maximum(np.maximum(a.low, -a.high), 0), np.maximum(-a.low, a.high), a.nonzero)
 
 
 def _product(a: Interval, b: Interval) -> Interval:
-    corners = np.array([np.where((s == 0) | (t == 0), 0.0, s * t) for s in a[:2] for t in b[:2]])
-    return Interval(corners.min(axis=0), corners.max(axis=0), a.nonzero & b.nonzero)
+    """Zero times an infinite end counts as zero."""
+    corners = [np.where((s == 0) | (t == 0), 0.0, s * t) for s in (a.low, a.high) for t in (b.low, b.high)]
+    return Interval(np.min(corners, axis=0), np.max(corners, axis=0), a.nonzero & b.nonzero)
 
 
 def _power(a: Interval, p: Array) -> Interval:
     """The hull of the powers of the interval's nonnegative part and, for a whole p, of its negative part."""
+    has_nonnegative_part = a.high >= 0
+    has_negative_part = (a.low < 0) & (p % 1 == 0)
     sign = np.where(p % 2 == 1, -1.0, 1.0)
-    above = [np.where(a.high >= 0, abs(np.maximum(end, 0)) ** p, np.nan) for end in a[:2]]
-    below = [
-        np.where((a.low < 0) & (p % 1 == 0), sign * abs(np.minimum(end, 0)) ** p, np.nan) for end in a[:2]
-    ]
-    low, high = np.fmin.reduce([*above, *below]), np.fmax.reduce([*above, *below])
-    return Interval(
-        np.where(np.isnan(low), -np.inf, low), np.where(np.isnan(high), np.inf, high), a.nonzero | (p < 0)
-    )
+    powers = []
+    for end in (a.low, a.high):
+        powers.append(np.where(has_nonnegative_part, abs(np.maximum(end, 0)) ** p, np.nan))
+        powers.append(np.where(has_negative_part, sign * abs(np.minimum(end, 0)) ** p, np.nan))
+    low, high, _ = _hull(np.fmin.reduce(powers), np.fmax.reduce(powers))
+    return Interval(low, high, a.nonzero | (p < 0))

@@ -6,6 +6,8 @@ row. It stands for indexing and for diagonal scaling, which are too frequent to 
 
 from __future__ import annotations
 
+import functools
+import operator
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import TypeAlias, TypeVar
@@ -86,9 +88,15 @@ def sparse(matrix: Operand | sp.sparray) -> Sparse:
     if isinstance(matrix, sp.csr_array):
         return matrix
     if isinstance(matrix, Gather):
-        row_starts = np.arange(len(matrix.cols) + 1)
-        return sp.csr_array((matrix.coef, matrix.cols, row_starts), shape=matrix.shape)
+        index_type = _index_type(matrix.shape)
+        row_starts = np.arange(len(matrix.cols) + 1, dtype=index_type)
+        return sp.csr_array((matrix.coef, matrix.cols.astype(index_type), row_starts), shape=matrix.shape)
     return sp.csr_array(matrix)
+
+
+def _index_type(shape: tuple[int, int]) -> type[np.signedinteger]:
+    """SciPy keeps the type of the indices that it is given, and 32 bits take less time and memory."""
+    return np.int32 if max(shape) < np.iinfo(np.int32).max else np.int64
 
 
 def dense(matrix: Operand | sp.csc_array) -> Array:
@@ -119,10 +127,12 @@ def best_format(matrix: Operand | sp.csc_array) -> Matrix:
 def from_triplets(rows: Array, cols: Array, values: Array, shape: tuple[int, int]) -> Matrix:
     """The matrix with these entries. Values at the same position are added."""
     if prefers_dense(shape, len(values)):
-        flat = np.bincount(rows * shape[1] + cols, values, shape[0] * shape[1])
+        flat = np.bincount(rows * np.intp(shape[1]) + cols, values, shape[0] * shape[1])
         return flat.reshape(shape).astype(float, copy=False)
     is_nonzero = values != 0
-    return sp.csr_array((values[is_nonzero], (rows[is_nonzero], cols[is_nonzero])), shape=shape)
+    index_type = _index_type(shape)
+    positions = rows[is_nonzero].astype(index_type), cols[is_nonzero].astype(index_type)
+    return sp.csr_array((values[is_nonzero], positions), shape=shape)
 
 
 def triplets(matrix: Operand | sp.sparray) -> tuple[Array, Array, Array]:
@@ -275,6 +285,8 @@ def total(parts: Sequence[Kind], shape: tuple[int, int]) -> Kind | Matrix:
     if not parts:
         return np.zeros(shape) if prefers_dense(shape, 0) else sp.csr_array(shape)
     dense_parts = [part for part in parts if isinstance(part, np.ndarray)]
+    if not dense_parts and sum(entries(part).size for part in parts) > len(parts) * STORAGE.large_size:
+        return best_format(functools.reduce(operator.add, map(sparse, parts)))  # with no list of triplets
     other_entries = [triplets(part) for part in parts if not isinstance(part, np.ndarray)]
     if not dense_parts:
         rows, cols, values = map(np.concatenate, zip(*other_entries, strict=True))

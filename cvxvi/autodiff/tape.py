@@ -1,270 +1,204 @@
-"""A graph value frozen for fast evaluation: nodes of one depth and kind run as one NumPy call."""
+"""Evaluates a graph value and, by the forward mode, its Jacobian."""
 
 from __future__ import annotations
 
-import math
-from collections import defaultdict
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Iterator, Sequence
 from functools import cached_property
+from typing import TypeAlias
 
 import numpy as np
 
 from cvxvi.autodiff import matrices as mx
-from cvxvi.autodiff.chain import Chain, Factor, Link, matvec_slopes
-from cvxvi.autodiff.graph import Node, Value
+from cvxvi.autodiff.chain import Chain, Factor, Link, matvec_jacobians
+from cvxvi.autodiff.graph import Value
 from cvxvi.autodiff.jacobian import Jacobian
-from cvxvi.autodiff.matrices import Array, Matrix
-from cvxvi.autodiff.primitives import PRIMITIVES, evaluate, is_smooth
+from cvxvi.autodiff.matrices import Array
+from cvxvi.autodiff.primitives import PRIMITIVES, evaluate
+from cvxvi.autodiff.schedule import INPUT_BATCH, X_BATCH, AffineMap, Step, schedule
+from cvxvi.tolerances import UNDERFLOW
 
-_X, _INPUTS = 0, 1  # the first two batches
-
-
-@dataclass
-class _Map:
-    """`offset` plus the sum of `blocks[b] @ (the output of batch b)`."""
-
-    blocks: dict[int, Matrix]
-    offset: Array
-
-    def __call__(self, outputs: list[Array]) -> Array:
-        result = self.offset.copy()
-        for batch, block in self.blocks.items():
-            part = mx.matvec(block, outputs[batch])
-            if isinstance(block, np.ndarray) and len(part) and not math.isfinite(part[0]):
-                part = mx.sparse(block) @ outputs[batch]  # a stored zero must not spread an infinity as NaN
-            result += part
-        return result
-
-    @cached_property
-    def factors(self) -> dict[int, Factor]:
-        return {batch: Factor(block) for batch, block in self.blocks.items()}
-
-    def derivative(self, derivatives: list[Jacobian | None], n: int) -> Jacobian | None:
-        parts = [Jacobian(self.blocks[_X])] if _X in self.blocks else []
-        for batch, block in self.blocks.items():
-            if (inner := derivatives[batch]) is not None:
-                parts.append(inner.premultiplied(block))
-        return Jacobian.total(parts, (len(self.offset), n)) if parts else None
+PerBatch: TypeAlias = list[Array | None]  # a vector for each batch, where None stands for zeros
 
 
 class Tape:
-    """Evaluates a value and its Jacobian in x. Inputs are set through `inputs`, by source index."""
+    """A function from x, of length `n`, to `size` numbers. It runs its `steps` and then applies `output`.
+
+    Attributes:
+        inputs: The first source index of each input that it reads.
+        input_values: Their values, one after another.
+        inputs_only_shift: Whether a change of the inputs adds a constant to the function.
+    """
 
     def __init__(self, value: Value) -> None:
-        graph = value.graph
-        self.n, self.size = graph.n, len(value)
-        groups = batches(value)
-        self._batch = np.zeros(graph.size, dtype=int)
-        self._position = np.zeros(graph.size, dtype=int)
-        self._widths = []
-        for index, nodes in enumerate(groups):
-            width = 0
-            for node in nodes:
-                self._batch[node.start : node.start + node.size] = index
-                self._position[node.start : node.start + node.size] = np.arange(width, width + node.size)
-                width += node.size
-            self._widths.append(width)
-        self.inputs = {node.start: np.zeros(node.size) for node in groups[_INPUTS]}
-        self._steps: list[tuple[Node, list[_Map]]] = []
-        self._given: dict[int, _Map] = {}  # the argument of each batch of `given`, the latest first
-        for index, nodes in enumerate(groups[_INPUTS + 1 :], _INPUTS + 1):
-            columns = zip(*(node.args for node in nodes), strict=True)
-            args = [self._freeze(parts[0] if len(parts) == 1 else graph.stack(parts)) for parts in columns]
-            first = nodes[0]
-            self._steps.append((Node(first.op, 0, 0, (), first.function, first.jacobian), args))
-            if first.is_given:
-                self._given = {index: args[0]} | self._given
-        self._output = self._freeze(value)
-        self._input_values = np.zeros(self._widths[_INPUTS])
+        self.n = value.graph.n
+        self.size = len(value)
+        input_nodes, self.steps, self.output = schedule(value)
+        self.inputs = [node.start for node in input_nodes]
+        self.input_values = np.zeros(sum(node.size for node in input_nodes))
+        self.has_external_function = any(step.op == "call" for step in self.steps)
+        self.is_affine = all(step.op == "identity" for step in self.steps)
+        steps_read_inputs = any(INPUT_BATCH in arg.blocks for step in self.steps for arg in step.maps)
+        self.inputs_only_shift = self.is_affine or not steps_read_inputs
         self._constant_jacobian: Jacobian | None = None
-        self.has_external_function = any(node.op == "call" for node, _ in self._steps)
-        self.is_affine = all(node.op == "identity" for node, _ in self._steps)
-        self.inputs_only_shift = self.is_affine or not any(
-            _INPUTS in arg.blocks for _, maps in self._steps for arg in maps
-        )
 
     def set_inputs(self, values: dict[int, Array]) -> None:
+        """Take each input's value from a dictionary whose keys are first source indices."""
         if self.inputs:
-            self._input_values = np.concatenate([values[start] for start in self.inputs])
+            self.input_values = np.concatenate([values[start] for start in self.inputs])
+
+    def forward(self, x: Array) -> Iterator[tuple[Step, list[Array], Array]]:
+        """Run the steps at x. Yields each with its arguments and its value."""
+        return self._run([x, self.input_values])
+
+    def _run(self, values: list[Array]) -> Iterator[tuple[Step, list[Array], Array]]:
+        """The forward loop. It appends the value of each batch to `values`."""
+        for step in self.steps:
+            args = [argument(values) for argument in step.maps]
+            values.append(step(args))
+            yield step, args, values[-1]
 
     def __call__(self, x: Array) -> Array:
-        outputs = [x, self._input_values]
-        for node, maps in self._steps:
-            outputs.append(_run(node, [arg(outputs) for arg in maps]))
-        return self._output(outputs)
+        values = [x, self.input_values]
+        for _ in self._run(values):
+            pass
+        return self.output(values)
 
-    def outside_values(self, x: Array) -> list[Array]:
-        """The value of each outside function that has no Jacobian."""
-        outputs, found = [x, self._input_values], []
-        for node, maps in self._steps:
-            outputs.append(_run(node, [arg(outputs) for arg in maps]))
-            if node.function and not node.jacobian:
-                found.append(outputs[-1])
-        return found
+    def external_values(self, x: Array) -> list[Array]:
+        """The value of each external function that has no Jacobian."""
+        return [value for step, _, value in self.forward(x) if step.needs_differences]
 
-    def jacobian(self, x: Array, outside: Sequence[Jacobian] = ()) -> Jacobian:
-        """The Jacobian. `outside` has those of `outside_values`, which otherwise count as constants.
+    outside_values = external_values  # TEMPORARY
 
-        An infinite slope, such as that of a root at zero, is taken as zero.
+    def jacobian(self, x: Array, external: Sequence[Jacobian] = ()) -> Jacobian:
+        """The Jacobian in x. An infinite derivative, such as that of a root at zero, is taken as zero.
+
+        `external` has the Jacobians of `external_values`. Without it, those count as constants.
         """
         if self._constant_jacobian is not None:
             return self._constant_jacobian
-        outputs = [x, self._input_values]
-        derivatives: list[Jacobian | None] = [None, None]
-        supplied = list(outside)
-        for node, maps in self._steps:
-            args = [arg(outputs) for arg in maps]
-            outputs.append(_run(node, args))
-            size, parts = len(outputs[-1]), []
-            if node.op in PRIMITIVES:
-                for arg, partial in zip(maps, PRIMITIVES[node.op].partials, strict=True):
-                    if partial is not None and (inner := arg.derivative(derivatives, self.n)) is not None:
-                        slope = partial(evaluate, outputs[-1], *args)
-                        slope = slope if np.shape(slope) == (size,) else np.broadcast_to(slope, size)
-                        parts.append(inner.scaled(np.where(np.isfinite(slope), slope, 0.0)))
-            elif node.jacobian is not None and (inner := maps[0].derivative(derivatives, self.n)) is not None:
-                parts.append(inner.premultiplied(node.jacobian(*args)))
-            elif node.jacobian is None and supplied:
+        jacobians: dict[int, Jacobian] = {}
+        supplied = list(external)
+        for step, args, value in self.forward(x):
+            parts = self._chain_rule(step, args, value, jacobians)
+            if step.needs_differences and supplied:
                 parts.append(supplied.pop(0))
-            derivatives.append(Jacobian.total(parts, (size, self.n)) if parts else None)
-        result = self._output.derivative(derivatives, self.n) or Jacobian.total([], (self.size, self.n))
+            if parts:
+                jacobians[step.batch] = Jacobian.total(parts, (step.size, self.n))
+        result = self._map_jacobian(self.output, jacobians) or Jacobian.total([], (self.size, self.n))
         result = result.in_best_format()
         if self.is_affine:
             self._constant_jacobian = result
         return result
 
-    def chain(self, x: Array) -> Chain:
-        """The same Jacobian, not multiplied out. It alone follows a "matvec" node.
+    def _chain_rule(
+        self, step: Step, args: list[Array], value: Array, jacobians: dict[int, Jacobian]
+    ) -> list[Jacobian]:
+        """The contribution of each argument to the Jacobian of a step."""
+        if step.jacobian is not None:
+            inner = self._map_jacobian(step.maps[0], jacobians)
+            return [] if inner is None else [inner.premultiplied(step.jacobian(*args))]
+        parts = []
+        for index in step.partials:
+            inner = self._map_jacobian(step.maps[index], jacobians)
+            if inner is not None:
+                parts.append(inner.scaled(finite_derivative(step, index, args, value)))
+        return parts
 
-        A batch's stage is its index. An argument that meets a whole matrix of slopes has a negative one.
-        """
-        outputs, links, smooth = [x, self._input_values], list[Link](), True
-        for stage, (node, maps) in enumerate(self._steps, _INPUTS + 1):
-            args = [arg(outputs) for arg in maps]
-            outputs.append(_run(node, args))
-            if node.function:
-                smooth &= node.op == "matvec"
-                known = [Factor(node.jacobian(*args))] if node.jacobian else []
-                for arg, own in zip(
-                    maps, matvec_slopes(*args) if node.op == "matvec" else known, strict=False
-                ):
-                    between = -1 - len(links)
-                    links += [Link(batch, between, factor) for batch, factor in arg.factors.items()]
-                    links.append(Link(between, stage, own))
+    def _map_jacobian(self, affine: AffineMap, jacobians: dict[int, Jacobian]) -> Jacobian | None:
+        """The Jacobian of an affine map, given those of the batches. None if it does not depend on x."""
+        parts = [Jacobian(affine.blocks[X_BATCH])] if X_BATCH in affine.blocks else []
+        for batch, block in affine.blocks.items():
+            if batch in jacobians:
+                parts.append(jacobians[batch].premultiplied(block))
+        return Jacobian.total(parts, (len(affine.offset), self.n)) if parts else None
+
+    def chain(self, x: Array) -> Chain:
+        """The same Jacobian, not multiplied out. Only this form differentiates a "matvec" node."""
+        links: list[Link] = []
+        is_smooth = True
+        for step, args, value in self.forward(x):
+            if step.function is not None:
+                is_smooth &= step.op == "matvec"
+                _link_function(links, step, args)
                 continue
-            smooth &= is_smooth(node.op, *args)
-            for arg, partial in zip(maps, PRIMITIVES[node.op].partials, strict=True):
-                if partial is not None and arg.blocks:
-                    slopes = np.broadcast_to(partial(evaluate, outputs[-1], *args), len(outputs[-1]))
-                    if not (is_finite := np.isfinite(slopes)).all():
-                        smooth, slopes = False, np.where(is_finite, slopes, 0.0)
-                    links += [Link(batch, stage, factor, slopes) for batch, factor in arg.factors.items()]
-        ends = [Link(batch, len(outputs), factor) for batch, factor in self._output.factors.items()]
-        return Chain(links + ends if ends else [], (self.size, self.n), smooth)
+            is_smooth &= PRIMITIVES[step.op].is_smooth(*args)
+            for index in step.partials:
+                derivative = _derivative(step, index, args, value)
+                is_finite = np.isfinite(derivative)
+                if not is_finite.all():
+                    is_smooth = False
+                    derivative = np.where(is_finite, derivative, 0.0)
+                factors = step.maps[index].factors
+                links += [Link(batch, step.batch, factor, derivative) for batch, factor in factors.items()]
+        output_stage = INPUT_BATCH + len(self.steps) + 1
+        output_links = [Link(batch, output_stage, factor) for batch, factor in self.output.factors.items()]
+        return Chain(links + output_links if output_links else [], (self.size, self.n), is_smooth)
 
     def external_columns(self) -> Array:
-        """The unknowns that may reach an outside function with no Jacobian."""
-        behind = {
-            index for index, (node, _) in enumerate(self._steps, 2) if node.function and not node.jacobian
-        }
-        hidden = np.zeros(self.n, dtype=bool)
-        for index in range(len(self._steps) + 1, _INPUTS, -1):
-            for arg in self._steps[index - 2][1] if index in behind else ():
-                behind.update(arg.blocks)
-                if _X in arg.blocks:
-                    hidden |= mx.column_counts(arg.blocks[_X]) > 0
-        return np.flatnonzero(hidden)
-
-    def _freeze(self, value: Value) -> _Map:
-        parts: dict[int, list[Matrix]] = defaultdict(list)
-        for term in value.terms:
-            batch, position = self._batch[term.cols], self._position[term.cols]
-            first = int(batch[0])
-            if np.all(batch == first) and first != _INPUTS:
-                if term.coef.ndim == 1 and (first == _X or term.coef.all()):
-                    parts[first].append(mx.Gather(position, term.coef, self._widths[first]))
-                    continue
-                if term.coef.ndim == 2 and np.array_equal(position, np.arange(self._widths[first])):
-                    parts[first].append(term.coef)
-                    continue
-            if term.coef.ndim == 2 and isinstance(term.coef, np.ndarray) and term.coef.size > mx.STORAGE.small_size:
-                self._split_dense(term.coef, batch, position, parts)
+        """The indices of the unknowns that an external function with no Jacobian may read."""
+        read_batches = {step.batch for step in self.steps if step.needs_differences}
+        is_read = np.zeros(self.n, dtype=bool)
+        for step in reversed(self.steps):
+            if step.batch not in read_batches:
                 continue
-            rows, cols, values = mx.triplets(term.matrix)
-            owners = np.where(values != 0, batch[cols], -1)
-            for index in np.unique(owners[owners >= 0]).tolist():
-                keep, shape = owners == index, (len(value), self._widths[index])
-                parts[index].append(mx.from_triplets(rows[keep], position[cols[keep]], values[keep], shape))
-        offset = value.offset
-        for batch, argument in self._given.items():
-            if batch in parts:
-                offset = offset + _see_through(parts, batch, argument)
-        blocks = {index: mx.total(found, found[0].shape) for index, found in parts.items()}
-        if _INPUTS in blocks:  # an infinite bound must not meet a stored zero
-            blocks[_INPUTS] = mx.sparse(blocks[_INPUTS])
-        return _Map(blocks, offset)
+            for argument in step.maps:
+                read_batches.update(argument.blocks)
+                if X_BATCH in argument.blocks:
+                    is_read |= mx.column_counts(argument.blocks[X_BATCH]) > 0
+        return np.flatnonzero(is_read)
 
-    def _split_dense(
-        self, coef: Array, batch: Array, position: Array, parts: dict[int, list[Matrix]]
-    ) -> None:
-        for index in np.unique(batch).tolist():
-            at = np.flatnonzero(batch == index)
-            columns = coef[:, at[0] : at[-1] + 1] if at[-1] - at[0] < len(at) else coef[:, at]
-            spread = mx.Gather(position[at], np.ones(len(at)), self._widths[index])
-            parts[index].append(mx.best_format(mx.product(columns, spread)))
+    @cached_property
+    def is_nonlinear(self) -> Array:
+        """Mark the entries that are not affine in x and the inputs."""
+        return self._entries_that_read(lambda step: step.op != "identity")
 
+    @cached_property
+    def is_external(self) -> Array:
+        """Mark the entries that read an external function."""
+        return self._entries_that_read(lambda step: step.function is not None)
 
-def _see_through(parts: dict[int, list[Matrix]], batch: int, argument: _Map) -> Array:
-    """Read a batch's argument in its place, where that does not fill in. Returns what the offset gains.
-
-    So x - given(x) cancels in the coefficients. In the values, a huge x would swallow a constant beside it.
-    """
-    found = parts.pop(batch)
-    block = mx.total(found, found[0].shape)
-    readers, widths = mx.column_counts(block), sum(map(mx.row_counts, argument.blocks.values()))
-    if (fills_in := readers * widths > mx.STORAGE.fill_ratio * (readers + widths)).any():
-        parts[batch] = [_columns(block, fills_in)]
-        block = _columns(block, ~fills_in)
-    for index, inner in argument.blocks.items():
-        parts[index].append(mx.product(block, inner))
-    return mx.matvec(block, argument.offset)
+    def _entries_that_read(self, is_wanted: Callable[[Step], bool]) -> Array:
+        if not any(map(is_wanted, self.steps)):
+            return np.zeros(self.size, dtype=bool)
+        marks: PerBatch = [None, None]
+        for step in self.steps:
+            if is_wanted(step):
+                marks.append(np.ones(step.size))
+            else:
+                marks.append(np.sum([absolute_product(argument, marks) for argument in step.maps], axis=0))
+        return absolute_product(self.output, marks) > 0
 
 
-def _columns(matrix: Matrix, is_kept: Array) -> Matrix:
-    """The matrix with zeros in its other columns."""
-    i, j, values = mx.triplets(matrix)
-    return mx.from_triplets(i[is_kept[j]], j[is_kept[j]], values[is_kept[j]], matrix.shape)
+def absolute_product(affine: AffineMap, vectors: PerBatch) -> Array:
+    """The sum of |blocks[b]| @ vectors[b], for nonnegative vectors. An infinite entry counts as very large."""
+    result = np.zeros(len(affine.offset))
+    for batch, block in affine.absolute_blocks.items():
+        vector = vectors[batch]
+        if vector is not None:
+            result += mx.matvec(block, np.minimum(vector, 1 / UNDERFLOW))
+    return result
 
 
-def _run(node: Node, args: list[Array]) -> Array:
-    return node.function(*args) if node.function else evaluate(node.op, *args)
+def finite_derivative(step: Step, index: int, args: list[Array], value: Array) -> Array:
+    """A primitive's derivative in one argument, with zero where it is not finite."""
+    derivative = _derivative(step, index, args, value)
+    return np.where(np.isfinite(derivative), derivative, 0.0)
 
 
-def batches(value: Value, follows: Callable[[Node], bool] = lambda node: True) -> list[list[Node]]:
-    """The nodes that the value needs: x, the inputs, and then groups that can run together, in order.
+def _derivative(step: Step, index: int, args: list[Array], value: Array) -> Array:
+    derivative = step.partials[index].rule(evaluate, value, *args)
+    return derivative if np.shape(derivative) == (step.size,) else np.full(step.size, derivative)
 
-    A node that `follows` rejects is left out, with all that only it needs.
-    """
-    graph = value.graph
-    needed = np.zeros(graph.size, dtype=bool)
-    for term in value.terms:
-        needed[term.cols] = True
-    live = []
-    for node in reversed(graph.nodes[1:]):
-        if needed[node.start : node.start + node.size].any() and follows(node):
-            live.append(node)
-            for arg in node.args:
-                for term in arg.terms:
-                    needed[term.cols] = True
-    depth = np.zeros(graph.size, dtype=int)
-    inputs, groups = [], defaultdict(list)
-    for node in reversed(live):
-        if node.op == "input":
-            inputs.append(node)
-            continue
-        level = 1 + max((int(depth[t.cols].max()) for arg in node.args for t in arg.terms), default=0)
-        depth[node.start : node.start + node.size] = level
-        varying = tuple(bool(arg.terms) for arg in node.args)
-        groups[level, node.op, node.is_given, varying, node.start if node.function else 0].append(node)
-    return [[graph.nodes[0]], inputs, *(groups[key] for key in sorted(groups))]
+
+def _link_function(links: list[Link], step: Step, args: list[Array]) -> None:
+    """Append the links of a function whose Jacobians are whole matrices. Each argument gets its own stage."""
+    if step.op == "matvec":
+        jacobians = matvec_jacobians(*args)
+    elif step.jacobian is not None:
+        jacobians = [Factor(step.jacobian(*args))]
+    else:
+        return
+    for argument, jacobian in zip(step.maps, jacobians, strict=False):
+        argument_stage = -1 - len(links)
+        links += [Link(batch, argument_stage, factor) for batch, factor in argument.factors.items()]
+        links.append(Link(argument_stage, step.batch, jacobian))
