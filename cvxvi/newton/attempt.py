@@ -11,7 +11,7 @@ import numpy as np
 from cvxvi.kkt import curvature, scaling
 from cvxvi.kkt.scaling import Scale
 from cvxvi.kkt.system import Point, System
-from cvxvi.newton import fischer_burmeister, interior, josephy, semismooth
+from cvxvi.newton import fischer_burmeister, interior, josephy, semismooth, splitting
 from cvxvi.newton.search import Search
 
 
@@ -22,16 +22,15 @@ class AttemptSettings:
     Attributes:
         semismooth_steps: More of them would cost as much as a whole run of interior-point steps.
         few_inequalities: The inequalities for each variable up to which C is nearly a box.
-        small_conic: The entries of K up to which Clarabel's larger system beats the overhead of NumPy.
+        small_conic: The entries of K and of the cones' dense blocks, up to which Clarabel's larger system
+            beats the overhead of NumPy.
         small_for_fallback: The entries of K up to which a Josephy-Newton step is cheap.
-        large_dense: The variables beyond which Clarabel is slow on a dense Jacobian.
     """
 
     semismooth_steps: int = 30
     few_inequalities: float = 0.1
     small_conic: int = 4000
     small_for_fallback: int = 20_000
-    large_dense: int = 50
 
 
 SETTINGS = AttemptSettings()
@@ -73,10 +72,12 @@ class _Attempt:
         return bool(np.all(system.linearize(self.point.w).diagonal()[: system.N] > 0))
 
     @property
-    def is_large_and_dense(self) -> bool:
-        J = self.system.linearize(self.point.w).J
-        is_dense = isinstance(J.matrix, np.ndarray) or bool(J.factors) or J.product is not None
-        return is_dense and self.system.n > SETTINGS.large_dense
+    def has_cones_for_clarabel(self) -> bool:
+        """Whether the system has cones, is small, and has a Jacobian that can be written out."""
+        if not self.has_cones or self.system.linearize(self.point.w).J.product is not None:
+            return False
+        cone_entries = sum(cones.dense_entries() for cones in self.system.cones)
+        return self.entries + cone_entries <= SETTINGS.small_conic
 
     @property
     def has_only_second_order_cones(self) -> bool:
@@ -106,15 +107,15 @@ def _semismooth_near_solution(search: Search, point: Point, scale: Scale) -> Non
 
 
 _KINDS = (
-    _Kind(_semismooth_near_solution, lambda at: at.is_warm),
+    _Kind(_semismooth_near_solution, lambda at: at.is_warm and splitting.newton_steps_are_cheap(at.system)),
     _Kind(_semismooth, lambda at: not at.is_warm and at.is_nearly_separable),
     # Interior-point steps forget the start, which matters where there may be several solutions.
     _Kind(fischer_burmeister.run, lambda at: not at.has_cones and at.is_warm and at.is_nonmonotone),
     _Kind(interior.run, lambda at: not at.has_cones),
-    _Kind(interior.run, lambda at: at.has_only_second_order_cones and at.entries > SETTINGS.small_conic),
-    _Kind(josephy.sketch, lambda at: at.has_cones and at.is_large_and_dense),
-    _Kind(josephy.run, lambda at: at.has_cones),
-    _Kind(interior.run, lambda at: at.has_only_second_order_cones and at.entries <= SETTINGS.small_conic),
+    _Kind(josephy.run, lambda at: at.has_cones_for_clarabel),
+    _Kind(interior.run, lambda at: at.has_only_second_order_cones),
+    _Kind(splitting.run, lambda at: at.has_cones and not at.has_cones_for_clarabel),
+    _Kind(josephy.run, lambda at: at.has_cones and not at.has_cones_for_clarabel),
 )
 
 # For a system without cones, on which the kinds above have failed.

@@ -1,8 +1,14 @@
-"""The semismooth Newton step for a system with cones."""
+"""The semismooth Newton step for a system with cones.
+
+In scaled variables the normal equation is r(Πv) + v - Πv = 0. With D the derivative of Π at v, the step is
+
+    (KD + I - D) Δv = -(r + v - w).
+"""
 
 from __future__ import annotations
 
 from collections.abc import Callable
+from dataclasses import dataclass
 
 import numpy as np
 import scipy.sparse as sp
@@ -12,89 +18,107 @@ from cvxvi.autodiff.jacobian import Jacobian
 from cvxvi.autodiff.matrices import Array
 from cvxvi.kkt.scaling import Scale
 from cvxvi.kkt.system import Point, System
-from cvxvi.linalg import dense, solver, sparse
+from cvxvi.linalg.iterative import gmres, refine
+from cvxvi.linalg.lu import lu
 from cvxvi.newton.search import Search
 from cvxvi.newton.second_order import ConeMatrix, ConicSolver
 
-Step = Callable[[Point, Array], Array]  # from a point and its v to the step in v, with the matrix kept
+Step = Callable[[Point, Array], Array]  # from a point and its v to the step in v, with fixed factors
 
-_CONE_SHIFT = 1e-10  # makes the Newton matrix regular
-_FILL = 4  # the factors' entries over the matrix's, roughly
-_MOST_WHOLE = 150  # unknowns, up to which a dense LU of the whole matrix is the faster
+
+@dataclass(frozen=True)
+class ConicStepSettings:
+    regularisation: float = 1e-10  # is added to the diagonal of K, which makes the Newton matrix regular
+    fill: int = 4  # the factors have about this many times the entries of the matrix
+    small_size: int = 150  # up to so many unknowns, one dense LU is faster than eliminating the cones
+
+
+SETTINGS = ConicStepSettings()
 
 
 def conic_step(search: Search, point: Point, v: Array, scale: Scale, damping: float) -> Step:
-    """Solve (KD + I - D) Δ = -miss, with D the derivative of the projection."""
+    """Factor the Newton matrix at v, and return the map from a point and its v to the step in v."""
     system = search.system
-    if ConicSolver.applies(system) and system.size > _MOST_WHOLE:
+    if ConicSolver.applies(system) and system.size > SETTINGS.small_size:
         return _by_elimination(search, point, v, scale, damping)
-    return _whole(search, point, v, scale)
+    return _by_whole_matrix(system, point, v, scale)
 
 
 def _by_elimination(search: Search, point: Point, v: Array, scale: Scale, damping: float) -> Step:
-    system, solver = search.system, search.conic
-    K, at, algebra = system.linearize(point.w), solver.index, solver.algebra
-    standard = solver.rotate(v[at] / scale.columns[at])
-    larger, smaller = algebra.eigenvalues(standard)
-    # The projection's slope is 1 or 0 along each eigenvector, and between the two across them.
-    along = np.concatenate([larger > 0, smaller >= 0]) * 1.0
-    across = np.where(smaller >= 0, 1.0, np.where(larger > 0, larger / (larger - smaller), 0.0))
-    give = damping + _CONE_SHIFT
-    S = ConeMatrix(solver.frame(standard), *(slope / (1 - slope + give * slope) for slope in (along, across)))
-    free = (v >= system.lower) & (v <= system.upper) & (system.lower < system.upper)
-    solve = solver.factor(K, damping * scale.metric, S, free, scale)
+    """For second-order cones: solve (K + D⁻¹ - I) Δw = -(r + v - w) for Δw = D Δv, by a Schur complement."""
+    system = search.system
+    solver = search.conic
+    K = system.linearize(point.w)
+    standard = solver.rotate(v[solver.index] / scale.columns[solver.index])
+    larger, smaller = solver.algebra.eigenvalues(standard)
+    # D has the eigenvalue 1 or 0 along each of the two spectral vectors, and a value in between across them.
+    along = np.where(np.concatenate([larger > 0, smaller >= 0]), 1.0, 0.0)
+    across = np.select([smaller >= 0, larger > 0], [1.0, larger / (larger - smaller)], default=0.0)
+    shift = damping + SETTINGS.regularisation
+
+    def eigenvalue_of_inverse(d: Array) -> Array:
+        """That of (D⁻¹ - I + shift)⁻¹, where D has the eigenvalue d."""
+        return d / (1 - d + shift * d)
+
+    S = ConeMatrix(solver.frame(standard), eigenvalue_of_inverse(along), eigenvalue_of_inverse(across))
+    is_inactive = _is_inside_box(system, v)
+    solve = solver.factor(K, damping * scale.metric, S, is_inactive, scale)
 
     def newton(point: Point, v: Array) -> Array:
-        step = solve(-point.kkt_residual - system.in_cones * scale.metric * (v - point.w))
-        pressed = point.w - (point.kkt_residual + K @ step) / scale.metric
-        return np.where(system.in_cones, pressed + (1 - give) * step - v, np.where(free, step, pressed - v))
+        step = solve(-point.kkt_residual - np.where(system.in_cones, scale.metric * (v - point.w), 0.0))
+        # The new v is w + Δw - M⁻¹r, with the metric M and the linearised residual r.
+        v_change = point.w - (point.kkt_residual + K @ step) / scale.metric - v
+        return np.select([system.in_cones, is_inactive], [v_change + (1 - shift) * step, step], v_change)
 
     return newton
 
 
-def _whole(search: Search, point: Point, v: Array, scale: Scale) -> Step:
-    system, sizes = search.system, scale.columns
-    K, D = system.linearize(point.w), _projection_slope(system, v, sizes)
-    explicit = search.linear.explicit(K)
-    eye = sp.eye_array(system.size, format="csr")
-    shifted = Jacobian(
-        mx.scaled(explicit.matrix, 1 / scale.rows, sizes) - (1 - _CONE_SHIFT) * eye,
-        [(mx.scaled(left, 1 / scale.rows), mx.scaled(right, cols=sizes)) for left, right in explicit.factors],
-    )
-    factors = [(left, mx.sparse(right @ D.matrix)) for left, right in shifted.factors]
-    for left, right in D.factors:
-        factors.append((sum((a @ (b @ left) for a, b in shifted.factors), shifted.matrix @ left), right))
-    matrix = Jacobian(shifted.matrix @ D.matrix + eye, factors)
-    if mx.prefers_dense(eye.shape, _FILL * matrix.matrix.nnz):
-        inverse = dense.dense_lu(matrix.dense())
+def _by_whole_matrix(system: System, point: Point, v: Array, scale: Scale) -> Step:
+    K = system.linearize(point.w)
+    D = _projection_derivative(system, v, scale.columns)
+    matrix = _newton_matrix(K.explicit().scaled(1 / scale.rows, scale.columns), D)
+    if mx.prefers_dense(matrix.shape, SETTINGS.fill * mx.entries(matrix.matrix).size):
+        inverse = lu(matrix.dense()).solve
     else:
-        inverse = sparse.lightly_pivoted(matrix)
+        inverse = lu(matrix, "light").solve
 
-    def product(vector: Array) -> Array:
-        moved = D @ vector
-        return K @ (sizes * moved) / scale.rows + vector - moved
+    def product(v_step: Array) -> Array:
+        w_step = D @ v_step
+        return K @ (scale.columns * w_step) / scale.rows + v_step - w_step
 
     def newton(point: Point, v: Array) -> Array:
-        miss = point.kkt_residual / scale.rows + (v - point.w) / sizes
+        rhs = -(point.kkt_residual / scale.rows + (v - point.w) / scale.columns)
         if K.J.product is not None:
-            return sizes * solver.krylov(product, inverse, -miss)
-        return sizes * solver.refined(product, inverse, -miss)[0]
+            return scale.columns * gmres(product, inverse, rhs)
+        v_step, _ = refine(product, inverse, rhs)
+        return scale.columns * v_step
 
     return newton
 
 
-def _projection_slope(system: System, v: Array, sizes: Array) -> Jacobian:
-    size = system.size
-    inside = ((v >= system.lower) & (v <= system.upper) & (system.lower < system.upper)).astype(float)
-    parts = []
+def _newton_matrix(K: Jacobian, D: Jacobian) -> Jacobian:
+    """(K + regularisation - I) D + I, in which the terms of low rank stay as factors."""
+    identity = sp.eye_array(K.shape[0], format="csr")
+    shifted = mx.sparse(K.matrix) - (1 - SETTINGS.regularisation) * identity
+    factors = [(left, mx.sparse(right @ D.matrix)) for left, right in K.factors]
+    for left, right in D.factors:
+        shifted_left = sum((U @ (V @ left) for U, V in K.factors), shifted @ left)
+        factors.append((mx.sparse(shifted_left), right))
+    return Jacobian(mx.sparse(shifted @ D.matrix + identity), factors)
+
+
+def _projection_derivative(system: System, v: Array, sizes: Array) -> Jacobian:
+    """D, in scaled variables."""
+    on_box = np.where(_is_inside_box(system, v) & ~system.in_cones, 1.0, 0.0)
+    parts = [Jacobian(mx.Gather.diagonal(on_box))]
     for cones in system.cones:
-        at = cones.index.ravel()
-        inside[at] = 0.0
-        slope, pick = (
-            cones.scaled(sizes).dual_projection_derivative((v / sizes)[cones.index]),
-            mx.sparse(mx.Gather(at, np.ones(len(at)), size)),
-        )
-        factors = [(mx.sparse(pick.T @ left), right @ pick) for left, right in slope.factors]
-        parts.append(Jacobian(mx.sparse(pick.T @ mx.sparse(slope.matrix) @ pick), factors))
-    total = Jacobian.total([Jacobian(mx.Gather(np.arange(size), inside, size)), *parts], (size, size))
+        own = cones.scaled(sizes).dual_projection_derivative(v[cones.index] / sizes[cones.index])
+        select = mx.sparse(mx.Gather.selection(cones.index.ravel(), system.size))
+        factors = [(mx.sparse(select.T @ left), right @ select) for left, right in own.factors]
+        parts.append(Jacobian(mx.sparse(select.T @ mx.sparse(own.matrix) @ select), factors))
+    total = Jacobian.total(parts, (system.size, system.size))
     return Jacobian(mx.sparse(total.matrix), total.factors)
+
+
+def _is_inside_box(system: System, v: Array) -> Array:
+    return (v >= system.lower) & (v <= system.upper) & (system.lower < system.upper)

@@ -1,75 +1,99 @@
-"""Josephy-Newton steps: each solves the whole linearised problem, as one convex program, with Clarabel.
+"""Josephy-Newton steps: each solves the whole linearised problem, here as a gap program with Clarabel.
 
-They serve small systems, and the cones that the interior-point steps do not treat. Clarabel's answer has
-about half the digits that are wanted, so semismooth steps finish it.
+They are the first choice for small systems with cones, and the last for others. Clarabel's answer has about
+half the digits that are wanted, so semismooth steps finish it.
 """
 
 from __future__ import annotations
 
-import numpy as np
-import scipy.sparse as sp
+from dataclasses import dataclass
+from typing import NamedTuple
 
-from cvxvi.autodiff.jacobian import Jacobian
+import numpy as np
+
 from cvxvi.autodiff.matrices import Array
 from cvxvi.kkt import scaling
-from cvxvi.newton.gap_program import GapProgram
 from cvxvi.kkt.scaling import Scale
-from cvxvi.kkt.system import Linearization, Point
+from cvxvi.kkt.system import Linearization, Point, System
 from cvxvi.newton import semismooth
+from cvxvi.newton.gap_program import GapProgram
 from cvxvi.newton.search import Search, damped_step
 
-_MOST_STEPS = 40  # damped steps cross several decades in that many
-_LEAST_STRAY = 1e-9  # Clarabel's own error, by which any step may stray
-_CONVERGED = 1e-4  # after a step this small, the next one would have the same target
-_STEPS_AFTER_SKETCH, _FINISHING_STEPS = 30, 12  # semismooth steps: each is far cheaper than a Josephy step
-_SKETCH_PATIENCE, _PATIENCE = 3, 2  # of those steps. From a sketch, they start farther off
+
+@dataclass(frozen=True)
+class JosephySettings:
+    max_steps: int = 40  # damped steps cross several decades in that many
+    min_step_size: float = 1e-9  # the error of the linearised problem's solution, which any step may have
+    converged_below: float = 1e-4  # after a step this small, the next linearisation would be the same
+    max_stalls: int = 1  # of full steps that cannot lead further, and do not halve the residual
+    # The semismooth steps that follow a full step. Each is far cheaper than a Josephy-Newton step.
+    finishing_steps: int = 12
+    finishing_patience: float = 2
 
 
-def sketch(search: Search, point: Point, scale: Scale) -> None:
-    """Clarabel is slow on a dense Jacobian. A diagonal in its place often gives a good enough start."""
-    system, units = search.system, scale.admissible(search.system)
-    K, sizes = system.linearize(point.w), units.columns[: system.n]
-    typical = np.sqrt(K.J.matrix**2 @ sizes**2) / sizes
-    diagonal = Jacobian(sp.diags_array(typical, format="csr"))
-    target = _target(search, Linearization(diagonal, K.G, K.kappa), point, units)
-    if target is not None and (point := system.at(target)).is_finite:
-        scale = scaling.from_point(system, point, scale)
-        semismooth.run(search, point, scale, max_steps=_STEPS_AFTER_SKETCH, patience=_SKETCH_PATIENCE)
+SETTINGS = JosephySettings()
+
+
+class Move(NamedTuple):
+    """A damped step. `size` is that of the full step, in scaled variables."""
+
+    point: Point
+    is_full: bool
+    size: float
 
 
 def run(search: Search, point: Point, scale: Scale) -> None:
-    system, stalls = search.system, 0
-    for _ in range(_MOST_STEPS):
-        K, units = system.linearize(point.w), scale.admissible(system)
-        if (target := _target(search, K, point, units)) is None:
-            return
-        step = target - point.w
-        change, move = (float(np.linalg.norm(part)) for part in (K @ step / units.rows, step / units.columns))
-        limit = max(change, min(move, 1.0), _LEAST_STRAY)
-        if (taken := damped_step(system, K, point, step, 1.0, limit, units)) is None:
-            return
-        (point, length), before = taken, search.residual
-        search.last_point = point
-        scale = scaling.from_point(system, point, scale)
-        if length == 1.0:
-            has_diverged = search.consider(point, scale).has_diverged
-            semismooth.run(search, point, scale, max_steps=_FINISHING_STEPS, patience=_PATIENCE)
-            stalls += (
-                system.is_affine or limit < _CONVERGED or has_diverged
-            ) and search.residual > before / 2
-        if search.is_finished or stalls > 1:
-            return
-
-
-def _target(search: Search, K: Linearization, point: Point, units: Scale) -> Array | None:
-    """The solution of the linearised problem, if it has one."""
+    """Take steps from the point, and offer the end of each full step to `search`."""
     system = search.system
-    if (linearized := GapProgram.at(system, K, point, units)) is None:
+    stalls = 0
+    for _ in range(SETTINGS.max_steps):
+        K = system.linearize(point.w)
+        admissible = scale.admissible(system)
+        target = _solve_linearisation(search, K, point, admissible)
+        move = None if target is None else step_towards(system, K, point, target, admissible)
+        if move is None:
+            return
+        point = search.last_point = move.point
+        scale = scaling.from_point(system, point, scale)
+        if move.is_full:
+            previous = search.residual
+            has_diverged = search.consider(point, scale).has_diverged
+            finish(search, point, scale)
+            would_repeat = system.is_affine or move.size < SETTINGS.converged_below or has_diverged
+            if would_repeat and search.residual > previous / 2:
+                stalls += 1
+        if search.is_finished or stalls > SETTINGS.max_stalls:
+            return
+
+
+def step_towards(system: System, K: Linearization, point: Point, target: Array, scale: Scale) -> Move | None:
+    """Go towards the solution of the linearised problem, as far as the linearisation holds."""
+    step = target - point.w
+    residual_change = float(np.linalg.norm(K @ step / scale.rows))
+    length = float(np.linalg.norm(step / scale.columns))
+    size = max(residual_change, min(length, 1.0), SETTINGS.min_step_size)
+    taken = damped_step(system, K, point, step, 1.0, size, scale)
+    if taken is None:
         return None
-    search.report("Josephy", float(abs(scaling.natural_residual(system, point, units)).max()))
-    answer = linearized.solve(search.clock.seconds_left)
-    if answer.infeasible and not system.is_affine:  # F may only be flat here
-        answer = linearized.regularised(point.w / units.columns).solve(search.clock.seconds_left)
+    end, share = taken
+    return Move(end, share == 1.0, size)
+
+
+def finish(search: Search, point: Point, scale: Scale) -> None:
+    """Add digits to an approximate solution by semismooth steps."""
+    semismooth.run(search, point, scale, SETTINGS.finishing_steps, SETTINGS.finishing_patience)
+
+
+def _solve_linearisation(search: Search, K: Linearization, point: Point, scale: Scale) -> Array | None:
+    """The solution of the linearised problem, if Clarabel finds one."""
+    system = search.system
+    program = GapProgram.at(system, K, point, scale)
+    if program is None:
+        return None
+    search.report("Josephy", float(abs(scaling.natural_residual(system, point, scale)).max()))
+    answer = program.solve(search.clock.seconds_left)
+    if answer.infeasible and not system.is_affine:  # F may only be flat at this point
+        answer = program.regularised(point.w / scale.columns).solve(search.clock.seconds_left)
     if answer.infeasible or not np.isfinite(answer.x).all():
         return None
-    return system.project(answer.x[: system.size] * units.columns, units.columns)
+    return system.project(answer.x[: system.size] * scale.columns, scale.columns)

@@ -8,13 +8,13 @@ import scipy.sparse as sp
 
 import cvxvi
 from cvxvi.kkt.jordan import Algebra, NesterovTodd
-from cvxvi.newton import josephy
+from cvxvi.newton import josephy, splitting
 
 
 @pytest.fixture(autouse=True)
 def without_clarabel(monkeypatch):
     monkeypatch.setattr(josephy, "run", lambda *args: None)
-    monkeypatch.setattr(josephy, "sketch", lambda *args: None)
+    monkeypatch.setattr(splitting, "run", lambda *args: None)
 
 
 def solve(problem):

@@ -1,0 +1,253 @@
+"""Douglas-Rachford splitting, for cones on which an interior-point step is too costly.
+
+A solution has 0 ∈ r(w) + N(w), where r is the KKT residual and N the normal cone of W. For a positive
+diagonal R, one iteration treats the two parts in turn (Lions and Mercier, 1979):
+
+    w = Π(v),    r(y) + R (y - (2w - v)) = 0,    v ← v + α (y - w).
+
+So it needs one projection, and one solve with K + R, whose factors serve many iterations. No matrix of a
+cone's derivative is ever formed. It converges if K is monotone, and Anderson extrapolation speeds it up.
+
+The iterations come in rounds. After each, r is linearised anew and the variables are scaled anew. Semismooth
+steps then try to finish, as far as they cost no more than the iterations did.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from cvxvi.autodiff import matrices as mx
+from cvxvi.autodiff.jacobian import Jacobian
+from cvxvi.autodiff.matrices import Array
+from cvxvi.clock import Clock
+from cvxvi.kkt import scaling
+from cvxvi.kkt.linear_solver import LinearSolver
+from cvxvi.kkt.scaling import Scale
+from cvxvi.kkt.system import Linearization, Point, System
+from cvxvi.linalg.anderson import Anderson
+from cvxvi.newton import josephy
+from cvxvi.newton.search import Search
+from cvxvi.tolerances import TINY
+
+
+@dataclass(frozen=True)
+class SplittingSettings:
+    """The error is the largest entry of the scaled natural residual. R is relative to the metric."""
+
+    relaxation: float = 1.5  # α. Any value in (0, 2) converges
+    memory: int = 10  # of the Anderson extrapolation
+    regularisation: float = 1e-10  # of its least-squares problem
+    # R on a coordinate without bounds. It is small, so that the linear solve all but meets that equation.
+    free_weight: float = 1e-4
+    # R on a cone moves halfway, in its logarithm, to |slack| / |multiplier|, kept within this factor of 1.
+    max_cone_weight: float = 1e3
+    # New factors cost time and clear the extrapolation's memory, so R must change by this factor somewhere.
+    min_weight_change: float = 2.5
+
+    # A round has this many iterations, or this share of all iterations so far if that is more.
+    min_round: int = 25
+    round_growth: float = 0.25
+    # After so many iterations, the run ends unless their second half has divided the error by `min_gain`.
+    # A sublinear rate, as on a problem with no solution, gains a factor of 2 at most.
+    min_iterations: int = 400
+    min_gain: float = 3.0
+
+    newton_below: float = 1e-2  # the error from which semismooth steps may converge
+    newton_cost: float = 10.0  # a sparse semismooth step takes about as long as this many iterations
+    check_below: float = 1e-7  # the error from which the status check may pass
+    final_share: float = 1e-2  # of the tolerance. The rounds go on to this residual while they gain
+
+    # A Jacobian with more entries, and more in each row, is costly to factor. A diagonal is tried first.
+    many_entries: int = 50_000
+    many_entries_per_row: int = 30
+    factorisation_speed: float = 100  # how much faster a dense LU's arithmetic is than a sparse product's
+    # That diagonal is this share of the Jacobian's norm, which this many power iterations estimate.
+    diagonal_share: float = 0.75
+    power_iterations: int = 4
+
+
+SETTINGS = SplittingSettings()
+
+
+def newton_step_cost(system: System) -> float:
+    """The time of a semismooth step, in iterations. The dense derivative of a semidefinite cone dominates."""
+    return SETTINGS.newton_cost + sum(cones.dense_entries() for cones in system.cones) / system.size
+
+
+def newton_steps_are_cheap(system: System) -> bool:
+    """Whether a few semismooth steps cost less than a typical run of the splitting."""
+    return newton_step_cost(system) <= 2 * SETTINGS.min_round
+
+
+def run(search: Search, point: Point, scale: Scale) -> None:
+    """Iterate from the point, and offer the points that come close to `search`."""
+    K = search.system.linearize(point.w)
+    if _is_costly_to_factor(K.J):
+        # Before giving up on products, spend about as long on them as dense factors would take.
+        patience = K.n**3 / (SETTINGS.factorisation_speed * mx.entries(K.J.matrix).size + 1)
+        min_iterations = np.clip(patience, 2 * SETTINGS.min_round, SETTINGS.min_iterations)
+        _run_rounds(search, _Splitting(search.system, point, scale, factors_J=False), int(min_iterations))
+    if not search.is_finished and K.J.product is None:
+        _run_rounds(search, _Splitting(search.system, point, scale, factors_J=True), SETTINGS.min_iterations)
+
+
+def _is_costly_to_factor(J: Jacobian) -> bool:
+    most_entries = max(SETTINGS.many_entries, SETTINGS.many_entries_per_row * J.shape[0])
+    return J.product is not None or mx.entries(J.matrix).size > most_entries
+
+
+def _run_rounds(search: Search, splitting: _Splitting, min_iterations: int) -> None:
+    """Run until a point passes or, after `min_iterations`, the error falls too slowly."""
+    system = search.system
+    history: list[tuple[int, float]] = []  # the count of iterations and the error, after each round
+    iterations = 0
+    last_newton = 0
+    while search.clock.seconds_left > 0:
+        length = max(SETTINGS.min_round, int(SETTINGS.round_growth * iterations))
+        if not splitting.run_round(length, search.clock):
+            return
+        iterations += length
+        point = search.last_point = splitting.point
+        error = float(abs(scaling.natural_residual(system, point, splitting.scale)).max())
+        search.report("splitting", error)
+        has_stalled = iterations >= min_iterations and not _has_gained(history, iterations, error)
+        history.append((iterations, error))
+
+        if error < SETTINGS.check_below or has_stalled:
+            previous = search.residual
+            search.consider(point, splitting.scale)
+            has_levelled_off = previous <= search.tol and search.residual > previous / SETTINGS.min_gain
+            if search.residual <= SETTINGS.final_share * search.tol or has_levelled_off:
+                return
+        is_newton_due = iterations - last_newton >= 2 * newton_step_cost(system)
+        if error < SETTINGS.newton_below and is_newton_due:
+            last_newton = iterations
+            josephy.finish(search, point, splitting.scale)
+            if search.is_finished:
+                return
+        if has_stalled:
+            return
+        splitting.rescale()
+
+
+def _has_gained(history: list[tuple[int, float]], iterations: int, error: float) -> bool:
+    """Whether the second half of the iterations has lowered the error enough."""
+    first_half = [old for count, old in history if count <= iterations / 2]
+    second_half = [old for count, old in history if count > iterations / 2]
+    return SETTINGS.min_gain * min([error, *second_half]) < first_half[-1]
+
+
+class _Splitting:
+    """The state of the iteration.
+
+    If `factors_J` is false, a diagonal D stands for J in the linear solve, and J - D multiplies the previous
+    y. That needs only products with J, but converges only if J is well conditioned or nearly symmetric.
+
+    Attributes:
+        point: Where r is linearised. After a round it is the last w, or the end of a damped step towards it.
+    """
+
+    def __init__(self, system: System, point: Point, scale: Scale, factors_J: bool) -> None:
+        self.point = point
+        self.scale = scale.admissible(system)
+        self._system = system
+        self._factors_J = factors_J
+        self._is_free = np.isinf(system.lower) & np.isinf(system.upper) & ~system.in_cones
+        self._weights = np.where(self._is_free, SETTINGS.free_weight, 1.0)
+        self._linear = LinearSolver()
+        self._anderson = Anderson(SETTINGS.memory, SETTINGS.regularisation)
+        # The last w, and the slack R (w - v) that is complementary to it.
+        self._w = point.w
+        self._slack = np.zeros(system.size)
+        self._factor()
+
+    def _factor(self) -> None:
+        """Factor K + R at the point, and start the iteration again from the last w and its slack."""
+        system = self._system
+        n = system.n
+        K = self._K = system.linearize(self.point.w)
+        self._R = self._weights * self.scale.metric
+        self._state = self._w - self._slack / self._R
+        squared_norm_weights = self._R / self.scale.objective
+        if not self._factors_J:
+            self._D = _dominating_diagonal(K.J, self.scale.metric[:n])
+            K = Linearization(Jacobian(mx.Gather.diagonal(self._D)), K.G, K.kappa, K.cones)
+            self._state = np.concatenate([self._state, self._w[:n]])
+            squared_norm_weights = np.concatenate([squared_norm_weights, self._D / self.scale.objective[:n]])
+        self._norm_weights = np.sqrt(squared_norm_weights)
+        self._solve = self._linear.factor(K, self._R, system.lower < system.upper, self.scale, accuracy=1.0)
+        self._anderson.reset()
+
+    def _step(self, state: Array) -> Array:
+        """The change that one iteration makes. The state is v and, unless J is factored, the last y's x."""
+        system = self._system
+        n = system.n
+        v = state[: system.size]
+        self._w = system.project(v, self.scale.columns)
+        self._slack = self._R * (self._w - v)
+        # Solve for y - point, which keeps the solve's error small near a solution.
+        rhs = self._R * (self._w - self.point.w) + self._slack - self.point.kkt_residual
+        if self._factors_J:
+            return SETTINGS.relaxation * (self.point.w + self._solve(rhs) - self._w)
+        last_x = state[system.size :]
+        x_change = last_x - self.point.x
+        rhs[:n] -= self._K.J @ x_change - self._D * x_change
+        y = self.point.w + self._solve(rhs)
+        return np.concatenate([SETTINGS.relaxation * (y - self._w), y[:n] - last_x])
+
+    def run_round(self, length: int, clock: Clock) -> bool:
+        """Iterate, and then move the point towards the last w. Return whether that was possible."""
+        last_norm = np.inf
+        plain_state = None  # the result of the last iteration, if it was then extrapolated
+        for _ in range(length):
+            if clock.seconds_left <= 0:
+                break
+            step = self._step(self._state)
+            weighted_step = self._norm_weights * step
+            norm = np.linalg.norm(weighted_step)
+            # The steps of the plain iteration never grow. An extrapolation after which they do is undone.
+            if plain_state is not None and not norm <= last_norm:
+                self._state = plain_state
+                plain_state = None
+                self._anderson.reset()
+                continue
+            if not np.isfinite(norm):
+                return False
+            last_norm = norm
+            image = self._state + step
+            self._state = self._anderson.extrapolate(image, weighted_step)
+            plain_state = None if self._state is image else image
+        moved = josephy.step_towards(self._system, self._K, self.point, self._w, self.scale)
+        if moved is None:
+            return False
+        self.point = moved.point
+        return True
+
+    def rescale(self) -> None:
+        """Scale the variables for the new point, and give each cone's slack and multiplier equal weight."""
+        system = self._system
+        scale = scaling.from_point(system, self.point, self.scale).admissible(system)
+        weights = self._weights.copy()
+        for cones in system.cones:
+            index = cones.index
+            slack = np.linalg.norm(self._slack[index] / scale.rows[index], axis=1, keepdims=True)
+            multiplier = np.linalg.norm(self._w[index] / scale.columns[index], axis=1, keepdims=True)
+            floor = (slack + multiplier) / SETTINGS.max_cone_weight + TINY
+            weights[index] = np.sqrt(weights[index] * (slack + floor) / (multiplier + floor))
+        change = abs(np.log(weights * scale.metric / self._R)).max()
+        if change > np.log(SETTINGS.min_weight_change) or not system.is_affine:
+            self.scale = scale
+            self._weights = weights
+            self._factor()
+
+
+def _dominating_diagonal(J: Jacobian, metric: Array) -> Array:
+    """A multiple of the metric that is about as large as J."""
+    root = np.sqrt(metric)
+    vector = np.random.default_rng(0).normal(size=len(metric))
+    for _ in range(SETTINGS.power_iterations):
+        vector /= np.linalg.norm(vector) + TINY
+        vector = J @ (vector / root) / root
+    return SETTINGS.diagonal_share * np.linalg.norm(vector) * metric
