@@ -21,6 +21,7 @@ from cvxvi.check.cones import cone_errors
 from cvxvi.check.term_sizes import tapes
 from cvxvi.kkt.cones import ConeGroup
 from cvxvi.kkt.system import System
+from cvxvi.linalg.equilibration import ruiz
 from cvxvi.tolerances import COMPUTED_ZERO, ROUNDING
 
 # A sum that has to vanish may miss by this share of its terms, which leaves a digit for its own rounding.
@@ -79,16 +80,18 @@ class Relaxation:
             J = J + mx.padded(part.linear, system.N, system.N)
             offset[:n] += part.constant
         G = mx.sparse(system.G.matrix)
-        kappa = mx.sparse(mx.Gather(np.arange(len(system.h)), system.kappa, len(system.h)))
+        kappa = mx.sparse(mx.Gather.diagonal(system.kappa))
         K = _without_computed_zeros(mx.sparse(sp.block_array([[J, G.T], [-G, kappa]])), offset)
         term_columns = [mx.padded(part.weights, system.size, part.weights.shape[1]) for part in enclosures]
         weight_lower, weight_upper = _recession_bounds(system)
         return Relaxation(
             matrix=mx.sparse(sp.hstack([K, *term_columns])),
             offset=offset,
-            lower=np.concatenate([system.lower, *(part.ranges[0] for part in enclosures)]),
-            upper=np.concatenate([system.upper, *(part.ranges[1] for part in enclosures)]),
-            nonzero=np.concatenate([np.zeros(system.size, bool), *(part.ranges[2] for part in enclosures)]),
+            lower=np.concatenate([system.lower, *(part.ranges.low for part in enclosures)]),
+            upper=np.concatenate([system.upper, *(part.ranges.high for part in enclosures)]),
+            nonzero=np.concatenate(
+                [np.zeros(system.size, bool), *(part.ranges.nonzero for part in enclosures)]
+            ),
             least=weight_lower,
             most=weight_upper,
             cones=system.cones,
@@ -154,14 +157,11 @@ def _without_computed_zeros(matrix: Sparse, offset: Array) -> Sparse:
     rows, cols, values = mx.triplets(matrix)
     height, width = matrix.shape
     entries = abs(values)
-    constants = abs(offset)
     if not len(values) or not entries.min() < COMPUTED_ZERO * entries.max():
         return matrix
-    for _ in range(_EQUILIBRATION_SWEEPS):
-        row_factors = np.sqrt(_largest_in_groups(entries, rows, height))
-        column_factors = np.sqrt(_largest_in_groups(entries, cols, width))
-        entries = np.where(entries > 0, entries / (row_factors[rows] * column_factors[cols]), 0.0)
-        constants = constants / np.where(row_factors > 0, row_factors, 1.0)
+    row_factors, column_factors = ruiz(matrix, _EQUILIBRATION_SWEEPS)
+    entries = entries * row_factors[rows] * column_factors[cols]
+    constants = abs(offset) * row_factors
     variable_sizes = _largest_in_groups(entries * constants[rows], cols, width)
     terms = entries * variable_sizes[cols]
     row_sizes = np.maximum(constants, _largest_in_groups(terms, rows, height))

@@ -8,8 +8,8 @@ from __future__ import annotations
 
 import numpy as np
 
+from cvxvi.autodiff import terms as tape_terms
 from cvxvi.autodiff.matrices import Array
-from cvxvi.autodiff.terms import terms_of
 from cvxvi.check.settings import SETTINGS
 from cvxvi.check.term_sizes import TermSizes, tapes
 from cvxvi.kkt.system import Linearization, Point, System
@@ -38,7 +38,7 @@ def confirmed_terms(system: System, point: Point, K: Linearization, sizes: TermS
     if is_tiny.any():
         is_tiny &= ~(abs(K.J.diagonal()) > SETTINGS.min_slope_at_underflow)
         for tape in tapes(system):
-            has_underflowed |= is_tiny & terms_of(tape).underflowed(tape, point.x)
+            has_underflowed |= is_tiny & tape_terms.underflowed(tape, point.x)
 
     # A fixed coordinate needs no check, and one on a bound needs only the sign of its residual.
     has_clear_sign = (abs(point.kkt_residual) > ROUNDING * terms)[:n] & ~is_tiny
@@ -50,7 +50,7 @@ def confirmed_terms(system: System, point: Point, K: Linearization, sizes: TermS
 def errors_against_secants(system: System, point: Point, violation: Array) -> Array:
     """The errors of the entries that read a `cvxvi.function`, with secants in place of the derivative."""
     secant_terms = SETTINGS.secant_allowance * _secant_changes(system, point) / SETTINGS.secant_step
-    is_external = terms_of(tapes(system)[0]).is_external
+    is_external = tapes(system)[0].is_external
     return np.where(is_external & (violation > 0), violation / (secant_terms + abs(point.F)), 0.0)
 
 
@@ -62,12 +62,12 @@ def _sizes_from_formula(system: System, point: Point, sizes: TermSizes) -> tuple
     """
     n = system.n
     has_formula = sizes.is_nonlinear[:n].copy()
-    summands = abs(system.p[:n]) + system.G.absolute.transposed_times(abs(point.w[system.N :]))[:n]
+    summands = abs(system.p[:n]) + (system.G.absolute.T @ abs(point.w[system.N :]))[:n]
     error_bound = summands.copy()
     for tape in tapes(system):
-        has_formula &= ~terms_of(tape).is_external
+        has_formula &= ~tape.is_external
         if has_formula.any():
-            tape_summands, tape_error_bound = terms_of(tape).sizes(tape, point.x)
+            tape_summands, tape_error_bound = tape_terms.sizes(tape, point.x)
             summands += tape_summands
             error_bound += tape_error_bound
     return has_formula, summands, error_bound
@@ -82,7 +82,7 @@ def _has_rounded_to_constant(
     if (
         is_flat.any()
     ):  # A function that is exactly constant here, as max(1 - x, 0)² at x = 2, is not in doubt.
-        is_flat &= np.any([terms_of(tape).moving(tape, point.x) for tape in tapes(system)], axis=0)
+        is_flat &= np.any([tape_terms.moving(tape, point.x) for tape in tapes(system)], axis=0)
     if is_flat.any():  # At a multiple root, a finite step changes the value.
         is_flat &= ~(_secant_changes(system, point) > rounding)
     if is_flat.any():  # At a root that is nearly zero, a step much longer than x does.

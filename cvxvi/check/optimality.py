@@ -109,7 +109,7 @@ def _gap_errors(system: System, K: Linearization, w: Array, sizes: TermSizes, vi
         return gaps
     objective_terms = np.where(is_kink, sizes.terms, 0.0)
     objective_terms[:N] = sizes.intercept[:N]
-    objective_terms[: system.n] += K.absolute.times(abs(w[: system.n]))
+    objective_terms[: system.n] += K.absolute @ abs(w[: system.n])
     objective = K.blocks.sum(abs(w) * objective_terms)
     constraint_terms = K.blocks.sum(multipliers * sizes.terms)
     denominator = denominator_cap(constraint_terms, objective, is_violated_constraint=True)

@@ -15,7 +15,6 @@ import numpy as np
 
 from cvxvi.autodiff.matrices import Array
 from cvxvi.autodiff.tape import Tape
-from cvxvi.autodiff.terms import terms_of
 from cvxvi.check.certificates import Relaxation, is_certificate
 from cvxvi.check.term_sizes import tapes
 from cvxvi.kkt.system import System
@@ -46,14 +45,14 @@ def frozen(system: System, is_moving: Array, value_of: Callable[[Tape], Array]) 
     left to interval arithmetic, because it could have a root between two samples.
     """
     F, *gradients = tapes(system)
-    is_external = terms_of(F).is_external[is_moving]
-    has_nonlinear_formula = terms_of(F).is_nonlinear[is_moving] & ~is_external
+    is_external = F.is_external[is_moving]
+    has_nonlinear_formula = F.is_nonlinear[is_moving] & ~is_external
     p = system.p.copy()
     result = system
     if is_external.any() and not has_nonlinear_formula.any():
         p[: system.n] += value_of(F)
         result = replace(result, F=system.constraints_only().F)
-    if gradients and terms_of(gradients[0]).is_nonlinear[is_moving].any():
+    if gradients and gradients[0].is_nonlinear[is_moving].any():
         p[: system.n] += value_of(gradients[0])
         result = replace(result, smooth=None)
     return None if result is system else replace(result, p=p)
@@ -81,7 +80,7 @@ def _highest_limit(system: System, tape: Tape, start: Array, direction: Array) -
     last_decade = SETTINGS.last_decade if is_moving.sum() == 1 else SETTINGS.last_decade_if_oblique
     count = (last_decade - SETTINGS.first_decade) * SETTINGS.samples_per_decade
     steps = np.logspace(SETTINGS.first_decade, last_decade, count) / abs(direction).max()
-    spreads = SETTINGS.spreads if terms_of(tape).is_external.any() else (0.0,)
+    spreads = SETTINGS.spreads if tape.is_external.any() else (0.0,)
     limits = []
     for spread in spreads:
         origin = _random_point(system, start, spread, rng)
@@ -101,7 +100,7 @@ def _highest_limit(system: System, tape: Tape, start: Array, direction: Array) -
 def _looks_monotone(system: System, start: Array) -> bool:
     """Whether ⟨F(a) - F(b), a - b⟩ >= 0 at random pairs. Only an F with a `cvxvi.function` is tested."""
     F = tapes(system)[0]
-    if not terms_of(F).is_external.any():
+    if not F.is_external.any():
         return True
     rng = np.random.default_rng(0)
     widest = max(SETTINGS.spreads)

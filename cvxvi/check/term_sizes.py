@@ -9,9 +9,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from cvxvi.autodiff import terms as tape_terms
 from cvxvi.autodiff.matrices import Array
 from cvxvi.autodiff.tape import Tape
-from cvxvi.autodiff.terms import terms_of
 from cvxvi.check.settings import SETTINGS
 from cvxvi.kkt.operator import Operator
 from cvxvi.kkt.system import Linearization, Point, System
@@ -35,8 +35,8 @@ class TermSizes:
         is_nonlinear = np.zeros(system.size, dtype=bool)
         constant = np.concatenate([system.p, system.h])
         for tape in tapes(system):
-            constant[:n] += terms_of(tape).constant(tape)
-            is_nonlinear[:n] |= terms_of(tape).is_nonlinear
+            constant[:n] += tape_terms.constant(tape)
+            is_nonlinear[:n] |= tape.is_nonlinear
         intercept = constant.copy()
         if is_nonlinear.any():
             value = point.F if point.smooth is None else point.F + point.smooth

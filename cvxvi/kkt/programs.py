@@ -11,7 +11,7 @@ import scipy.sparse as sp
 
 from cvxvi import progress
 from cvxvi.autodiff import matrices as mx
-from cvxvi.autodiff.matrices import Array, Matrix
+from cvxvi.autodiff.matrices import Array, Matrix, Operand
 from cvxvi.kkt.cones import ConeGroup
 from cvxvi.memory import require_memory
 
@@ -38,15 +38,15 @@ class Program:
     _clarabel_cones: list[object] = field(default_factory=list)
     _groups: list[ConeGroup] = field(default_factory=list)
 
-    def zero(self, matrix: Matrix, offset: Array) -> None:
+    def zero(self, matrix: Operand, offset: Array) -> None:
         """Require `matrix @ x + offset == 0`."""
         self._add(matrix, offset, [clarabel.ZeroConeT(len(offset))])
 
-    def nonneg(self, matrix: Matrix, offset: Array) -> None:
+    def nonneg(self, matrix: Operand, offset: Array) -> None:
         """Require `matrix @ x + offset >= 0`."""
         self._add(matrix, offset, [clarabel.NonnegativeConeT(len(offset))])
 
-    def conic(self, matrix: Matrix, offset: Array, cones: ConeGroup, dual: bool = False) -> None:
+    def conic(self, matrix: Operand, offset: Array, cones: ConeGroup, dual: bool = False) -> None:
         """Require that `matrix @ x + offset` lies in the cones, or in their duals."""
         standard = cones.to_standard(dual)
         self._add(mx.product(standard, matrix), standard @ offset, cones.for_clarabel())
@@ -62,11 +62,11 @@ class Program:
             coefficients = sign / np.maximum(abs(bound[index]), 1.0)
             self.nonneg(mx.Gather(index, coefficients, self.width), -coefficients * bound[index])
 
-    def identity_rows(self, index: Array) -> Matrix:
+    def identity_rows(self, index: Array) -> mx.Gather:
         """The matrix that selects these entries of x."""
-        return mx.Gather(index, np.ones(len(index)), self.width)
+        return mx.Gather.selection(index, self.width)
 
-    def _add(self, matrix: Matrix, offset: Array, clarabel_cones: list[object]) -> None:
+    def _add(self, matrix: Operand, offset: Array, clarabel_cones: list[object]) -> None:
         rows, cols, values = mx.triplets(matrix)
         self._triplets.append((rows + self._height, cols, values))
         self._offsets.append(offset)

@@ -12,7 +12,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from cvxvi.autodiff import matrices as mx
-from cvxvi.autodiff.matrices import Array, Stored
+from cvxvi.autodiff.matrices import Array, Matrix
 from cvxvi.kkt.cones import ConeGroup
 from cvxvi.kkt.programs import Answer, Program
 from cvxvi.kkt.scaling import Scale
@@ -26,7 +26,7 @@ class GapProgram:
     """The KKT residual is `K @ w + q`. All data are in scaled variables."""
 
     system: System
-    K: Stored
+    K: Matrix
     q: Array
     lower: Array
     upper: Array

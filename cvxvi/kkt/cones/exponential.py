@@ -59,7 +59,7 @@ class Exponential(NonsymmetricCone):
 
     def project(self, points: Array) -> Array:
         piece = self._projection_piece(points)
-        projection = _KEPT_ENTRIES[piece] * points
+        projection = _KEPT_ENTRIES.take(piece, axis=0) * points
         curved = np.flatnonzero(piece == _Piece.CURVED_BOUNDARY)
         projection[curved] = self._nearest_ray(points, curved).projection()
         return projection
@@ -72,7 +72,7 @@ class Exponential(NonsymmetricCone):
         return blocks
 
     def _nearest_ray(self, points: Array, rows: Array) -> _NearestRay:
-        return _NearestRay(points[rows], np.broadcast_to(self.shift, len(points))[rows])
+        return _NearestRay(points.take(rows, axis=0), np.broadcast_to(self.shift, len(points))[rows])
 
     def interior_point(self) -> Array:
         # (-1, y, 1) is inside K if y exp(-1/y) < exp(shift), and inside K* if y > shift - 1.
@@ -123,7 +123,8 @@ class _NearestRay:
 
     def __init__(self, points: Array, shift: Array) -> None:
         self._points = points
-        x, y, z = np.ascontiguousarray(points.T) / abs(points).max(axis=1, initial=TINY)
+        entries = np.ascontiguousarray(points.T)
+        x, y, z = entries / abs(entries).max(axis=0, initial=TINY)
         # Between these limits both multiples are positive.
         low = np.clip(np.where(x > 0, 1 - y / x, -np.inf), -_MAX_RATIO, _MAX_RATIO)
         high = np.clip(np.where(y > 0, x / y, np.inf), -_MAX_RATIO, _MAX_RATIO)
