@@ -1,6 +1,8 @@
-"""What one solve leaves for the next. It saves work, and no verdict reads it."""
+"""What one solve leaves for the next. It saves work, and the status check reads none of it."""
 
 from __future__ import annotations
+
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -12,39 +14,59 @@ from cvxvi.model.instance import Instance
 from cvxvi.newton.candidate import Candidate
 from cvxvi.proximal.prox import SubproblemCache
 
-# A scale is good to a factor of two or so. It is kept while no force has changed by more than this share of
-# itself, plus that share of its natural size.
-_SAME_FORCE, _SAME_FORCE_FLOOR = 0.3, 1e-3
-# A Jacobian's curvature is not looked at again while the mean move and the largest, in natural units, are
-# within these. An entry that only leaves its bound has moved by one.
-_SAME_PLACE, _FARTHEST = 0.2, 2.0
+
+@dataclass(frozen=True)
+class CacheSettings:
+    """How much may change before a cached result is computed again.
+
+    Attributes:
+        relative_change: A scaling is good only to a factor of about two, so it is kept while no entry of the
+            KKT residual at the default start has changed by more than this share of itself,
+        scaled_change: plus this share of its row's scale.
+        mean_move: A Jacobian is not searched again for negative curvature while the root mean square of the
+            scaled move in x is within this,
+        largest_move: and its largest entry is within this. An entry that just leaves its bound moves by one.
+    """
+
+    relative_change: float = 0.3
+    scaled_change: float = 1e-3
+    mean_move: float = 0.2
+    largest_move: float = 2.0
+
+
+SETTINGS = CacheSettings()
 
 
 class SolveCache:
     def __init__(self) -> None:
         self.subproblems = SubproblemCache()
         self._scale: tuple[Instance, Point, Scale] | None = None
-        self._monotone: tuple[Instance, Array] | None = None
+        self._monotone_at: tuple[Instance, Array] | None = None
 
     def data_scale(self, instance: Instance, system: System, origin: Point) -> Scale:
-        if self._scale is not None and instance.differs_only_in_offsets(self._scale[0]):
-            _, old, scale = self._scale
-            allowed = _SAME_FORCE * abs(old.kkt_residual) + _SAME_FORCE_FLOOR * scale.rows
-            if np.array_equal(origin.w, old.w) and np.all(
-                abs(origin.kkt_residual - old.kkt_residual) <= allowed
-            ):
-                return scale
-        self._scale = instance, origin, scaling.from_data(system, origin)
-        return self._scale[2]
+        """The scaling that the data suggest, given the default start `origin`."""
+        if self._scale is not None:
+            old_instance, old_origin, scale = self._scale
+            if instance.differs_only_in_offsets(old_instance) and np.array_equal(origin.w, old_origin.w):
+                old = old_origin.kkt_residual
+                allowed = SETTINGS.relative_change * abs(old) + SETTINGS.scaled_change * scale.rows
+                if np.all(abs(origin.kkt_residual - old) <= allowed):
+                    return scale
+        scale = scaling.from_data(system, origin)
+        self._scale = (instance, origin, scale)
+        return scale
 
     def note_monotone(self, instance: Instance, at: Candidate) -> None:
-        self._monotone = instance, at.point.x
+        self._monotone_at = (instance, at.point.x)
 
     def seemed_monotone(self, instance: Instance, at: Candidate) -> bool:
         """Whether F's Jacobian showed no negative curvature at about this point."""
-        if self._monotone is None or not instance.differs_only_in_offsets(self._monotone[0]):
+        if self._monotone_at is None:
             return False
-        x = at.point.x
-        moves = abs(x - self._monotone[1]) / at.scale.columns[: len(x)]
-        near = moves.max() <= _FARTHEST and np.mean(moves**2) <= _SAME_PLACE**2
-        return instance.tape.is_affine or bool(near)
+        old_instance, old_x = self._monotone_at
+        if not instance.differs_only_in_offsets(old_instance):
+            return False
+        if instance.tape.is_affine:
+            return True
+        moves = abs(at.point.x - old_x) / at.scale.columns[: len(old_x)]
+        return bool(moves.max() <= SETTINGS.largest_move and np.mean(moves**2) <= SETTINGS.mean_move**2)

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from dataclasses import dataclass
+
 import numpy as np
 
 from cvxvi.autodiff import matrices as mx
@@ -9,92 +11,131 @@ from cvxvi.autodiff.matrices import Array
 from cvxvi.check import optimality
 from cvxvi.driver.run import Run
 from cvxvi.kkt import scaling
-from cvxvi.linalg.solver import LinearSolver
+from cvxvi.kkt.linear_solver import LinearSolver
 from cvxvi.newton.candidate import Candidate
 
-_MOST_CONDITIONS, _MOST_ENTRIES, _MOST_CULPRITS = 3, 6, 8  # that a message names
-_CANCELLED = 1e-9  # a bound takes no part in a conflict if its force is below this share of its terms
-_SINGULAR = 1e-7  # a direction that changes no condition by more than this, in local units, is a null vector
-_ALONG = 1e-3  # the share of x by which a move tests that the solutions go on
-_STILL_SOLVES = 1e-5  # the residual after it: above the square of the move, and far below the move itself
+
+@dataclass(frozen=True)
+class DiagnosisSettings:
+    """What a message names, and what counts as a null vector.
+
+    Attributes:
+        most_conditions: The optimality conditions that a message names.
+        most_entries: The entries of a direction that it names.
+        most_constraints: The conflicting constraints that it names.
+        cancellation: A bound takes no part in a conflict if its weight is below this share of its terms.
+        null_tolerance: A unit move that changes no scaled condition by more than this is a null vector.
+        trial_move: The share of x by which a move along a null vector tests that the solutions go on.
+        trial_residual: The residual allowed after it: above the square of the move, and far below the move.
+    """
+
+    most_conditions: int = 3
+    most_entries: int = 6
+    most_constraints: int = 8
+    cancellation: float = 1e-9
+    null_tolerance: float = 1e-7
+    trial_move: float = 1e-3
+    trial_residual: float = 1e-5
+
+
+SETTINGS = DiagnosisSettings()
 
 
 def describe_conflict(run: Run, certificate: Array | None) -> str:
-    system, culprits = run.system, run.instance.conflict
+    """Name the constraints in a certificate that C is empty. Without one, the compiler found the conflict."""
+    names = run.instance.conflict
     if certificate is not None:
+        system = run.system
+        n = system.n
         z = certificate[system.N :]
-        push, terms = (
-            mx.matvec(system.G.T, z)[: system.n],
-            system.G.absolute.transposed_times(abs(z))[: system.n],
-        )
-        is_bounded = np.isfinite(np.where(push > 0, system.lower[: system.n], system.upper[: system.n]))
-        culprits = run.instance.culprits(z, push * (is_bounded & (abs(push) > _CANCELLED * terms)))
-    more = f"; and {len(culprits) - _MOST_CULPRITS} more" if len(culprits) > _MOST_CULPRITS else ""
-    return f"No point satisfies all of: {'; '.join(culprits[:_MOST_CULPRITS])}{more}."
+        bound_weights = mx.matvec(system.G.T, z)[:n]  # the bounds must cancel Gᵀz
+        terms = (system.G.absolute.T @ abs(z))[:n]
+        has_bound = np.isfinite(np.where(bound_weights > 0, system.lower[:n], system.upper[:n]))
+        takes_part = has_bound & (abs(bound_weights) > SETTINGS.cancellation * terms)
+        names = run.instance.culprits(z, np.where(takes_part, bound_weights, 0.0))
+    shown = names[: SETTINGS.most_constraints]
+    if len(names) > len(shown):
+        shown.append(f"and {len(names) - len(shown)} more")
+    return f"No point satisfies all of: {'; '.join(shown)}."
 
 
-def describe_direction(run: Run, x: Array) -> str:
-    x, count = x / abs(x).max(), np.count_nonzero(x)
-    largest = np.sort(np.argsort(-abs(x), kind="stable")[: min(_MOST_ENTRIES, count)])
-    entries = ", ".join(f"{run.instance.layout.name(index)}: {x[index]:+.3g}" for index in largest)
-    return f"the direction ({entries}{', ...' if count > _MOST_ENTRIES else ''})"
+def describe_direction(run: Run, direction: Array) -> str:
+    """Name the largest entries of a direction in x, normalised so that the largest is ±1."""
+    direction = direction / abs(direction).max()
+    count = int(np.count_nonzero(direction))
+    largest = np.argsort(-abs(direction), kind="stable")[: min(SETTINGS.most_entries, count)]
+    entries = [f"{run.instance.layout.name(index)}: {direction[index]:+.3g}" for index in np.sort(largest)]
+    if count > len(entries):
+        entries.append("...")
+    return f"the direction ({', '.join(entries)})"
 
 
 def describe_worst_conditions(run: Run, at: Candidate) -> str:
-    errors, point, parts = optimality.errors(run.system, at.point).relative, at.point, []
-    for index in np.argsort(-errors, kind="stable")[: min(_MOST_CONDITIONS, np.count_nonzero(errors))]:
-        name, force, value = (
-            run.instance.condition_name(int(index)),
-            point.kkt_residual[index],
-            point.w[index],
-        )
+    point = at.point
+    errors = optimality.errors(run.system, point).relative
+    count = min(SETTINGS.most_conditions, int(np.count_nonzero(errors)))
+    parts = []
+    for index in np.argsort(-errors, kind="stable")[:count]:
+        name = run.instance.condition_name(int(index))
+        value = point.w[index]
+        kkt_residual = point.kkt_residual[index]
         if index < run.system.n:
-            parts.append(f"{name} = {value:.6g} has the net force {force:.3g}")
+            parts.append(f"{name} = {value:.6g} has the marginal {kkt_residual:.3g}")
         else:
-            parts.append(f"{name} has the slack {force:.3g} and the multiplier {value:.3g}")
+            parts.append(f"{name} has the slack {kkt_residual:.3g} and the multiplier {value:.3g}")
     return f"The worst conditions: {'; '.join(parts)}." if parts else ""
 
 
 def describe_singularity(run: Run, at: Candidate) -> str:
-    move = _null_direction(run, at)
-    return "" if move is None else f"The Jacobian is singular along {describe_direction(run, move[: run.system.n])}."
+    null_vector = _null_vector(run, at)
+    if null_vector is None:
+        return ""
+    return f"The Jacobian is singular along {describe_direction(run, null_vector[: run.system.n])}."
 
 
-def _null_direction(run: Run, at: Candidate) -> Array | None:
-    """A direction that moves x and changes no binding condition to first order, by inverse iteration."""
-    system, point = run.system, at.point
-    K, free = system.linearize(point.w), ~system.active_bounds(point) & (system.lower < system.upper)
-    if system.cones or K.J.product is not None or not free.any():
+def describe_non_isolation(run: Run, at: Candidate, is_nonmonotone: bool) -> str:
+    """Say so if more solutions lie next to this one.
+
+    The test costs a factorisation. So it is made only if F is not monotone, or if an entry of F is
+    homogeneous of degree zero, as excess demand is in the prices.
+    """
+    system = run.system
+    x = at.point.x
+    K = system.linearize(at.point.w)
+    is_homogeneous = abs(K.J @ x) < SETTINGS.null_tolerance * (K.absolute @ abs(x))  # by Euler's theorem
+    if not is_nonmonotone and not is_homogeneous.any():
+        return ""
+    null_vector = _null_vector(run, at)
+    if null_vector is None:
+        return ""
+    for length in (SETTINGS.trial_move, -SETTINGS.trial_move):
+        moved = system.at(np.clip(at.point.w + length * null_vector, system.lower, system.upper))
+        if not optimality.errors(system, moved).residual < SETTINGS.trial_residual:
+            return ""
+    direction = describe_direction(run, null_vector[: system.n])
+    return (
+        f"The solution is not isolated: there are more along {direction}. If those are prices, fix one of "
+        "them as the numeraire."
+    )
+
+
+def _null_vector(run: Run, at: Candidate) -> Array | None:
+    """A direction that moves x and changes no active condition to first order, by inverse iteration."""
+    system = run.system
+    K = system.linearize(at.point.w)
+    is_free = ~system.active_bounds(at.point) & (system.lower < system.upper)
+    if system.cones or K.J.product is not None or not is_free.any():
         return None
-    scale = scaling.local(system, point, at.scale)
-    solve = LinearSolver().factor(K, np.zeros(system.size), free, scale)
+    scale = scaling.local(system, at.point, at.scale)
+    solve = LinearSolver().factor(K, np.zeros(system.size), is_free, scale)
     move = np.random.default_rng(0).uniform(1, 2, system.size)
     for _ in range(2):
         move = solve(scale.rows * move) / scale.columns
         move = move / abs(move).max()
-    is_null = abs(free * (K @ (scale.columns * move)) / scale.rows).max() < _SINGULAR
-    move = np.where(abs(move) > _SINGULAR**0.5, move, 0.0)
-    return (
-        scale.columns * move * np.sign(move[np.argmax(abs(move))])
-        if is_null and move[: system.n].any()
-        else None
-    )
-
-
-def describe_non_isolation(run: Run, at: Candidate, is_nonmonotone: bool) -> str:
-    """It costs a factorisation, so it needs a hint: F is not monotone, or an entry ignores the level of x."""
-    system, x = run.system, at.point.x
-    K = system.linearize(at.point.w)
-    if not is_nonmonotone and not np.any(abs(K.J @ x) < _SINGULAR * K.absolute.times(abs(x))):
-        return ""
-    if (move := _null_direction(run, at)) is None:
-        return ""
-    moved = (
-        system.at(np.clip(at.point.w + side * _ALONG * move, system.lower, system.upper)) for side in (1, -1)
-    )
-    if not all(optimality.errors(system, point).residual < _STILL_SOLVES for point in moved):
-        return ""
-    return (
-        f"The solution is not isolated: there are more along {describe_direction(run, move[: system.n])}. If those "
-        "are prices, fix one of them as the numeraire."
-    )
+    change = (K @ (scale.columns * move)) / scale.rows
+    if not abs(change[is_free]).max() < SETTINGS.null_tolerance:
+        return None
+    move = np.where(abs(move) > np.sqrt(SETTINGS.null_tolerance), move, 0.0)
+    if not move[: system.n].any():
+        return None
+    return scale.columns * move * np.sign(move[np.argmax(abs(move))])

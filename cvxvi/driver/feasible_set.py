@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
@@ -10,51 +11,74 @@ from cvxvi.autodiff import matrices as mx
 from cvxvi.autodiff.matrices import Array
 from cvxvi.check.certificates import Relaxation
 from cvxvi.check.cones import cone_errors
-from cvxvi.check.term_sizes import ROUNDING, held_to_constant
+from cvxvi.check.term_sizes import denominator_cap
 from cvxvi.clock import Clock
 from cvxvi.errors import StepRejected
 from cvxvi.kkt import scaling
 from cvxvi.kkt.programs import Program
 from cvxvi.kkt.scaling import Scale
 from cvxvi.model.instance import Instance
-from cvxvi.model.rows import COMPUTED_ZERO
 from cvxvi.newton import farkas
 from cvxvi.proximal.backend import Backend
 from cvxvi.proximal.distance import Distance
 from cvxvi.proximal.prox import Prox, SubproblemCache
 from cvxvi.proximal.task import Task
+from cvxvi.tolerances import COMPUTED_ZERO, ROUNDING
 
-_INSIDE = 1e-9  # the share of its terms by which a point of C may break a constraint
-_INSIDE_BY_CONSTANT = 1e-8  # and of the verdict's cap on those terms, as at the default tolerance
-# In that test, each entry counts as at least this share of its block's largest, in natural units.
-_FLOOR = 1e-3
-_REMOTE = 1e6  # in natural units. A solver that ends farther out has run off, and may have lost the data
+
+@dataclass(frozen=True)
+class FeasibleSetSettings:
+    """When a point counts as one of C.
+
+    Attributes:
+        tolerance: The share of its terms by which the point may violate a constraint.
+        capped_tolerance: And the share of the status check's cap on those terms, as at the default `tol`.
+        least_entry: In those terms, each scaled entry counts as at least this share of its block's largest.
+        largest_centre: A scaled centre with a larger entry has run off, and may have lost the data.
+    """
+
+    tolerance: float = 1e-9
+    capped_tolerance: float = 1e-8
+    least_entry: float = 1e-3
+    largest_centre: float = 1e6
+
+
+SETTINGS = FeasibleSetSettings()
 
 
 class FeasibleSet:
-    """Everything here depends on the constraints alone, so asking for it does not change a run."""
+    """C, within phi's domain. A point of it is a vector u: x and then the auxiliaries of the cone form.
+
+    Everything here depends on the constraints alone, so asking for it does not change a run.
+    """
 
     def __init__(self, instance: Instance, clock: Clock) -> None:
-        self._instance, self._system, self._clock = instance, instance.system, clock
-        self._is_hard = np.ones(len(self._system.h), dtype=bool)
-        self._is_hard[instance.kinks] = False
+        self._instance = instance
+        self._system = instance.system
+        self._clock = clock
+        self._is_constraint = np.ones(len(self._system.h), dtype=bool)  # the other rows of G are phi's kinks
+        self._is_constraint[instance.kinks] = False
 
     @cached_property
     def scale(self) -> Scale:
+        """The scaling that the constraints alone suggest."""
         return scaling.from_constraints(self._system)
 
     @cached_property
     def centre(self) -> Array | None:
-        """A point u, in the relative interior of C and of phi's domain if that can be had.
+        """A point in the relative interior if one is found, or else the point of least violation.
 
-        None if none is found.
+        None if C is proved empty, or if no point is found.
         """
-        for u in self._anchor, self._analytic_centre, lambda: self._least_violation.v:
-            if (found := u()) is not None and self.contains(found):
-                return found
-            if found is None and u == self._analytic_centre and self.certificate is not None:
-                return None
-        return None if self.certificate is not None else self._least_violation.v
+        u = self._default_point_if_interior()
+        if u is None or not self.contains(u):
+            u = self._analytic_centre()
+        if u is not None and self.contains(u):
+            return u
+        nearest = self._least_violation.v
+        if u is not None and nearest is not None and self.contains(nearest):
+            return nearest
+        return nearest if self.certificate is None else None
 
     @property
     def certificate(self) -> Array | None:
@@ -63,53 +87,58 @@ class FeasibleSet:
 
     @property
     def is_plainly_bounded(self) -> bool:
-        """Whether each side of each entry of x has a bound, or a row that the other bounds turn into one."""
-        system, N = self._system, self._system.N
-        is_open = np.isinf([system.lower[:N], system.upper[:N]])  # below, and above
+        """Whether each entry of x is bounded on each side, by a bound or by one row and the other bounds."""
+        system = self._system
+        has_lower = np.isfinite(system.lower[: system.N])
+        has_upper = np.isfinite(system.upper[: system.N])
         rows, cols, values = mx.triplets(system.G.matrix)
-        is_row, rises = self._is_hard & ~system.in_cones[N:], (values > 0).astype(int)
-        for side, holds in ((rises, is_row), (1 - rises, is_row & np.isinf(system.lower[N:]))):
-            leaks = np.bincount(rows, is_open[1 - side, cols] & (values != 0), len(is_row))
-            closes = (holds & (leaks == 0))[rows] & (values != 0)
-            is_open[side[closes], cols[closes]] = False
-        return not is_open[:, : system.n].any()
+        # A row reads a·u <= h. An equality also reads -a·u <= -h.
+        for sign, row_holds in ((1, self._is_linear), (-1, self._is_linear & self._is_equality)):
+            is_positive = sign * values > 0
+            is_negative = sign * values < 0
+            term_has_no_floor = (is_positive & ~has_lower[cols]) | (is_negative & ~has_upper[cols])
+            bounds_its_terms = row_holds & (np.bincount(rows, term_has_no_floor, len(row_holds)) == 0)
+            has_upper[cols[bounds_its_terms[rows] & is_positive]] = True
+            has_lower[cols[bounds_its_terms[rows] & is_negative]] = True
+        return bool((has_lower & has_upper)[: system.n].all())
 
     def contains(self, u: Array) -> bool:
-        system, N = self._system, self._system.N
-        if not self._is_hard.any():
+        """Whether a point within the bounds meets the other constraints, to the tolerance."""
+        if not self._is_constraint.any():
             return True
+        system = self._system
+        N = system.N
         slacks = system.h - mx.matvec(system.G.matrix, u)
-        is_equality = np.isinf(system.lower[N:])
-        excess = np.where(is_equality, abs(slacks), -slacks) * (self._is_hard & ~system.in_cones[N:])
-        terms = abs(system.h) + system.G.absolute.times(abs(u))
-        most = _INSIDE_BY_CONSTANT * held_to_constant(terms, abs(system.h), is_broken_row=True)
-        are_in_cones = (np.array_equal(c.project(own := slacks[c.index - N]), own) for c in system.cones)
-        if np.all(excess <= np.minimum(_INSIDE * terms, most)) and all(are_in_cones):
+        violations = np.where(self._is_linear, np.where(self._is_equality, abs(slacks), -slacks), 0.0)
+        terms = abs(system.h) + system.G.absolute @ abs(u)
+        cap = SETTINGS.capped_tolerance * denominator_cap(terms, abs(system.h), True)
+        if np.all(violations <= np.minimum(SETTINGS.tolerance * terms, cap)) and self._are_in_cones(slacks):
             return True
+
+        # A constraint whose terms all vanish at the point needs a floor under them, which costs a scaling.
         sizes = self.scale.columns[:N]
         largest = np.minimum(self.scale.blocks.max(abs(u) / sizes, slice(N))[:N], 1.0)
-        floor = system.G.absolute.times(_FLOOR * largest * sizes + COMPUTED_ZERO / _INSIDE)
-        terms += floor
-        if np.any(excess > most + _INSIDE * floor):
+        least_entries = SETTINGS.least_entry * largest * sizes + COMPUTED_ZERO / SETTINGS.tolerance
+        floor = system.G.absolute @ least_entries
+        if np.any(violations > cap + SETTINGS.tolerance * floor):
             return False
+        terms += floor
         for cones in system.cones:
-            at = cones.index - N
-            excess[at] = terms[at] * cone_errors(
-                cones, 0 * slacks[at], slacks[at], cones.admissible_bound(terms[at])
-            )
-        return bool(np.all(excess <= _INSIDE * terms))
+            rows = cones.index - N
+            units = cones.admissible_bound(terms[rows])
+            violations[rows] = terms[rows] * cone_errors(cones, np.zeros(rows.shape), slacks[rows], units)
+        return bool(np.all(violations <= SETTINGS.tolerance * terms))
 
     def nearest(self, x: Array) -> Array | None:
         """The u whose x is the Euclidean projection onto C, or None if it is not found."""
-        system, n = self._system, self._system.n
+        system = self._system
+        n = system.n
         clipped = np.clip(x, system.lower[:n], system.upper[:n])
-        if (
-            system.N == n
-            and (not self._is_hard.any() or np.array_equal(x, clipped))
-            and self.contains(clipped)
-        ):
+        if system.N == n and not self._is_constraint.any():
             return clipped
-        prox = Prox(self._instance, Backend.choose(None, None), self._cache, self._clock)
+        if system.N == n and np.array_equal(x, clipped) and self.contains(clipped):
+            return clipped
+        prox = Prox(self._instance, Backend.choose(None, None), self._subproblems, self._clock)
         metric = np.full(n, np.median(self.scale.metric[:n]))
         task = Task(x, np.zeros(n), 1.0, Distance.euclidean(prox.polyhedron, metric), phi=False)
         try:
@@ -118,46 +147,73 @@ class FeasibleSet:
             return None
 
     @cached_property
-    def _cache(self) -> SubproblemCache:
+    def _subproblems(self) -> SubproblemCache:
         return SubproblemCache()
 
-    def _anchor(self) -> Array | None:
-        system, N = self._system, self._system.N
-        u = system.default_point()[:N]
-        slacks = system.h - system.G.matrix @ u
-        is_inside = np.where(np.isinf(system.lower[N:]), slacks == 0, slacks > 0)
-        return u if not system.cones and is_inside[self._is_hard].all() else None
+    @cached_property
+    def _is_linear(self) -> Array:
+        """The rows of G that are linear constraints, as opposed to kinks and rows of cones."""
+        return self._is_constraint & ~self._system.in_cones[self._system.N :]
+
+    @cached_property
+    def _is_equality(self) -> Array:
+        """Among those, the rows whose multiplier is free."""
+        return np.isinf(self._system.lower[self._system.N :])
+
+    def _are_in_cones(self, slacks: Array) -> bool:
+        for cones in self._system.cones:
+            own = slacks[cones.index - self._system.N]
+            if not np.array_equal(cones.project(own), own):
+                return False
+        return True
+
+    def _default_point_if_interior(self) -> Array | None:
+        system = self._system
+        if system.cones:
+            return None
+        u = system.default_point()[: system.N]
+        slacks = system.h - mx.matvec(system.G.matrix, u)
+        is_interior = np.where(self._is_equality, slacks == 0, slacks > 0)
+        return u if is_interior[self._is_constraint].all() else None
 
     def _analytic_centre(self) -> Array | None:
-        """With no objective, an interior-point solver ends near the centre."""
-        system, N, scale = self._system, self._system.N, self.scale
-        sizes, units = scale.columns[:N], scale.rows[N:]
-        G, h = mx.scaled(mx.sparse(system.G.matrix), -1 / units, sizes), system.h / units
-        is_row, is_equality = self._is_hard & ~system.in_cones[N:], np.isinf(system.lower[N:])
+        """With no objective, an interior-point solver ends near the analytic centre."""
+        system = self._system
+        N = system.N
+        sizes = self.scale.columns[:N]
+        row_sizes = self.scale.rows[N:]
+        # The scaled slacks are A v + b, for the scaled point v.
+        A = mx.scaled(mx.sparse(system.G.matrix), -1 / row_sizes, sizes)
+        b = system.h / row_sizes
+        equalities = self._is_linear & self._is_equality
+        inequalities = self._is_linear & ~self._is_equality
         program = Program(N)
-        program.zero(G[is_row & is_equality], h[is_row & is_equality])
-        program.nonneg(G[is_row & ~is_equality], h[is_row & ~is_equality])
+        program.zero(A[equalities], b[equalities])
+        program.nonneg(A[inequalities], b[inequalities])
         for cones in system.cones:
-            at = cones.index.ravel() - N
-            program.conic(G[at], h[at], cones.scaled(scale.columns))
+            rows = cones.index.ravel() - N
+            program.conic(A[rows], b[rows], cones.scaled(self.scale.columns))
         program.box(system.lower[:N] / sizes, system.upper[:N] / sizes)
         answer = program.solve(seconds=self._clock.seconds_left)
-        if answer.infeasible or not abs(answer.x).max() < _REMOTE:
+        if answer.infeasible or not abs(answer.x).max() < SETTINGS.largest_centre:
             return None
         return np.clip(answer.x * sizes, system.lower[:N], system.upper[:N])
 
     @cached_property
     def _least_violation(self) -> farkas.LeastViolation:
-        relaxation = Relaxation.of_constraints(self._system)
-        found = farkas.find_certificate(relaxation, self._clock)
-        if found.weights is not None and found.v is not None and self._is_noise(found.weights, found.v):
+        found = farkas.find_certificate(Relaxation.of_constraints(self._system), self._clock)
+        if found.weights is None or found.v is None:
+            return found
+        if self._is_rounding_error(found.weights, found.v):
             return farkas.LeastViolation(None, found.v)
         return found
 
-    def _is_noise(self, weights: Array, u: Array) -> bool:
-        """Whether the constraints conflict only in the last digits of the data, which nobody means."""
-        system, z = self._system, weights[self._system.N :]
-        shortfall = z @ (mx.matvec(system.G.matrix, u) - system.h)
-        sizes = self.scale.columns[: system.N]
-        typical = self.scale.blocks.max(abs(u) / sizes, slice(system.N))[: system.N] * sizes
-        return bool(shortfall <= abs(z) @ system.G.absolute.times(ROUNDING * typical + COMPUTED_ZERO))
+    def _is_rounding_error(self, weights: Array, u: Array) -> bool:
+        """Whether the constraints conflict only in the last digits of the data."""
+        system = self._system
+        N = system.N
+        z = weights[N:]
+        violation = z @ (mx.matvec(system.G.matrix, u) - system.h)
+        sizes = self.scale.columns[:N]
+        typical_entries = self.scale.blocks.max(abs(u) / sizes, slice(N))[:N] * sizes
+        return bool(violation <= abs(z) @ (system.G.absolute @ (ROUNDING * typical_entries + COMPUTED_ZERO)))

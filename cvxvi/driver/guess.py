@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from typing import Any
 
 import cvxpy as cp
 import numpy as np
@@ -16,32 +15,60 @@ from cvxvi.driver.start import Guess
 from cvxvi.errors import ModelError
 from cvxvi.model.layout import Layout, checked
 
-_UNMOVED = 1e-12  # a start this near the last solution differs by rounding, so its multipliers still serve
+_SAME_START = 1e-12  # a start this near the last solution differs by rounding, so its multipliers still serve
 
 
 def read_guess(
-    layout: Layout, keys: list[cp.Variable], x0: Any, warm_start: bool, last: Array | None
+    layout: Layout, keys: list[cp.Variable], x0: object, warm_start: bool, last: Array | None
 ) -> Guess:
-    """`last` is the last solution with its multipliers. Without `warm_start`, only x0 counts."""
-    x, last = np.full(layout.n, np.nan), last if warm_start else None
-    if last is not None:
-        x[:] = last[: layout.n]
-    for block in layout.blocks if warm_start else ():
+    """Gather what is known of the start.
+
+    Args:
+        layout: Where each variable lives in x.
+        keys: The variables that the user paired with F.
+        x0: The user's argument.
+        warm_start: Whether the variables' values and the last solution count.
+        last: The last solution w, with its multipliers.
+    """
+    x = np.full(layout.n, np.nan)
+    if warm_start:
+        if last is not None:
+            x[:] = last[: layout.n]
+        _read_variables(layout, x)
+    if x0 is not None:
+        _read_x0(layout, keys, x0, x)
+    if warm_start and last is not None and np.all(abs(x - last[: layout.n]) <= _SAME_START * abs(x)):
+        return Guess(x, last[layout.n :])
+    return Guess(x)
+
+
+def _read_variables(layout: Layout, x: Array) -> None:
+    """Write to x the value of each variable that has a finite one."""
+    for block in layout.blocks:
         value = leaf_value(block.variable)
-        if value is not None and np.isfinite(packed := block.pack(value)).all():
-            x[block.span] = packed
-    if x0 is not None and not isinstance(x0, Mapping):
+        if value is None:
+            continue
+        entries = block.pack(value)
+        if np.isfinite(entries).all():
+            x[block.span] = entries
+
+
+def _read_x0(layout: Layout, keys: list[cp.Variable], x0: object, x: Array) -> None:
+    """Write to x the entries that x0 gives."""
+    if not isinstance(x0, Mapping):
         if len(keys) > 1:
             raise ModelError("x0 must be {variable: value}, since F has several keys.")
         x0 = {layout.blocks[0].variable: x0}
-    for key, value in (x0 or {}).items():
-        if (piece := entries_of(key)) is None or piece[0] not in layout:
+    for key, given in x0.items():
+        piece = entries_of(key)
+        if piece is None or piece[0] not in layout:
             raise ModelError(f"x0 names {show(key)}, which is not a variable of this problem.")
-        block, value = layout[piece[0]], checked(key, value, "x0")
-        if key is block.variable:
+        variable, entries = piece
+        block = layout[variable]
+        value = checked(key, given, "x0")
+        if key is variable:
             x[block.span] = block.pack(value)
         else:
-            indices, shares = (part[piece[1]] for part in block.holders())
-            x[indices[shares > 0]] = value.ravel(order="F")[shares > 0]
-    resumes = last is not None and bool(np.all(abs(x - last[: layout.n]) <= _UNMOVED * abs(x)))
-    return Guess(x, last[layout.n :] if last is not None and resumes else None)
+            indices, shares = block.holders()
+            is_stored = shares[entries] > 0  # a sparse or diagonal variable does not store its zeros
+            x[indices[entries][is_stored]] = value.ravel(order="F")[is_stored]

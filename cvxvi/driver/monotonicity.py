@@ -1,4 +1,4 @@
-"""Evidence that F is not monotone: two points at which ⟨F(a) - F(b), a - b⟩ is negative beyond doubt."""
+"""Evidence that F is not monotone: two points at which ⟨F(a) - F(b), a - b⟩ < 0 by more than rounding."""
 
 from __future__ import annotations
 
@@ -15,62 +15,96 @@ from cvxvi.driver.run import Run
 from cvxvi.kkt import curvature
 from cvxvi.newton.candidate import Candidate
 
-# The share of the terms that rounding in F, and a tolerance on the constraints, may account for.
-_DOUBT = 1e-7
-_LENGTHS = (1e-2, 1e-4)  # of a pair's distance from the point, in natural units. A bend may be local
-_INWARD = (0.0, 0.05, 0.5)  # shares of the way to the centre of C, where a pair has more room
-_SHARES = np.geomspace(1e-18, 1, 120)  # of a segment. An adaptive step grows geometrically, and so do these
-_MOST_NAMES = 4
+
+@dataclass(frozen=True)
+class MonotonicitySettings:
+    """Where pairs of points are tried.
+
+    Attributes:
+        margin: The share of its terms that rounding in F, and the tolerance of C, may put into the product.
+        distances: Of a pair from the point, in scaled variables. The curvature may be negative only nearby.
+        inward_shares: Of the way to the centre of C, where a pair has more room.
+        segment_points: The points on the segment that the method has travelled. They are spaced
+            geometrically, as an adaptive step grows,
+        first_share: from this share of its length.
+        most_entries: The entries of a pair that a message names.
+    """
+
+    margin: float = 1e-7
+    distances: tuple[float, ...] = (1e-2, 1e-4)
+    inward_shares: tuple[float, ...] = (0.0, 0.05, 0.5)
+    segment_points: int = 120
+    first_share: float = 1e-18
+    most_entries: int = 4
+
+
+SETTINGS = MonotonicitySettings()
 
 
 @dataclass(frozen=True)
 class Evidence:
-    """A mistake is a bend that right models rarely have: in a player's own cost, or a bounded variable's own
-    F.
+    """A sentence for the user.
+
+    `suggests_wrong_sign` marks what correct models rarely have: a cost that is concave in its player's own
+    variables, or a bounded variable whose own entry of F decreases in it.
     """
 
     text: str
-    suggests_wrong_sign: bool
+    suggests_wrong_sign: bool = False
 
 
 def evidence_near(run: Run, at: Candidate) -> Evidence | None:
-    """Look where F's Jacobian at the point suggests a pair."""
+    """Try a pair along a direction in which F's Jacobian at the point has negative curvature."""
     if run.cache.seemed_monotone(run.instance, at):
         return None
     J = run.system.F.jacobian(at.point.x)
-    if (mistake := (_own_slope if run.instance.players is None else _own_cost)(run, at, J)) is not None:
-        return Evidence(mistake, suggests_wrong_sign=True)
-    if (direction := curvature.negative_direction(run.system, J, at.scale)) is None:
+    if run.instance.players is None:
+        wrong_sign = _describe_decreasing_entry(run, at, J)
+    else:
+        wrong_sign = _describe_concave_cost(run, at, J, run.instance.players)
+    if wrong_sign is not None:
+        return Evidence(wrong_sign, suggests_wrong_sign=True)
+    direction = curvature.negative_direction(run.system, J, at.scale)
+    if direction is None:
         run.cache.note_monotone(run.instance, at)
         return None
-    if run.instance.is_rewritten:  # a pair would be one of hidden variables
-        return Evidence("The conditions of this model need not be monotone.", suggests_wrong_sign=False)
+    if run.instance.is_rewritten:  # a pair would name hidden variables
+        return Evidence("The conditions of this model need not be monotone.")
     pair = _pair_in_C(run, at, direction)
-    return None if pair is None else Evidence(f"F is not monotone: {pair}.", suggests_wrong_sign=False)
+    return None if pair is None else Evidence(f"F is not monotone: {pair}.")
 
 
-def evidence_along_run(run: Run, at: Candidate, last: Array) -> Evidence | None:
-    """Look between neighbours on the segment from the method's first iterate to its last."""
-    if (first := run.start.in_C) is None or run.F.jacobian_cost > 1 or run.instance.is_rewritten:
+def evidence_along_run(run: Run, at: Candidate, last_x: Array) -> Evidence | None:
+    """Try neighbouring points on the segment from the method's first iterate to its last."""
+    if run.start.in_C is None or run.F.jacobian_cost > 1 or run.instance.is_rewritten:
         return None
-    shares = (0.0, 1.0) if run.F.is_affine else _SHARES
-    points = (first[: len(last)] + share * (last - first[: len(last)]) for share in shares)
+    first_x = run.start.in_C[: len(last_x)]
+    shares = [0.0, 1.0] if run.F.is_affine else np.geomspace(SETTINGS.first_share, 1, SETTINGS.segment_points)
+    points = (first_x + share * (last_x - first_x) for share in shares)
     for a, b in itertools.pairwise(points):
         run.clock.check()
-        if (pair := _violation(run, at, a, b)) is not None:
-            return Evidence(f"F is not monotone: {pair}.", suggests_wrong_sign=False)
+        pair = _describe_violation(run, at, a, b)
+        if pair is not None:
+            return Evidence(f"F is not monotone: {pair}.")
     return None
 
 
-def _own_slope(run: Run, at: Candidate, J: Jacobian) -> str | None:
-    system, n = run.system, run.system.n
-    lower, upper = system.lower[:n], system.upper[:n]
-    slopes = (
-        J.diagonal() / at.scale.metric[:n] * ((np.isfinite(lower) | np.isfinite(upper)) & (lower < upper))
-    )
-    if J.product is not None or not slopes[worst := int(np.argmin(slopes))] < -_DOUBT:
+def _describe_decreasing_entry(run: Run, at: Candidate, J: Jacobian) -> str | None:
+    """Look for a variable with a bound whose diagonal entry of the Jacobian is negative."""
+    if J.product is not None:
         return None
-    if (pair := _pair_in_box(run, at, at.scale.columns[:n] * (np.arange(n) == worst))) is None:
+    n = run.system.n
+    lower = run.system.lower[:n]
+    upper = run.system.upper[:n]
+    is_bounded = (np.isfinite(lower) | np.isfinite(upper)) & (lower < upper)
+    slopes = np.where(is_bounded, J.diagonal() / at.scale.metric[:n], 0.0)
+    worst = int(np.argmin(slopes))
+    if not slopes[worst] < -SETTINGS.margin:
+        return None
+    direction = np.zeros(n)
+    direction[worst] = at.scale.columns[worst]
+    pair = _pair_within_bounds(run, at, direction)
+    if pair is None:
         return None
     return (
         f"The entry of F for {run.instance.layout.name(worst)} falls as that variable rises: {pair}. "
@@ -78,82 +112,101 @@ def _own_slope(run: Run, at: Candidate, J: Jacobian) -> str | None:
     )
 
 
-def _own_cost(run: Run, at: Candidate, J: Jacobian) -> str | None:
-    assert run.instance.players is not None
-    owners = np.full(run.system.n, -1)
-    for player, own in enumerate(run.instance.players):
-        owners[own] = player
-    if J.product is not None or not run.instance.players:
+def _describe_concave_cost(run: Run, at: Candidate, J: Jacobian, players: list[Array]) -> str | None:
+    """Look for negative curvature in the Hessian of a player's cost in its own variables."""
+    if J.product is not None or not players:
         return None
-    hessians = _own_blocks(J.with_rows_scaled(1.0 * (owners >= 0)), owners)
-    if (direction := curvature.negative_direction(run.system, hessians, at.scale)) is None:
+    n = run.system.n
+    owners = np.full(n, -1)
+    for player, own_indices in enumerate(players):
+        owners[own_indices] = player
+    hessians = _diagonal_blocks(J.scaled(rows=np.where(owners >= 0, 1.0, 0.0)), owners)
+    direction = curvature.negative_direction(run.system, hessians, at.scale)
+    if direction is None:
         return None
-    leader = int(np.argmax(abs(direction / at.scale.columns[: len(owners)])))
-    if (pair := _pair_in_box(run, at, direction * (owners == owners[leader]))) is None:
+    largest = int(np.argmax(abs(direction / at.scale.columns[:n])))
+    pair = _pair_within_bounds(run, at, np.where(owners == owners[largest], direction, 0.0))
+    if pair is None:
         return None
     return (
-        f"The cost of the player of {run.instance.layout.name(leader)} curves down in its own variables: "
+        f"The cost of the player of {run.instance.layout.name(largest)} curves down in its own variables: "
         f"{pair}. The point may be only stationary. Check that it is a cost and not a profit."
     )
 
 
-def _own_blocks(J: Jacobian, owners: Array) -> Jacobian:
-    """The Hessians of the players' costs in their own variables."""
+def _diagonal_blocks(J: Jacobian, owners: Array) -> Jacobian:
+    """The entries of J whose row and column have the same owner. An owner of -1 is nobody."""
     rows, cols, values = mx.triplets(J.matrix)
-    own, factors = owners[rows] == owners[cols], []
-    for left, right in J.factors:  # give each player a copy of each shared total
-        (i, r, a), (s, j, b), players = mx.triplets(left), mx.triplets(right), owners.max() + 2
-        keys = np.concatenate(
-            [r.astype(int) * players + owners[i] + 1, s.astype(int) * players + owners[j] + 1]
-        )
-        kept, copies = np.unique(keys, return_inverse=True)
-        shape = len(owners), len(kept)
-        factors.append(
-            (
-                sp.csr_array((a, (i, copies[: len(i)])), shape),
-                sp.csr_array((b, (copies[len(i) :], j)), shape[::-1]),
-            )
-        )
-    return Jacobian(mx.from_triplets(rows[own], cols[own], values[own], J.matrix.shape), factors)
+    is_own = owners[rows] == owners[cols]
+    matrix = mx.from_triplets(rows[is_own], cols[is_own], values[is_own], J.shape)
+    owner_count = owners.max() + 2
+    factors = []
+    for U, V in J.factors:
+        # Each term of rank one in UV is split into one term for each owner.
+        u_rows, u_terms, u_values = mx.triplets(U)
+        v_terms, v_cols, v_values = mx.triplets(V)
+        u_keys = u_terms.astype(int) * owner_count + owners[u_rows] + 1
+        v_keys = v_terms.astype(int) * owner_count + owners[v_cols] + 1
+        keys, new_terms = np.unique(np.concatenate([u_keys, v_keys]), return_inverse=True)
+        new_U = sp.csr_array((u_values, (u_rows, new_terms[: len(u_keys)])), (len(owners), len(keys)))
+        new_V = sp.csr_array((v_values, (new_terms[len(u_keys) :], v_cols)), (len(keys), len(owners)))
+        factors.append((new_U, new_V))
+    return Jacobian(matrix, factors)
 
 
-def _pair_in_box(run: Run, at: Candidate, direction: Array) -> str | None:
-    for length in _LENGTHS:
-        a, b = (at.point.x + side * length * direction for side in (1, -1))
-        if (text := _violation(run, at, a, b)) is not None:
-            return text
+def _pair_within_bounds(run: Run, at: Candidate, direction: Array) -> str | None:
+    x = at.point.x
+    for distance in SETTINGS.distances:
+        pair = _describe_violation(run, at, x + distance * direction, x - distance * direction)
+        if pair is not None:
+            return pair
     return None
 
 
 def _pair_in_C(run: Run, at: Candidate, direction: Array) -> str | None:
-    x, n = at.point.x, len(direction)
     if not len(run.instance.rows.h) and run.instance.cone is None:
-        return _pair_in_box(run, at, direction)
-    for inward in _INWARD:
-        if inward and run.feasible_set.centre is None:
-            break
-        base = (
-            x + inward * (run.feasible_set.centre[:n] - x)
-            if inward and run.feasible_set.centre is not None
-            else x
-        )
-        a, b = (run.feasible_set.nearest(base + side * _LENGTHS[0] * direction) for side in (1, -1))
-        if a is not None and b is not None and (text := _violation(run, at, a[:n], b[:n])) is not None:
-            return text
+        return _pair_within_bounds(run, at, direction)
+    feasible_set = run.feasible_set
+    n = len(direction)
+    move = SETTINGS.distances[0] * direction
+    for share in SETTINGS.inward_shares:
+        middle = at.point.x
+        if share > 0:
+            if feasible_set.centre is None:
+                return None
+            middle = middle + share * (feasible_set.centre[:n] - middle)
+        a = feasible_set.nearest(middle + move)
+        b = feasible_set.nearest(middle - move)
+        pair = None if a is None or b is None else _describe_violation(run, at, a[:n], b[:n])
+        if pair is not None:
+            return pair
     return None
 
 
-def _violation(run: Run, at: Candidate, a: Array, b: Array) -> str | None:
-    lower, upper = run.system.lower[: len(a)], run.system.upper[: len(a)]
-    a, b = np.clip(a, lower, upper), np.clip(b, lower, upper)
-    Fa, Fb, move = run.F(a), run.F(b), a - b
-    terms = run.system.linearize(at.point.w).absolute.times(abs(a) + abs(b)) + abs(Fa) + abs(Fb)
+def _describe_violation(run: Run, at: Candidate, a: Array, b: Array) -> str | None:
+    """State the inequality if the two points, moved within their bounds, violate monotonicity."""
+    n = len(a)
+    a = np.clip(a, run.system.lower[:n], run.system.upper[:n])
+    b = np.clip(b, run.system.lower[:n], run.system.upper[:n])
+    Fa = run.F(a)
+    Fb = run.F(b)
+    move = a - b
     product = float((Fa - Fb) @ move)
-    if not product < -_DOUBT * (terms @ abs(move) + abs(Fa - Fb) @ ((abs(a) + abs(b)) * (move != 0))):
+
+    # The product's error has one part from the terms of F, and one from those of a - b.
+    x_terms = abs(a) + abs(b)
+    F_terms = run.system.linearize(at.point.w).absolute @ x_terms + abs(Fa) + abs(Fb)
+    product_terms = F_terms @ abs(move) + abs(Fa - Fb) @ np.where(move != 0, x_terms, 0.0)
+    if not product < -SETTINGS.margin * product_terms:
         return None
-    shown = np.sort(
-        np.argsort(-abs(move / at.scale.columns[: len(a)]))[: min(_MOST_NAMES, np.count_nonzero(move))]
-    )
-    more = ", ..." if np.count_nonzero(move) > _MOST_NAMES else ""
-    first, second = (", ".join(f"{run.instance.layout.name(i)}: {x[i]:.6g}" for i in shown) for x in (a, b))
-    return f"⟨F(a) - F(b), a - b⟩ = {product:.3g} < 0 at a = ({first}{more}) and b = ({second}{more})"
+
+    moved = int(np.count_nonzero(move))
+    shown = np.sort(np.argsort(-abs(move / at.scale.columns[:n]))[: min(SETTINGS.most_entries, moved)])
+
+    def describe(x: Array) -> str:
+        entries = [f"{run.instance.layout.name(index)}: {x[index]:.6g}" for index in shown]
+        if moved > len(entries):
+            entries.append("...")
+        return ", ".join(entries)
+
+    return f"⟨F(a) - F(b), a - b⟩ = {product:.3g} < 0 at a = ({describe(a)}) and b = ({describe(b)})"

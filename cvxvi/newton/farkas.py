@@ -88,7 +88,9 @@ def _system_of(relaxation: Relaxation) -> System:
 def _without_open_ends(relaxation: Relaxation, system: System, scale: Scale) -> System:
     """Move each bound at zero inward, for the terms that never reach it."""
     margins = np.zeros(system.size)
-    margins[: system.n] = np.where(relaxation.nonzero, SETTINGS.open_end_margin * scale.columns[: system.n], 0)
+    margins[: system.n] = np.where(
+        relaxation.nonzero, SETTINGS.open_end_margin * scale.columns[: system.n], 0
+    )
     lower = np.where(system.lower == 0, margins, system.lower)
     upper = np.where(system.upper == 0, -margins, system.upper)
     return replace(system, lower=np.minimum(lower, upper), upper=upper)

@@ -316,6 +316,6 @@ def test_a_budget_spares_the_search_for_a_ray(constraints, is_bounded):
 @pytest.mark.parametrize(("lead", "is_inside"), [(1, True), (2, False)])
 def test_a_point_does_not_enter_C_by_being_huge(lead, is_inside):
     x = cp.Variable(2)
-    region = FeasibleSet(cvxvi.Problem({x: x}, constraints=[x[0] - x[1] <= 1])._instance(), Clock())
+    feasible_set = FeasibleSet(cvxvi.Problem({x: x}, constraints=[x[0] - x[1] <= 1])._instance(), Clock())
     with np.errstate(all="ignore"):  # as in a run
-        assert region.contains(np.array([1e9 + lead, 1e9])) == is_inside
+        assert feasible_set.contains(np.array([1e9 + lead, 1e9])) == is_inside

@@ -10,7 +10,7 @@ import cvxvi
 from cvxvi import Problem
 from cvxvi.linalg import matching
 
-TOLERATE_BENDS = pytest.mark.filterwarnings("ignore::cvxvi.NonMonotoneWarning")
+IGNORE_NONMONOTONE = pytest.mark.filterwarnings("ignore::cvxvi.NonMonotoneWarning")
 FEW_STEPS = 12
 SETS = {
     "free": lambda x, at: [],
@@ -22,29 +22,31 @@ SETS = {
 }
 
 
-def many_roots(region, seed):
+def many_roots(feasible_set, seed):
     """Each entry of F has the roots 1, 2 and 3, and any choice of them solves the problem."""
     rng, x = np.random.default_rng(seed), cp.Variable(4)
     at = rng.integers(1, 4, 4).astype(float)
     cubic = cp.multiply(cp.multiply(x - 1, x - 2), x - 3)
     F = (np.eye(4) + 0.1 * rng.normal(size=(4, 4))) @ cubic
-    return Problem({x: F}, constraints=SETS[region](x, at)), x, at, rng
+    return Problem({x: F}, constraints=SETS[feasible_set](x, at)), x, at, rng
 
 
-@TOLERATE_BENDS
+@IGNORE_NONMONOTONE
 @pytest.mark.parametrize("seed", range(4))
-@pytest.mark.parametrize("region", SETS)
-def test_a_start_that_solves_comes_back(region, seed):
-    problem, x, at, _ = many_roots(region, seed)
+@pytest.mark.parametrize("feasible_set", SETS)
+def test_a_start_that_solves_the_problem_is_returned(feasible_set, seed):
+    problem, x, at, _ = many_roots(feasible_set, seed)
     assert problem.solve(x0=at).status == "optimal"
     np.testing.assert_allclose(x.value, at, rtol=1e-9)
 
 
-@TOLERATE_BENDS
+@IGNORE_NONMONOTONE
 @pytest.mark.parametrize("seed", range(4))
-@pytest.mark.parametrize("region", [name for name in SETS if name != "tight row"])  # that one is not regular
-def test_a_start_near_a_solution_leads_to_it(region, seed):
-    problem, x, at, rng = many_roots(region, seed)
+@pytest.mark.parametrize(
+    "feasible_set", [name for name in SETS if name != "tight row"]
+)  # that one is not regular
+def test_a_start_near_a_solution_leads_to_it(feasible_set, seed):
+    problem, x, at, rng = many_roots(feasible_set, seed)
     result = problem.solve(x0=at + 0.01 * rng.normal(size=4))
     assert result.status == "optimal" and result.newton_steps <= FEW_STEPS
     np.testing.assert_allclose(x.value, at, rtol=1e-8)
@@ -60,16 +62,16 @@ def test_each_equilibrium_of_a_coordination_game_is_kept_without_a_warning(play)
 
 
 @pytest.mark.parametrize("n", [10, 149, 151, 600])
-@pytest.mark.parametrize("bend", [0, 0.1])
-def test_equations_pair_with_variables_in_any_order(n, bend):
+@pytest.mark.parametrize("cubic_weight", [0, 0.1])
+def test_equations_pair_with_variables_in_any_order(n, cubic_weight):
     rng, x = np.random.default_rng(n), cp.Variable(n)
     chain = (np.eye(n) + 0.4 * np.eye(n, k=1))[rng.permutation(n)] * rng.choice([-1, 1], (n, 1))
     at = rng.uniform(1, 2, n)
-    assert Problem(chain @ (x - at + bend * (x**3 - at**3))).solve().status == "optimal"
+    assert Problem(chain @ (x - at + cubic_weight * (x**3 - at**3))).solve().status == "optimal"
     np.testing.assert_allclose(x.value, at, rtol=1e-8)
 
 
-def test_economies_solve_from_their_benchmarks_and_most_from_nowhere():
+def test_economies_solve_from_their_benchmarks_and_most_with_no_start():
     models = [model for seed in range(40) if (model := economies.economy(seed)).unknowns < 400]
     warm, cold = ([economies.attempt(m, is_warm, max_iters=1) for m in models] for is_warm in (True, False))
     assert {(found.grade, found.warned) for found in warm} == {("right", False)}
@@ -78,7 +80,7 @@ def test_economies_solve_from_their_benchmarks_and_most_from_nowhere():
     assert "false" not in grades and grades.count("right") >= 0.9 * len(models) > 10
 
 
-@TOLERATE_BENDS
+@IGNORE_NONMONOTONE
 @pytest.mark.parametrize("money", [1e-6, 1e-3, 1, 1e3])
 def test_steep_demand_needs_no_start(money):
     price = cp.Variable(nonneg=True)
@@ -87,7 +89,7 @@ def test_steep_demand_needs_no_start(money):
 
 
 @pytest.mark.parametrize("seed", [2791, 4719, 4727])
-def test_signs_lead_home_where_newton_steps_chase_a_tail(seed):
+def test_signs_find_the_root_where_newton_steps_follow_a_tail(seed):
     assert planted.grade(planted.trial("bystander", seed), max_iters=1) == ("right", "optimal")
 
 
