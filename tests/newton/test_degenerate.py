@@ -106,7 +106,7 @@ def test_a_remote_point_does_not_fill_an_empty_set(seed):
 
 
 def test_a_ray_beside_an_empty_set_is_not_unbounded_however_remote_the_centre(monkeypatch):
-    monkeypatch.setattr(feasible_set, "_REMOTE", np.inf)
+    monkeypatch.setattr(feasible_set, "SETTINGS", feasible_set.FeasibleSetSettings(largest_centre=np.inf))
     rng = np.random.default_rng(173)
     n = int(rng.choice([3, 8, 13, 20]))
     A = rng.integers(-3, 4, (int(rng.integers(1, n)), n)) * 1.0
