@@ -9,6 +9,7 @@ import cvxpy as cp
 
 from cvxvi.adapter import tree
 from cvxvi.adapter.casting import as_expression
+from cvxvi.adapter.signs import known_signs
 from cvxvi.atoms.base import EvaluatedAtom
 
 
@@ -22,7 +23,10 @@ class Given(EvaluatedAtom):
         return self.args[0].shape
 
     def sign_from_args(self) -> tuple[bool, bool]:
-        return self.args[0].is_nonneg(), self.args[0].is_nonpos()
+        return known_signs(self.args[0])
+
+    def bounds_from_args(self) -> tuple[Any, Any]:
+        return self.args[0].get_bounds()
 
     def is_constant(self) -> bool:
         return True

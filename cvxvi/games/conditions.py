@@ -58,7 +58,6 @@ def conditions(players: list[Player], cover: Ownership, constraints: list[cp.Con
     splitter = Splitter(Reach(movers), extension)
     parts = [splitter(index, player, costs[index]) for index, player in enumerate(players)]
     lagrangians, rough = [terms for terms, _ in parts], [term for _, term in parts if term is not None]
-    domains = splitter.domains([_total(terms) for terms in lagrangians])
     if steered is None:
         owners = np.concatenate(list(cover.owners.values()))
         totals = [_total(terms) for terms in lagrangians]
@@ -72,7 +71,7 @@ def conditions(players: list[Player], cover: Ownership, constraints: list[cp.Con
     indirect = holders(costs) if steered is None else {id(cost) for cost in costs}
     direct = [index for index, cost in enumerate(costs) if id(cost) not in indirect]
     return Conditions(
-        Declaration(F | extension.F, _total(rough), [constraints, domains], is_derived=True), states, direct
+        Declaration(F | extension.F, _total(rough), constraints, is_derived=True, costs=[p.cost for p in players]), states, direct
     )
 
 

@@ -27,7 +27,7 @@ from cvxvi.games.replies import Found, Reply
 from cvxvi.games.states import States
 from cvxvi.model.declaration import bad_number
 from cvxvi.model.keys import Ownership
-from cvxvi.model.membership import KNOWN, breaches
+from cvxvi.model.membership import can_test, violated_entries
 from cvxvi.problem import Problem
 
 _FEASIBLE = 1e-6  # values that break a constraint by a smaller share may be a solver's answer
@@ -129,8 +129,8 @@ def _check_feasible(
     for constraint in constraints:
         sides = [as_array(values[id(side)]) for side in tree.children(constraint)]
         margins = [_FEASIBLE * (size + abs(np.nan_to_num(side, posinf=0, neginf=0))) for side in sides]
-        if isinstance(constraint, KNOWN):
-            is_broken = breaches(constraint, sides, margins).any()
+        if can_test(constraint):
+            is_broken = violated_entries(constraint, sides, margins).any()
         else:
             with deep_recursion([constraint]):
                 is_broken = np.max(constraint.violation()) > max(np.max(margin) for margin in margins)

@@ -49,6 +49,10 @@ class Game(Problem):
     def _deviations(self) -> Deviations:
         return Deviations(self, self._players, self._cover, self._conditions.states)
 
+    @property
+    def constraints(self) -> list[cp.Constraint]:
+        return [*self._declaration.constraints, *self._reformulation.domain_bounds]
+
     def deviation_gains(self) -> dict[Any, float]:
         """How much each player could improve its objective by moving alone, at the variables' values.
 

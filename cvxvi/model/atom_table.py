@@ -216,6 +216,7 @@ ATOMS: dict[str, AtomRecord | Callable[[Any], AtomRecord]] = {
     # This package's atoms that are not functions of each entry.
     "Function": _function_record,
     "Given": _formula(rules.given, SMOOTH, domains.everywhere),
+    "EvaluatedAtSlack": _formula(rules.evaluated_at_slack, SMOOTH, domains.everywhere),
     "Frozen": _formula(primitive("frozen"), SMOOTH, domains.everywhere),
     "Gradient": _formula(rules.gradient, SMOOTH, domains.everywhere),
     "PseudoGradient": _formula(rules.pseudogradient, SMOOTH, domains.everywhere),

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 import cvxpy as cp
@@ -32,18 +32,40 @@ class Declaration:
     """`variables` lists the keys of F and then the auxiliary variables. `visible` leaves out hidden ones.
 
     An F that `is_derived` is made of expressions whose data have been checked.
+
+    Attributes:
+        costs: The costs as the user wrote them, which must be defined at an answer. They are the argument
+            `costs` if F `is_derived`, and otherwise those whose gradients stand in F.
+        imposed_by_F: The constraints that F already imposes, each with the hidden variable that is its
+            multiplier. They need not be convex.
+        read_duals: The constraints' dual variables that the model reads. They are taken as given.
     """
 
-    def __init__(self, F: Any, phi: Any, constraints: Any, is_derived: bool = False) -> None:
+    def __init__(
+        self,
+        F: Any,
+        phi: Any,
+        constraints: Any,
+        is_derived: bool = False,
+        *,
+        costs: Sequence[cp.Expression] = (),
+        imposed_by_F: Sequence[tuple[cp.Constraint, HiddenVariable]] = (),
+    ) -> None:
+        self.imposed_by_F = list(imposed_by_F)
         self.phi = as_scalar(0 if phi is None else phi, "phi")
         self.constraints = as_constraints(constraints)
         if found := [node for node in tree.walk([self.phi]) if tree.is_a(node, tree.indicator)]:
             self.constraints += as_constraints([node.args for node in found])
             self.phi = substitute(self.phi, {id(node): cp.Constant(0.0) for node in found})
         nodes = tree.walk([self.phi, *self.constraints])
-        others = [node for node in nodes if tree.is_a(node, cp.Variable)]
-        self.has_given = any(map(is_given, nodes))
-        self.F = _as_mapping(F, others)
+        duals = dual_ids(self.constraints)
+        others = [node for node in nodes if tree.is_a(node, cp.Variable) and id(node) not in duals]
+        self.F = _as_mapping(F, others, duals)
+        in_F = tree.walk(self.F.values())
+        self.read_duals = list({id(node): node for node in [*in_F, *nodes] if id(node) in duals}.values())
+        self.has_given = bool(self.read_duals) or any(map(is_given, nodes))
+        derivatives = [] if is_derived else [node for node in in_F if tree.is_a(node, tree.Derivative)]
+        self.costs = [*costs, *(cost for derivative in derivatives for cost in derivative.costs)]
         keys = {id(variable) for variable in self.F}
         self.variables = [*self.F, *(variable for variable in others if id(variable) not in keys)]
         self.visible = [variable for variable in self.variables if not tree.is_a(variable, HiddenVariable)]
@@ -54,8 +76,8 @@ class Declaration:
                     f"The variable {loose[0].name()} stands only inside given, so nothing determines it. "
                     "Give it an entry of F or a player, or make it a Parameter."
                 )
-        in_F = tree.walk(self.F.values())
-        if strays := [node for node in in_F if tree.is_a(node, cp.Variable) and id(node) not in keys]:
+        readable = keys | duals
+        if strays := [node for node in in_F if tree.is_a(node, cp.Variable) and id(node) not in readable]:
             if isinstance(strays[0], HiddenVariable):
                 raise ModelError(
                     "F comes from a game whose conditions have multipliers of their own, so it cannot stand "
@@ -64,7 +86,8 @@ class Declaration:
             reader = next(v for v, f in self.F.items() if any(v is strays[0] for v in tree.variables([f])))
             raise ModelError(
                 f"F[{reader.name()}] = {show(self.F[reader])} reads the variable {strays[0].name()}, which "
-                "is not a key of F. Give it an entry, even if that is 0, or make it a Parameter."
+                "is not a key of F. Give it an entry, even if that is 0, or make it a Parameter. If it is a "
+                "constraint's dual, list that constraint."
             )
         for variable in self.variables:
             _check_variable(variable)
@@ -86,15 +109,23 @@ class Declaration:
                     f"phi = {show(self.phi)} is not convex by the DCP rules. Move a smooth term that breaks "
                     "them into F, with cvxvi.grad."
                 )
+        imposed = {id(constraint) for constraint, _ in self.imposed_by_F}
         for constraint in [*self.constraints, *self.attributes]:
             check_data(constraint, "The constraint", seen, finite=not is_affine(constraint, kinds))
-            if not is_affine(constraint, kinds):
+            if not is_affine(constraint, kinds) and id(constraint) not in imposed:
                 with deep_recursion([constraint]):
                     if isinstance(constraint, cp.FiniteSet) or not constraint.is_dcp():
                         raise ModelError(
                             f"The constraint {show(constraint)} is not convex by the DCP rules. If a factor "
-                            "in it is taken as fixed, as a price is in a budget, wrap it in cvxvi.given."
+                            "in it is taken as fixed, as a price is in a budget, wrap it in cvxvi.given. "
+                            "Non-convex inequalities are not supported, and a nonlinear equality only where "
+                            "it defines a state of a game."
                         )
+
+
+def dual_ids(constraints: Iterable[cp.Constraint]) -> set[int]:
+    """The ids of the constraints' dual variables."""
+    return {id(dual) for constraint in constraints for dual in constraint.dual_variables}
 
 
 def as_constraints(constraints: Any) -> list[cp.Constraint]:
@@ -116,11 +147,12 @@ def as_constraints(constraints: Any) -> list[cp.Constraint]:
     return list(found.values())
 
 
-def _as_mapping(F: Any, others: list[cp.Variable]) -> dict[cp.Variable, cp.Expression]:
+def _as_mapping(F: Any, others: list[cp.Variable], duals: set[int]) -> dict[cp.Variable, cp.Expression]:
     if not isinstance(F, Mapping):
         _refuse_comparisons(F, "F")
         F = F if _is_plain_callable(F) else as_expression(F, "F")
-        candidates = ([] if _is_plain_callable(F) else tree.variables([F])) or others
+        read = [] if _is_plain_callable(F) else tree.variables([F])
+        candidates = [variable for variable in read if id(variable) not in duals] or others
         if len(candidates) != 1:
             names = ", ".join(variable.name() for variable in candidates[:_MOST_NAMES]) or "none"
             raise ModelError(

@@ -1,8 +1,6 @@
-"""Whether given values meet a CVXPY constraint, in plain NumPy. CVXPY solves a problem to tell for some."""
+"""Tests in NumPy whether values satisfy a CVXPY constraint. For some cones, CVXPY solves a problem to tell."""
 
 from __future__ import annotations
-
-from typing import Any
 
 import cvxpy as cp
 import numpy as np
@@ -10,62 +8,70 @@ from scipy.special import rel_entr
 
 from cvxvi.adapter.tree import PSD, Equality, Inequality
 from cvxvi.autodiff.matrices import Array
+from cvxvi.model.hidden import ENTRYWISE_CONSTRAINTS
 
-KNOWN = (
-    Inequality,
-    Equality,
-    cp.NonNeg,
-    cp.NonPos,
-    cp.Zero,
-    cp.SOC,
-    PSD,
-    cp.ExpCone,
-    cp.PowCone3D,
-    cp.PowConeND,
-)
+_CONES = (cp.SOC, PSD, cp.ExpCone, cp.PowCone3D, cp.PowConeND)
 
 
-def breaches(constraint: Any, sides: list[Array], margins: list[Array]) -> Array:
-    """For each entry or cone, whether it is broken even with each side moved by up to its margin.
+def can_test(constraint: cp.Constraint) -> bool:
+    """Whether `violated_entries` knows this kind of constraint."""
+    return isinstance(constraint, (*ENTRYWISE_CONSTRAINTS, *_CONES))
 
-    `sides` are the values of the constraint's children. A NaN among them breaks it.
+
+def violated_entries(constraint: cp.Constraint, sides: list[Array], margins: list[Array]) -> Array:
+    """For each entry or cone, whether it is violated even when each side may move by its margin.
+
+    `sides` holds the values of the constraint's children. A NaN among them is a violation.
     """
     if isinstance(constraint, Inequality | Equality):
         excess = sides[0] - sides[1]
-        excess = abs(excess) if isinstance(constraint, Equality) else excess
-        is_undefined = np.isnan(excess) & (sides[0] != sides[1])
+        if isinstance(constraint, Equality):
+            excess = abs(excess)
+        is_undefined = np.isnan(excess) & (sides[0] != sides[1])  # Equal infinities satisfy it.
         return np.asarray((excess >= margins[0] + margins[1]) | is_undefined)
-    # A margin is NaN where an infinite one met a zero coefficient.
+    # A margin is NaN where an infinite one was multiplied by a zero coefficient.
     margins = [np.where(np.isnan(margin), np.inf, margin) for margin in margins]
-    highs = [side + margin for side, margin in zip(sides, margins, strict=True)]
-    lows = [side - margin for side, margin in zip(sides, margins, strict=True)]
-    least = [np.maximum(abs(side) - margin, 0.0) for side, margin in zip(sides, margins, strict=True)]
-    if isinstance(constraint, cp.NonNeg):
-        holds = (highs[0] >= 0) | (sides[0] >= 0)
-    elif isinstance(constraint, cp.NonPos):
-        holds = (lows[0] <= 0) | (sides[0] <= 0)
-    elif isinstance(constraint, cp.Zero):
-        holds = least[0] == 0
-    elif isinstance(constraint, cp.SOC):
-        holds = np.linalg.norm(np.atleast_1d(least[1]), axis=constraint.axis) <= highs[0]
-    elif isinstance(constraint, cp.ExpCone):  # y exp(x / y) <= z, at the y within reach that suits it best
-        y = np.clip(highs[2] / np.e, np.maximum(lows[1], 0.0), highs[1])
-        holds = (lows[0] <= -rel_entr(y, highs[2])) | (np.isinf(highs[2]) & (highs[1] >= 0))
-    elif isinstance(constraint, cp.PowCone3D):
-        x, y, alpha = highs[0], highs[1], sides[3]
-        holds = x**alpha * y ** (1 - alpha) >= least[2]
-    elif isinstance(constraint, cp.PowConeND):
-        holds = np.prod(highs[0] ** sides[2], axis=constraint.axis) >= least[1]
-    else:
-        holds = _is_semidefinite(sides[0], margins[0])
-    return np.asarray(~holds)
+    return np.asarray(~_can_be_in_cone(constraint, sides, margins))
 
 
-def _is_semidefinite(matrix: Array, margin: Array) -> Array:
-    """After the margins of each row are added to the diagonal, which is then scaled to ones."""
-    matrix, margin = ((part + np.swapaxes(part, -1, -2)) / 2 for part in (matrix, margin))
+def _can_be_in_cone(cone: cp.Constraint, sides: list[Array], margins: list[Array]) -> Array:
+    """Test the most favourable values within the margins."""
+    highest = [side + margin for side, margin in zip(sides, margins, strict=True)]
+    lowest = [side - margin for side, margin in zip(sides, margins, strict=True)]
+    least_size = [np.maximum(abs(side) - margin, 0.0) for side, margin in zip(sides, margins, strict=True)]
+    if isinstance(cone, cp.NonNeg):
+        return (highest[0] >= 0) | (sides[0] >= 0)
+    if isinstance(cone, cp.NonPos):
+        return (lowest[0] <= 0) | (sides[0] <= 0)
+    if isinstance(cone, cp.Zero):
+        return least_size[0] == 0
+    if isinstance(cone, cp.SOC):
+        return np.linalg.norm(np.atleast_1d(least_size[1]), axis=cone.axis) <= highest[0]
+    if isinstance(cone, cp.ExpCone):
+        # y exp(x / y) <= z says x <= y log(z / y), and the right side is largest at y = z / e.
+        x = lowest[0]
+        z = highest[2]
+        y = np.clip(z / np.e, np.maximum(lowest[1], 0.0), highest[1])
+        return (x <= -rel_entr(y, z)) | (np.isinf(z) & (highest[1] >= 0))
+    if isinstance(cone, cp.PowCone3D):
+        alpha = sides[3]
+        return highest[0] ** alpha * highest[1] ** (1 - alpha) >= least_size[2]
+    if isinstance(cone, cp.PowConeND):
+        alpha = sides[2]
+        return np.prod(highest[0] ** alpha, axis=cone.axis) >= least_size[1]
+    return _can_be_semidefinite(sides[0], margins[0])
+
+
+def _can_be_semidefinite(matrix: Array, margin: Array) -> Array:
+    """Add each row's margins to the diagonal, scale the diagonal to ones, and test the least eigenvalue."""
+    matrix = _symmetric_part(matrix)
+    margin = _symmetric_part(margin)
     if not (np.isfinite(matrix).all() and np.isfinite(margin).all()):
         return np.asarray(not np.isnan(matrix).any())
     matrix = matrix + np.eye(matrix.shape[-1]) * margin.sum(axis=-1, keepdims=True)
     roots = np.sqrt(abs(np.diagonal(matrix, axis1=-2, axis2=-1)))
     return np.linalg.eigvalsh(matrix / roots[..., :, None] / roots[..., None, :])[..., 0] >= 0
+
+
+def _symmetric_part(matrix: Array) -> Array:
+    return (matrix + np.swapaxes(matrix, -1, -2)) / 2

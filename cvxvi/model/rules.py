@@ -126,6 +126,14 @@ def given(lowering: Lowering, atom: tree.Atom) -> Value:
     return lowering.graph.add("identity", atom.size, [lowering.operand(atom.args[0])], is_given=True)
 
 
+def evaluated_at_slack(lowering: Lowering, atom: tree.Atom) -> Value:
+    """s + (g - given(g)). Each part is a node of its own, so the difference is exactly zero."""
+    graph = lowering.graph
+    g = graph.add("identity", atom.size, [lowering.operand(atom.args[0])])
+    given_g = graph.add("identity", atom.size, [g], is_given=True)
+    return lowering.operand(atom.args[1]) + graph.add("identity", atom.size, [g - given_g])
+
+
 def gradient(lowering: Lowering, atom: Gradient) -> Value:
     return lowering.gradient(lowering.operand(atom.costs[0]), atom.targets[0])
 

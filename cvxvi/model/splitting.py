@@ -1,51 +1,62 @@
-"""Splits an expression into two that add up to it."""
+"""Splits an expression into two parts that add up to it."""
 
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import cvxpy as cp
 import numpy as np
 
 from cvxvi.adapter import tree
-from cvxvi.adapter.copying import copy_node
 from cvxvi.adapter.kinds import is_linear
+from cvxvi.adapter.rewriting import Rewriter, with_children
 
-Test = Callable[[Any], bool]
+NodeTest = Callable[[Any], bool]
 
 
-def split(root: cp.Expression, is_marked: Test, is_fixed: Test) -> tuple[Any, Any]:
-    """The sum of the terms that are not marked, and that of the rest. None stands for no term.
+class Parts(NamedTuple):
+    """Two expressions that add up to a third. None stands for a sum with no terms."""
 
-    A node that holds a marked one is marked. Linear operations distribute over the two parts, down to the
-    terms that are one or the other. A product is linear when a factor `is_fixed`.
+    unmarked: cp.Expression | None
+    marked: cp.Expression | None
+
+
+def split(root: cp.Expression, is_marked: NodeTest, is_fixed: NodeTest) -> Parts:
+    """Separate the marked terms of an expression from the others.
+
+    Linear operations distribute over the two parts. So with `abs` marked, 2 (x + |x|) gives 2x and 2|x|.
+
+    Args:
+        root: The expression.
+        is_marked: Accepts the marked nodes, and every node above one.
+        is_fixed: Accepts the factors that count as constants, so that a product with one is linear.
     """
 
-    def summands(node: Any) -> list[Any]:
+    def summands(node: cp.Expression) -> list[cp.Expression]:
         if not is_marked(node) or not is_linear(node, is_fixed):
             return []
-        return [arg for arg in node.args if not (tree.is_product(node) and is_fixed(arg))]
+        if tree.is_product(node):
+            return [factor for factor in node.args if not is_fixed(factor)]
+        return node.args
 
-    parts: dict[int, tuple[Any, Any]] = {}
-    for node in tree.walk([root], below=summands):
-        if not (args := summands(node)):
-            parts[id(node)] = (None, node) if is_marked(node) else (node, None)
-            continue
-        first, second = ({id(arg): parts[id(arg)][side] for arg in args} for side in (0, 1))
-        parts[id(node)] = _over(node, first), _over(node, second)
-    return parts[id(root)]
+    def distribute(node: cp.Expression, parts: list[Parts]) -> Parts:
+        if not parts:
+            return Parts(None, node) if is_marked(node) else Parts(node, None)
+        keys = [id(summand) for summand in summands(node)]
+        unmarked = {key: part.unmarked for key, part in zip(keys, parts, strict=True)}
+        marked = {key: part.marked for key, part in zip(keys, parts, strict=True)}
+        return Parts(_apply(node, unmarked), _apply(node, marked))
+
+    return Rewriter(distribute, below=summands)(root)
 
 
-def _over(node: Any, swaps: dict[int, Any]) -> Any:
-    if all(part is None for part in swaps.values()):
+def _apply(linear: cp.Expression, summands: dict[int, cp.Expression | None]) -> cp.Expression | None:
+    """The linear operation, with the children that have these ids replaced. None stands for zero."""
+    if all(summand is None for summand in summands.values()):
         return None
-    children = tree.children(node)
-    parts = [swaps.get(id(child), child) for child in children]
-    if all(part is child for part, child in zip(parts, children, strict=True)):
-        return node
-    zeros = (
-        cp.Constant(np.zeros(child.shape)) if part is None else part
-        for part, child in zip(parts, children, strict=True)
-    )
-    return copy_node(node, list(zeros))
+    children = []
+    for child in tree.children(linear):
+        replacement = summands.get(id(child), child)
+        children.append(cp.Constant(np.zeros(child.shape)) if replacement is None else replacement)
+    return with_children(linear, children)

@@ -1,0 +1,61 @@
+"""Which entries of a node's value depend on which entries of its children."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import cvxpy as cp
+import numpy as np
+
+from cvxvi.adapter import tree
+from cvxvi.adapter.entries import is_selection, labels, selected
+from cvxvi.autodiff.matrices import Array
+
+_ENTRYWISE = {
+    "AddExpression", "NegExpression", "multiply", "DivExpression", "Promote", "broadcast_to", "nonneg_wrap",
+    "nonpos_wrap", "symmetric_wrap", "Total", "Given", "GeneralPower", "Arctan",
+}  # fmt: skip
+_STACKS = {"Hstack", "Vstack", "Concatenate"}
+_REDUCTIONS = {
+    "Sum", "Prod", "max", "min", "norm1", "norm_inf", "Pnorm", "log_sum_exp", "GeoMean", "sum_largest",
+    "quad_over_lin",
+}  # fmt: skip
+
+
+class Dependence(NamedTuple):
+    """Entry `outputs[k]` of a node reads entry `inputs[k]` of a child. Entries are counted by columns."""
+
+    outputs: Array
+    inputs: Array
+
+
+def dependences(node: cp.Expression) -> list[Dependence | None]:
+    """One for each of `tree.children(node)`. None says that any entry may read any entry of that child."""
+    children = tree.children(node)
+    name = tree.atom_name(node)
+    if is_selection(node):
+        return [Dependence(np.arange(node.size), selected(node))]
+    if name in _ENTRYWISE or tree.is_a(node, tree.Elementwise):
+        return [_broadcast(child.shape, node.shape) for child in children]
+    if name in _STACKS and isinstance(node, tree.Atom):
+        return list(_stacked(node))
+    found: list[Dependence | None] = [None] * len(children)
+    if name in _REDUCTIONS and isinstance(node, tree.Atom) and node.size > 1:
+        groups = tree.reduction_groups(node)
+        found[0] = Dependence(np.tile(np.arange(node.size), len(groups)), groups.ravel())
+    return found
+
+
+def _broadcast(shape: tuple[int, ...], target: tuple[int, ...]) -> Dependence:
+    inputs = labels(shape).ravel(order="F")
+    if len(inputs) < labels(target).size:
+        inputs = np.broadcast_to(labels(shape), target).ravel(order="F")
+    return Dependence(np.arange(len(inputs)), inputs)
+
+
+def _stacked(stack: tree.Atom) -> list[Dependence]:
+    """Stacking distinct labels shows where each entry of each argument goes."""
+    starts = np.cumsum([0] + [arg.size for arg in stack.args])
+    labelled = [labels(arg.shape) + start for arg, start in zip(stack.args, starts, strict=False)]
+    destinations = np.argsort(np.ravel(stack.numeric(labelled), order="F"))
+    return [Dependence(part, np.arange(len(part))) for part in np.split(destinations, starts[1:-1])]
