@@ -215,7 +215,7 @@ class Value:
         return len(self.offset)
 
     def _for_copying(self, copies: Callable[[], Array], height: int) -> Value:
-        """The value, as an identity node if copying row i `copies()[i]` times, into `height` rows, fills in."""
+        """The value, as an identity node if `copies()[i]` copies of each row i, in `height` rows, fill in."""
         matrices = [term.coef for term in self.terms if not term.is_diagonal]
         width = sum(matrix.shape[1] for matrix in matrices)
         if height * width <= STORAGE.small_size:
@@ -233,7 +233,7 @@ class Value:
         return self
 
     def for_readers(self, count: int) -> Value:
-        """The value, as an identity node if a copy of its coefficients for each of `count` readers fills in."""
+        """The value, as an identity node if copying its coefficients for `count` readers would fill in."""
         stored = sum(mx.entries(term.coef).size for term in self.terms)
         fills_in = count * stored > STORAGE.fill_ratio * (stored + count * len(self))
         return self.graph.apply("identity", self) if fills_in and self.graph.factored else self

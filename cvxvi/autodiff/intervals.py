@@ -19,7 +19,7 @@ _MAX_FILL = 1e7  # the entries that multiplying out a shared total may add
 
 
 class Interval(NamedTuple):
-    """The intervals [low, high]. `nonzero` marks those in which zero is not attained, though it may be an end."""
+    """The intervals [low, high]. `nonzero` marks those that exclude zero, though it may be an end."""
 
     low: Array
     high: Array

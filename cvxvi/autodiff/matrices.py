@@ -10,7 +10,7 @@ import functools
 import operator
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import TypeAlias, TypeVar
+from typing import TypeAlias, TypeVar, cast
 
 import numpy as np
 import scipy.sparse as sp
@@ -91,7 +91,7 @@ def sparse(matrix: Operand | sp.sparray) -> Sparse:
         index_type = _index_type(matrix.shape)
         row_starts = np.arange(len(matrix.cols) + 1, dtype=index_type)
         return sp.csr_array((matrix.coef, matrix.cols.astype(index_type), row_starts), shape=matrix.shape)
-    return sp.csr_array(matrix)
+    return sp.csr_array(cast(Matrix, matrix))  # the stubs do not know that any sparse array is accepted
 
 
 def _index_type(shape: tuple[int, int]) -> type[np.signedinteger]:
@@ -180,6 +180,12 @@ def ranges(starts: Array, counts: Array) -> Array:
     return np.repeat(starts - (ends - counts), counts) + np.arange(length)
 
 
+def distinct(integers: Array) -> Array:
+    """The distinct values in order. `np.unique` gives the same, but its hashing is many times slower."""
+    ordered = np.sort(integers)
+    return np.concatenate([ordered[:1], ordered[1:][ordered[1:] != ordered[:-1]]])
+
+
 def equal(first: Matrix | sp.sparray, second: Matrix | sp.sparray) -> bool:
     """Whether two arrays hold the same numbers, and are both dense or both sparse."""
     if sp.issparse(first) != sp.issparse(second):
@@ -188,7 +194,7 @@ def equal(first: Matrix | sp.sparray, second: Matrix | sp.sparray) -> bool:
         return np.array_equal(np.asarray(first), np.asarray(second))
     left = sparse(first)
     right = sparse(second)
-    return left.shape == right.shape and not sparse(left != right).nnz
+    return left.shape == right.shape and not cast(Sparse, left != right).nnz
 
 
 # Arithmetic
@@ -284,7 +290,7 @@ def total(parts: Sequence[Kind], shape: tuple[int, int]) -> Kind | Matrix:
         return parts[0]
     if not parts:
         return np.zeros(shape) if prefers_dense(shape, 0) else sp.csr_array(shape)
-    dense_parts = [part for part in parts if isinstance(part, np.ndarray)]
+    dense_parts: list[Array] = [part for part in parts if isinstance(part, np.ndarray)]
     if not dense_parts and sum(entries(part).size for part in parts) > len(parts) * STORAGE.large_size:
         return best_format(functools.reduce(operator.add, map(sparse, parts)))  # with no list of triplets
     other_entries = [triplets(part) for part in parts if not isinstance(part, np.ndarray)]

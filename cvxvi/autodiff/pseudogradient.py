@@ -1,2 +1,3 @@
 """TEMPORARY."""
+
 from cvxvi.autodiff.reverse import partial_derivatives as slopes

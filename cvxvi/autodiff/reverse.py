@@ -85,7 +85,7 @@ def _is_differentiated(node: Node) -> bool:
 
 
 def _apply_chain_rule(sweep: _Sweep, step: _Batch, adjoint: _Adjoint) -> None:
-    """Pass the adjoint of a batch on to its arguments. Only the rows that have an adjoint are differentiated."""
+    """Pass the adjoint of a batch on to its arguments, in the rows that have one."""
     graph = adjoint.value.graph
     rows, row_of_pair = np.unique(adjoint.rows, return_inverse=True)
     output = graph.at(step.sources[rows])
@@ -143,7 +143,7 @@ class _Sweep:
         """Rows of the term, each with the owner of a source that it reads."""
         owners = self._owners[term.cols]
         if _is_worth_slicing(term, owners):
-            costs = np.unique(owners)
+            costs = mx.distinct(owners)
             is_nonzero = mx.dense(term.coef) != 0
             parts = [np.flatnonzero(is_nonzero[:, owners == cost].any(axis=1)) for cost in costs]
             return np.concatenate(parts), np.repeat(costs, [len(part) for part in parts])
@@ -160,7 +160,7 @@ class _Sweep:
     def _deliver(self, contribution: _Contribution) -> None:
         costs, sources, matrix, value = contribution
         targets = self._batch_of[sources]
-        for index in np.unique(targets).tolist():
+        for index in mx.distinct(targets).tolist():
             at = np.flatnonzero(targets == index)
             part = value.transform(matrix if len(at) == len(targets) else matrix[at])
             self._received[index].append(_Adjoint(costs[at], self._row_of[sources[at]], part))
@@ -168,7 +168,7 @@ class _Sweep:
     def _by_slices(self, term: Term, adjoint: _Adjoint) -> Iterator[_Contribution]:
         """Multiply by the transpose of a dense term, one cost at a time."""
         owners = self._owners[term.cols]
-        for cost in np.unique(adjoint.costs):
+        for cost in mx.distinct(adjoint.costs):
             pairs = np.flatnonzero(adjoint.costs == cost)
             cols = np.flatnonzero((owners == cost) | (owners == _SEVERAL_COSTS))
             block = mx.dense(term.coef)[np.ix_(adjoint.rows[pairs], cols)]
@@ -207,7 +207,7 @@ class _Sweep:
         if not parts:
             return None
         part_keys = [part.rows * self._cost_count + part.costs for part in parts]
-        keys = np.unique(np.concatenate(part_keys))
+        keys = mx.distinct(np.concatenate(part_keys))
         summands = []
         for part, own_keys in zip(parts, part_keys, strict=True):
             if np.array_equal(own_keys, keys):
@@ -218,4 +218,4 @@ class _Sweep:
 
 
 def _is_worth_slicing(term: Term, costs: Array) -> bool:
-    return term.is_large_and_dense and len(np.unique(costs)) <= _MAX_SLICED_COSTS
+    return term.is_large_and_dense and len(mx.distinct(costs)) <= _MAX_SLICED_COSTS

@@ -190,7 +190,7 @@ class _MapBuilder:
             return
         rows, cols, values = mx.triplets(term.matrix)
         entry_owners = np.where(values != 0, owners[cols], -1)
-        for batch in np.unique(entry_owners[entry_owners >= 0]).tolist():
+        for batch in mx.distinct(entry_owners[entry_owners >= 0]).tolist():
             is_own = entry_owners == batch
             shape = term.matrix.shape[0], self.sizes[batch]
             yield batch, mx.from_triplets(rows[is_own], positions[cols[is_own]], values[is_own], shape)
@@ -209,7 +209,7 @@ class _MapBuilder:
         return None
 
     def _split_dense(self, coef: Array, owners: Array, positions: Array) -> Iterator[tuple[int, Operand]]:
-        for batch in np.unique(owners).tolist():
+        for batch in mx.distinct(owners).tolist():
             at = np.flatnonzero(owners == batch)
             is_contiguous = at[-1] - at[0] < len(at)
             columns = coef[:, at[0] : at[-1] + 1] if is_contiguous else coef[:, at]

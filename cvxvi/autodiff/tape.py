@@ -170,7 +170,7 @@ class Tape:
 
 
 def absolute_product(affine: AffineMap, vectors: PerBatch) -> Array:
-    """The sum of |blocks[b]| @ vectors[b], for nonnegative vectors. An infinite entry counts as very large."""
+    """The sum of |blocks[b]| @ vectors[b], for nonnegative vectors. Infinity counts as very large."""
     result = np.zeros(len(affine.offset))
     for batch, block in affine.absolute_blocks.items():
         vector = vectors[batch]

@@ -11,6 +11,7 @@ from cvxvi.autodiff.matrices import Array
 from cvxvi.kkt.system import Linearization
 from cvxvi.linalg.iterative import LinearMap
 from cvxvi.linalg.lu import lu
+from cvxvi.memory import require_memory
 
 
 @dataclass(frozen=True)
@@ -90,6 +91,11 @@ def factor_dense(
 
 def _scaled_J(K: Linearization, scaling: Array, indices: Array, order: int) -> Array:
     """A square array of this order, with those rows and columns of S J S in its top left corner."""
+    require_memory(
+        8 * (order**2 + K.n**2),
+        f"A dense Newton system of order {order}",
+        "Make the model smaller, or pass accelerate=False to solve it without Newton steps.",
+    )
     matrix = np.zeros((order, order))
     J = K.J.dense()
     if len(indices) < K.n:

@@ -1,4 +1,4 @@
-"""F as a function of arrays, with the best Jacobian that can be afforded."""
+"""F as a function of arrays. The parts that have no Jacobian get one by finite differences."""
 
 from __future__ import annotations
 
@@ -7,24 +7,47 @@ from dataclasses import dataclass
 from typing import Protocol
 
 import numpy as np
-import scipy.sparse as sp
 
 from cvxvi.autodiff import matrices as mx
 from cvxvi.autodiff.jacobian import Jacobian
 from cvxvi.autodiff.matrices import Array
 from cvxvi.autodiff.tape import Tape
 
-_MOST_DIFFERENCES = 4e6  # entries in a finite-difference Jacobian, beyond which only products are formed
-_WIDTH = 3e-8  # of a difference, relative to x: about the square root of the rounding unit
-_LEAST_ENTRY = 1e-12  # a smaller entry of x starts with the width of this one, and then widens
-_WIDENING, _MOST_WIDENINGS = 1e4, 5  # together they carry that width up to `_WIDEST`
-_WIDEST = 1e3  # times the entry, or times one: a wider secant says nothing about the slope
-_CLEAR_OF_ROUNDING = 1e-10  # a change in F of this share has six good digits
-_PROBES = 4  # random products that estimate the size of a row, to within a factor of about two
-_EVALUATIONS_PER_ITERATION, _MOST_COST = 4, 21  # for `jacobian_cost`
+
+@dataclass(frozen=True)
+class DifferenceSettings:
+    """Forward differences of an external function.
+
+    Attributes:
+        max_entries: With more entries than this, only products with the Jacobian are formed.
+        relative_step: The step as a share of the entry of x: about the square root of the rounding unit.
+        min_entry: A smaller entry of x starts with the step of this one.
+        min_change: A step grows until it changes F by this share, so that the change has six good digits.
+        step_growth, max_trials: Together they carry the smallest step up to the largest.
+        max_step: Times the entry, or times one. A longer secant says nothing about the derivative.
+        probes: So many random products estimate the size of a row to within a factor of about two.
+        evaluations_per_iteration: The evaluations of F that cost as much as one iteration of a method.
+        max_cost: The most iterations that a Jacobian is taken to cost.
+    """
+
+    max_entries: float = 4e6
+    relative_step: float = 3e-8
+    min_entry: float = 1e-12
+    min_change: float = 1e-10
+    step_growth: float = 1e4
+    max_trials: int = 5
+    max_step: float = 1e3
+    probes: int = 4
+    evaluations_per_iteration: int = 4
+    max_cost: int = 21
+
+
+SETTINGS = DifferenceSettings()
 
 
 class Map(Protocol):
+    """A function of x with a Jacobian."""
+
     is_affine: bool
 
     def __call__(self, x: Array) -> Array: ...
@@ -33,21 +56,27 @@ class Map(Protocol):
 
 
 class Operator:
-    """Counts evaluations, and differences the parts that have no Jacobian without leaving the bounds.
+    """A tape as a `Map` that counts its evaluations. Its finite differences stay within the bounds.
 
-    `check_time` may raise, to end a long run of differences.
+    Attributes:
+        jacobian_cost: About how many iterations of a method cost as much as one Jacobian.
     """
 
     def __init__(
         self, tape: Tape, lower: Array, upper: Array, check_time: Callable[[], None] = lambda: None
     ) -> None:
-        self.tape, self.lower, self.upper, self._check_time = tape, lower, upper, check_time
+        """`check_time` may raise, to end a long run of differences."""
+        self.tape = tape
+        self.lower = lower
+        self.upper = upper
         self.is_affine = tape.is_affine
         self.evaluations = 0
-        self._hidden, self._fixed = tape.external_columns(), np.flatnonzero(lower == upper)
-        # In iterations of a method, roughly.
-        self.jacobian_cost = min(1 + len(self._hidden) // _EVALUATIONS_PER_ITERATION, _MOST_COST)
+        self._check_time = check_time
+        self._differenced = tape.external_columns()
+        self._fixed = np.flatnonzero(lower == upper)
         self._last: tuple[Array, Jacobian] | None = None
+        cost = 1 + len(self._differenced) // SETTINGS.evaluations_per_iteration
+        self.jacobian_cost = min(cost, SETTINGS.max_cost)
 
     def __call__(self, x: Array) -> Array:
         self.evaluations += 1
@@ -59,73 +88,76 @@ class Operator:
     def jacobian(self, x: Array) -> Jacobian:
         if self._last is None or not (self.is_affine or np.array_equal(x, self._last[0])):
             jacobian = self.tape.jacobian(x)
-            if len(self._hidden) * len(x) > _MOST_DIFFERENCES:
+            if len(self._differenced) * len(x) > SETTINGS.max_entries:
                 jacobian = self._matrix_free(x, jacobian)
-            elif len(self._hidden):
-                jacobian = self._differenced(x, jacobian)
+            elif len(self._differenced):
+                jacobian = self._with_differences(x, jacobian)
             self._last = x.copy(), jacobian
         return self._last[1]
 
-    def _differenced(self, x: Array, known: Jacobian) -> Jacobian:
+    def _with_differences(self, x: Array, known: Jacobian) -> Jacobian:
+        """Replace the columns that an external function reads by differences of the whole of F."""
         self._check_time()
-        value, columns = self(x), np.zeros((len(self._hidden), len(x)))
-        for column, j in zip(columns, self._hidden, strict=True):
+        value = self(x)
+        columns = np.zeros((len(self._differenced), len(x)))
+        for column, j in zip(columns, self._differenced, strict=True):
             self._check_time()
             column[:] = self._column(x, value, j)
-        rest = np.ones(len(x))
-        rest[self._hidden] = 0.0
-        rows, cols, values = mx.triplets(columns)
-        found = mx.from_triplets(cols, self._hidden[rows], values, (len(x), len(x)))
-        factors = [(left, mx.scaled(right, cols=rest)) for left, right in known.factors]
-        return Jacobian(
-            mx.best_format(mx.total([mx.scaled(known.matrix, cols=rest), found], found.shape)), factors
-        )
+        which, rows, values = mx.triplets(columns)
+        differences = mx.from_triplets(rows, self._differenced[which], values, known.shape)
+        is_known = np.ones(len(x))
+        is_known[self._differenced] = 0.0
+        return (known.scaled(cols=is_known) + Jacobian(differences)).in_best_format()
 
     def _column(self, x: Array, value: Array, j: int) -> Array:
-        """Widen the difference until it stands clear of rounding, since x[j] may be far below its unit."""
-        width, column = _WIDTH * max(abs(x[j]), _LEAST_ENTRY) if x[j] else _WIDTH, np.zeros(len(x))
-        widest = _WIDEST * max(abs(x[j]), 1.0)
-        for _ in range(_MOST_WIDENINGS):
+        """The step grows until F changes by more than rounding, as x[j] may be far below its usual size."""
+        size = max(abs(x[j]), SETTINGS.min_entry) if x[j] else 1.0
+        step = SETTINGS.relative_step * size
+        max_step = SETTINGS.max_step * max(abs(x[j]), 1.0)
+        column = np.zeros(len(x))
+        for _ in range(SETTINGS.max_trials):
             moved = x.copy()
-            forward = self.upper[j] - x[j] >= min(width, x[j] - self.lower[j])
-            moved[j] = min(x[j] + width, self.upper[j]) if forward else max(x[j] - width, self.lower[j])
+            has_room_above = self.upper[j] - x[j] >= min(step, x[j] - self.lower[j])
+            moved[j] = min(x[j] + step, self.upper[j]) if has_room_above else max(x[j] - step, self.lower[j])
             change = self(moved) - value
             if moved[j] == x[j] or not np.isfinite(change).all():
                 break
             column = change / (moved[j] - x[j])
-            clear = abs(change) > _CLEAR_OF_ROUNDING * abs(value)
-            width *= _WIDENING
-            if (clear.any() and (clear[j] or change[j] == 0)) or width > widest:
+            is_significant = abs(change) > SETTINGS.min_change * abs(value)
+            has_accurate_diagonal = is_significant[j] or change[j] == 0
+            step *= SETTINGS.step_growth
+            if (is_significant.any() and has_accurate_diagonal) or step > max_step:
                 break
         return column
 
     def _matrix_free(self, x: Array, known: Jacobian) -> Jacobian:
+        """Products by directional differences. A diagonal of the right size replaces the unknown entries."""
         value = self(x)
         typical = abs(x) + (abs(x).mean() or 1.0)
 
         def product(vector: Array) -> Array:
             self._check_time()
-            result = np.zeros(len(x))
+            change = np.zeros(len(x))
             if not vector.any():
-                return result
-            step = vector * (width := _WIDTH / abs(vector / typical).max())
-            fits = (x + step >= self.lower) & (x + step <= self.upper)
-            for sign, part in ((1.0, step * fits), (-1.0, step * ~fits)):
+                return change
+            length = SETTINGS.relative_step / abs(vector / typical).max()
+            step = length * vector
+            # The entries whose step would leave the bounds take a backward difference.
+            is_inside = (x + step >= self.lower) & (x + step <= self.upper)
+            for sign, part in ((1.0, np.where(is_inside, step, 0.0)), (-1.0, np.where(is_inside, 0.0, step))):
                 if part.any():
-                    result += sign * (self(np.clip(x + sign * part, self.lower, self.upper)) - value)
-            return np.nan_to_num(result / width, posinf=0.0, neginf=0.0)
+                    change += sign * (self(np.clip(x + sign * part, self.lower, self.upper)) - value)
+            return np.nan_to_num(change / length, posinf=0.0, neginf=0.0)
 
-        probes = typical * np.random.default_rng(0).choice([-1.0, 1.0], (_PROBES, len(x)))
-        missing = np.sqrt(np.mean([(product(probe) - known @ probe) ** 2 for probe in probes], axis=0))
-        stand_in = mx.total(
-            [known.matrix, sp.diags_array(missing / typical, format="csr")], known.matrix.shape
-        )
-        return Jacobian(stand_in, known.factors, product)
+        probes = typical * np.random.default_rng(0).choice([-1.0, 1.0], (SETTINGS.probes, len(x)))
+        unknown_sizes = np.sqrt(np.mean([(product(probe) - known @ probe) ** 2 for probe in probes], axis=0))
+        diagonal = mx.sparse(mx.Gather.diagonal(unknown_sizes / typical))
+        return Jacobian((known + Jacobian(diagonal)).matrix, known.factors, product)
 
 
 @dataclass
 class Affine:
-    """x ↦ value + slope (x - base)."""
+    """The map x ↦ value + slope @ (x - base)."""
 
     slope: Jacobian
     base: Array
@@ -140,6 +172,5 @@ class Affine:
 
     @staticmethod
     def diagonal(slopes: Array, base: Array, value: Array) -> Affine:
-        return Affine(
-            Jacobian(mx.best_format(mx.Gather(np.arange(len(base)), slopes, len(base)))), base, value
-        )
+        """The map whose slope is diag(slopes)."""
+        return Affine(Jacobian(mx.best_format(mx.Gather.diagonal(slopes))), base, value)

@@ -79,7 +79,7 @@ class ConstraintMatrix:
 
 @dataclass
 class Linearization:
-    """The Jacobian of the KKT residual, K = [[J, Gᵀ], [-G, diag κ]]. J covers the first n of u's N entries."""
+    """The Jacobian of the KKT residual, K = [[J, Gᵀ], [-G, diag κ]]. J is n by n, and G has N columns."""
 
     J: Jacobian
     G: ConstraintMatrix
@@ -250,7 +250,7 @@ class System:
         self._last = other._last
 
     def project(self, v: Array, sizes: Array) -> Array:
-        """The nearest point of W in the norm ‖v / sizes‖. The sizes must be a scaling that the cones allow."""
+        """The nearest point of W in the norm ‖v / sizes‖. The cones must allow that scaling."""
         w = np.minimum(np.maximum(v, self.lower), self.upper)
         for group in self.cones:
             scaling = sizes[group.index]

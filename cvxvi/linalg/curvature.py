@@ -45,7 +45,7 @@ def negative_curvature_direction(
 
     Args:
         J: A square matrix, which need not be symmetric.
-        scaling: The diagonal of D, such that DJD has entries of about equal size. A zero fixes its coordinate.
+        scaling: The diagonal of D, such that DJD has entries of about equal size. A zero fixes a coordinate.
         equalities: Its rows may be dependent.
         lanczos_steps: For a large matrix. Few steps may miss slight negative curvature.
 

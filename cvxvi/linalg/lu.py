@@ -104,7 +104,7 @@ class SparseFactors:
         padded = np.zeros((len(self.order), *rhs.shape[1:]))
         padded[: len(rhs)] = rhs
         if transposed:
-            padded[self.order] = self._weighted(self.factors.solve(padded[self.order], "T"))
+            padded[self.order] = self._weighted(self.factors.solve(padded[self.order], trans="T"))
         else:
             padded[self.order] = self.factors.solve(self._weighted(padded[self.order]))
         return padded[: len(rhs)]

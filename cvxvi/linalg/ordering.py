@@ -1,48 +1,74 @@
-"""Orders of elimination that keep a sparse matrix's factors sparse. Each lists the coordinates in turn."""
+"""Orders of elimination that keep the factors of a sparse matrix sparse. An order lists the nodes in turn.
+
+The methods are those of George and Liu, Computer Solution of Large Sparse Positive Definite Systems.
+"""
 
 from __future__ import annotations
+
+from dataclasses import dataclass
 
 import numpy as np
 import scipy.sparse as sp
 from scipy.sparse import csgraph
 from scipy.sparse.linalg import spilu
 
+from cvxvi.autodiff import matrices as mx
 from cvxvi.autodiff.matrices import Array, Sparse
 
-_LEAST_HUB = 100  # a smaller degree costs minimum degree little
-_HUB_RATIO = 10  # times the mean degree: a row that stands out, and is not just part of a wide stencil
-_HUB_FILL = 10  # the hubs' own block fills in completely, and may have this many times the matrix's entries
-_DENSE_ROOTS = 5  # a degree of so many roots of the order always makes a hub, as in AMD
-_LEAF = 32  # nodes. Dissecting a smaller piece gains nothing on minimum degree
-_BALANCE = 0.3  # a separator leaves at least this share on each side, and within that is as small as can be
+
+@dataclass(frozen=True)
+class OrderingSettings:
+    """Which nodes count as dense, and how far a dissection goes.
+
+    Attributes:
+        min_dense_degree: A node of smaller degree costs the minimum degree method little.
+        dense_roots: A node is dense if its degree exceeds this many square roots of the order, as in AMD.
+        dense_ratio: So is one with this many times the mean degree, which no wide stencil has...
+        max_dense_fill: ...if the block of all such nodes has at most this many times the matrix's entries.
+        leaf_size: Dissecting a piece with no more nodes than this gains nothing on minimum degree.
+        balance: A separator leaves at least this share of its piece on each side.
+    """
+
+    min_dense_degree: int = 100
+    dense_roots: float = 5.0
+    dense_ratio: float = 10.0
+    max_dense_fill: float = 10.0
+    leaf_size: int = 32
+    balance: float = 0.3
+
+
+SETTINGS = OrderingSettings()
 
 
 def graph_of(matrix: Sparse) -> Sparse:
-    """The pattern of a CSR matrix plus its transpose."""
-    pattern = sp.csr_array(
-        (np.ones(matrix.nnz, dtype=np.int8), matrix.indices, matrix.indptr), shape=matrix.shape
-    )
-    return pattern + pattern.T
+    """The pattern of A + Aᵀ. Its indices have 32 bits, which SuperLU and older SciPy require."""
+    ones = np.ones(matrix.nnz, dtype=np.int8)
+    indices = matrix.indices.astype(np.int32, copy=False)
+    row_starts = matrix.indptr.astype(np.int32, copy=False)
+    pattern = sp.csr_array((ones, indices, row_starts), shape=matrix.shape)
+    return mx.sparse(pattern + pattern.T)
 
 
 def dense_nodes(graph: Sparse) -> Array:
-    """Marks the nodes with so many neighbours that they go last. They would make ordering quadratic."""
+    """Mark the nodes with so many neighbours that they go last. They would make ordering take time n²."""
     degrees = np.diff(graph.indptr)
-    stands_out = degrees > max(_LEAST_HUB, _HUB_RATIO * degrees.mean())
-    is_dense = degrees > max(_LEAST_HUB, _DENSE_ROOTS * np.sqrt(len(degrees)))
-    return is_dense | stands_out if stands_out.sum() ** 2 <= _HUB_FILL * graph.nnz else is_dense
+    is_dense = degrees > max(SETTINGS.min_dense_degree, SETTINGS.dense_roots * np.sqrt(len(degrees)))
+    is_outlier = degrees > max(SETTINGS.min_dense_degree, SETTINGS.dense_ratio * degrees.mean())
+    if is_outlier.sum() ** 2 <= SETTINGS.max_dense_fill * graph.nnz:
+        is_dense |= is_outlier
+    return is_dense
 
 
 def minimum_degree(graph: Sparse, for_pivoting: bool = False) -> Array:
-    """With `for_pivoting`, an order of columns that limits the fill under any exchange of rows."""
-    is_hub = dense_nodes(graph)
-    rest = np.flatnonzero(~is_hub)
-    if len(rest):
-        part = graph[rest][:, rest] if is_hub.any() else graph
-        dominant = (part + sp.diags_array(2.0 * np.diff(part.indptr) + 1)).T
-        # SciPy reveals an order only with a factorisation, so ask for one that drops everything.
-        lu = spilu(
-            dominant,
+    """A minimum degree order. `for_pivoting` asks for one that limits the fill under any exchange of rows."""
+    is_dense = dense_nodes(graph)
+    nodes = np.flatnonzero(~is_dense)
+    if len(nodes):
+        subgraph = graph[nodes][:, nodes] if is_dense.any() else graph
+        diagonally_dominant = mx.sparse(subgraph + sp.diags_array(2.0 * np.diff(subgraph.indptr) + 1))
+        # SciPy reveals an order only with a factorisation, so ask for one that drops every entry.
+        incomplete = spilu(
+            diagonally_dominant.T,
             drop_tol=1.0,
             fill_factor=1.0,
             permc_spec="COLAMD" if for_pivoting else "MMD_AT_PLUS_A",
@@ -50,58 +76,73 @@ def minimum_degree(graph: Sparse, for_pivoting: bool = False) -> Array:
             panel_size=1,
             options={"SymmetricMode": not for_pivoting, "Equil": False},
         )
-        rest = rest[np.argsort(lu.perm_c)]
-    return np.concatenate([rest, np.flatnonzero(is_hub)])
+        nodes = nodes[np.argsort(incomplete.perm_c)]
+    return np.concatenate([nodes, np.flatnonzero(is_dense)])
 
 
-def late_count(nodes: int) -> int:
-    """As many as two sections of a cube hold, which is about what minimum degree leaves of it for last."""
-    return min(int(2 * nodes ** (2 / 3)), nodes // 2)
+def final_node_count(size: int) -> int:
+    """The nodes in two cross-sections of a cubic mesh: about what minimum degree leaves as a dense block."""
+    return min(int(2 * size ** (2 / 3)), size // 2)
 
 
-def late_front(graph: Sparse, order: Array) -> int:
-    """The longest column of the factor shortly before the end: a cheap lower bound on its dense part.
+def final_front(graph: Sparse, order: Array) -> int:
+    """A cheap lower bound on the order of the factor's last dense block.
 
-    Eliminating a connected piece makes a clique of its neighbours.
+    Eliminating a connected piece makes a clique of its neighbours. This is the largest such clique when only
+    `final_node_count` nodes are left.
     """
-    early, late = np.split(order, [len(order) - late_count(len(order))])
-    rows = graph[early]
-    count, pieces = csgraph.connected_components(rows[:, early], connection="strong")
-    members = sp.csr_array((np.ones(len(early)), (pieces, np.arange(len(early)))), shape=(count, len(early)))
-    return int(np.diff((members @ rows[:, late]).indptr).max())
+    eliminated, remaining = np.split(order, [len(order) - final_node_count(len(order))])
+    rows = graph[eliminated]
+    count, pieces = _pieces(rows[:, eliminated])
+    membership = mx.sparse(mx.Gather.selection(pieces, count)).T
+    return int(mx.row_counts(mx.sparse(membership @ rows[:, remaining])).max())
 
 
-def nested_dissection(graph: Sparse, most_fill: float) -> Array | None:
-    """George's automatic dissection: cut each piece at a level of a breadth-first search. Cuts go last.
+def nested_dissection(graph: Sparse, max_fill: float) -> Array | None:
+    """Split each piece at one level of a breadth-first search, recursively, and order the separators last.
 
-    It beats minimum degree on meshes. Other graphs have wide levels, so the answer is None as soon as the
-    cuts' own blocks, which fill in completely, have more than `most_fill` entries.
+    This beats minimum degree on meshes. Other graphs have wide levels, so the result is None as soon as the
+    separators' own blocks, which fill in completely, have more than `max_fill` entries.
     """
-    is_hub = dense_nodes(graph)
-    nodes, paths, fill = np.flatnonzero(~is_hub), [is_hub.astype(np.int32)], 0.0
-    piece_graph, leaves = graph[nodes][:, nodes], np.zeros(len(is_hub), dtype=bool)
+    is_dense = dense_nodes(graph)
+    size = len(is_dense)
+    nodes = np.flatnonzero(~is_dense)
+    subgraph = graph[nodes][:, nodes]
+    sort_keys = [is_dense.astype(np.int32)]  # one for each depth of the recursion
+    is_in_leaf = np.zeros(size, dtype=bool)
+    fill = 0.0
     while len(nodes):
-        count, pieces = csgraph.connected_components(piece_graph, connection="strong")
-        is_leaf = (np.bincount(pieces) <= _LEAF)[pieces]
-        is_cut = _separators(piece_graph, pieces, count) & ~is_leaf
-        if (fill := fill + (np.bincount(pieces[is_cut]) ** 2.0).sum()) > most_fill:
+        count, pieces = _pieces(subgraph)
+        is_leaf = (np.bincount(pieces) <= SETTINGS.leaf_size)[pieces]
+        is_separator = _separators(subgraph, pieces, count) & ~is_leaf
+        fill += (np.bincount(pieces[is_separator]) ** 2.0).sum()
+        if fill > max_fill:
             return None
-        paths.append(np.zeros(len(is_hub), dtype=np.int32))
-        paths[-1][nodes] = 2 * pieces + is_cut  # each piece stays together, with its cut at its end
-        leaves[nodes[is_leaf]] = True
-        rest = np.flatnonzero(~is_cut & ~is_leaf)
-        nodes, piece_graph = nodes[rest], piece_graph[rest][:, rest]
-    rank, inside = np.zeros(len(is_hub), dtype=int), np.flatnonzero(leaves)
-    if len(inside):
-        rank[inside[minimum_degree(graph[inside][:, inside])]] = np.arange(len(inside))
-    return np.lexsort([rank, *paths[::-1]])
+        key = np.zeros(size, dtype=np.int32)
+        key[nodes] = np.where(is_separator, 2 * pieces + 1, 2 * pieces)  # each piece, then its separator
+        sort_keys.append(key)
+        is_in_leaf[nodes[is_leaf]] = True
+        rest = np.flatnonzero(~is_separator & ~is_leaf)
+        nodes = nodes[rest]
+        subgraph = subgraph[rest][:, rest]
+    leaf_nodes = np.flatnonzero(is_in_leaf)
+    rank_in_leaves = np.zeros(size, dtype=int)
+    if len(leaf_nodes):
+        leaf_order = leaf_nodes[minimum_degree(graph[leaf_nodes][:, leaf_nodes])]
+        rank_in_leaves[leaf_order] = np.arange(len(leaf_nodes))
+    return np.lexsort([rank_in_leaves, *reversed(sort_keys)])
+
+
+def _pieces(graph: Sparse) -> tuple[int, Array]:
+    """The components of a symmetric graph. They are its strong components, which need no transpose."""
+    return csgraph.connected_components(graph, connection="strong")
 
 
 def _separators(graph: Sparse, pieces: Array, count: int) -> Array:
-    """Marks the thinnest level near the middle of each piece, seen from a node on its rim."""
+    """Mark the narrowest level near the middle of each piece, in a search from a pseudo-peripheral node."""
     roots = np.zeros(count, dtype=int)
     roots[pieces] = np.arange(len(pieces))
-    for _ in range(2):  # the farthest node from any node is on the rim
+    for _ in range(2):  # the second search starts from the farthest node of the first
         levels = csgraph.dijkstra(graph, indices=roots, unweighted=True, min_only=True).astype(int)
         depths = np.zeros(count, dtype=int)
         np.maximum.at(depths, pieces, levels)
@@ -109,11 +150,14 @@ def _separators(graph: Sparse, pieces: Array, count: int) -> Array:
         roots[pieces[farthest]] = farthest
 
     # Number the levels of all pieces in one sequence.
-    firsts, owners = np.cumsum(depths + 1) - depths - 1, np.repeat(np.arange(count), depths + 1)
-    levels += firsts[pieces]
-    widths, sizes = np.bincount(levels), np.bincount(pieces)
-    before = np.cumsum(widths) - widths - (np.cumsum(sizes) - sizes)[owners]
-    after = sizes[owners] - before - widths
-    is_central = np.minimum(before, after) + widths >= _BALANCE * sizes[owners]
-    cost = np.where(is_central, widths / ((before + 1.0) * (after + 1.0)), np.inf)
-    return levels == np.lexsort([cost, owners])[firsts][pieces]
+    first_levels = np.cumsum(depths + 1) - depths - 1
+    piece_of_level = np.repeat(np.arange(count), depths + 1)
+    levels += first_levels[pieces]
+    widths = np.bincount(levels)
+    sizes = np.bincount(pieces)
+    nodes_before = np.cumsum(widths) - widths - (np.cumsum(sizes) - sizes)[piece_of_level]
+    nodes_after = sizes[piece_of_level] - nodes_before - widths
+    is_central = np.minimum(nodes_before, nodes_after) + widths >= SETTINGS.balance * sizes[piece_of_level]
+    costs = np.where(is_central, widths / ((nodes_before + 1.0) * (nodes_after + 1.0)), np.inf)
+    best_levels = np.lexsort([costs, piece_of_level])[first_levels]
+    return levels == best_levels[pieces]

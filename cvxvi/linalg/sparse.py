@@ -1,154 +1,188 @@
-"""Picks the sparse factorisation that suits a matrix's structure.
+"""Factors a sequence of sparse matrices of much the same pattern, by the method that suits their structure.
 
 A matrix whose symmetric part is positive definite can be factored in any symmetric order without pivoting, so
-the order is chosen for fill alone, once for each pattern. SuperLU's default column order with partial
-pivoting fills far more.
+the order is chosen for fill alone, once for each pattern. SuperLU's default, a column order with partial
+pivoting, fills in far more.
 """
 
 from __future__ import annotations
+
+from dataclasses import dataclass
 
 import numpy as np
 import scipy.sparse as sp
 
 from cvxvi.autodiff import matrices as mx
 from cvxvi.autodiff.jacobian import Jacobian
-from cvxvi.autodiff.matrices import Array, Matrix
+from cvxvi.autodiff.matrices import Array
 from cvxvi.linalg import ordering
-from cvxvi.linalg.factorisations import LDL, LU, Band, Pattern, Solve
+from cvxvi.linalg.factorisations import LDL, BandLU, OrderedLU, Pattern
+from cvxvi.linalg.iterative import LinearMap
 from cvxvi.linalg.lu import lu
 
-_STABLE_THRESHOLD = 0.1  # a pivot's least share of its column: the usual trade of growth against fill
-_LIGHT_THRESHOLD = 1e-6  # likewise, where refinement follows and the order is worth keeping
-_HUB_HANDICAP = 1e-6  # scales a hub's row, since as an early pivot it would fill in every row that follows
-_SAME_PATTERN = 1.2  # an order is kept until the matrix has this many times the entries
-_HEAVY = 10  # factors with this many times the matrix's entries repay a better order
-_DEAR = 1000  # operations for each entry, from which one factorisation takes longer than a dissection
-_LONGEST_FOR_LDL = 200  # on longer columns, SuperLU's supernodes outweigh its double work
+
+@dataclass(frozen=True)
+class SparseSettings:
+    """The choice of factorisation and of order.
+
+    Attributes:
+        max_ldl_column: On longer columns, SuperLU's supernodes outweigh its double work.
+        max_pattern_growth: An order is kept until the matrix has this many times the entries.
+        high_fill: Factors with this many times the matrix's entries repay a search for a better order.
+        dissection_cost: A nested dissection takes about as long as this many operations for each entry.
+        wide_panel, narrow_panel: SuperLU's panel sizes with high fill and otherwise. A wide panel pays only
+            on large supernodes.
+    """
+
+    max_ldl_column: int = 200
+    max_pattern_growth: float = 1.2
+    high_fill: float = 10.0
+    dissection_cost: int = 1000
+    wide_panel: int = 20
+    narrow_panel: int = 2
+
+
+SETTINGS = SparseSettings()
 
 
 class SparseSolver:
-    """A narrow band goes to LAPACK, a symmetric matrix to QDLDL, and the rest to SuperLU."""
+    """A narrow band goes to LAPACK, a symmetric matrix to QDLDL, and any other to SuperLU."""
 
     def __init__(self) -> None:
-        self._source: Jacobian | None = None
+        self._matrix: Jacobian | None = None
         self._pattern: Pattern | None = None
         self._values = np.zeros(0)
-        self._special: Band | LDL | None = None
-        self._general: _OrderedLU | None = None
+        self._special: BandLU | LDL | None = None
+        self._general: _AdaptiveLU | None = None
 
-    def factor(self, source: Jacobian, primal: int, unit: Array, diagonal: Array) -> Solve:
-        """Factor `unit * source * unit + diagonal`, leaving out the coordinates whose unit is zero.
+    def factor(self, matrix: Jacobian, primal_count: int, scaling: Array, diagonal: Array) -> LinearMap:
+        """Factor S @ matrix @ S + diag(diagonal), where S = diag(scaling), on the coordinates where S > 0.
 
-        The multipliers follow the first `primal` coordinates. Without row exchanges the factors may be
-        unstable, which the caller must check.
+        The multipliers follow the first `primal_count` coordinates. Unless `is_banded`, rows are not
+        exchanged, so the caller must check that the factors are stable.
         """
-        if not unit.any():
+        if not scaling.any():
             return np.zeros_like
-        pattern, size = self._load(source, primal), len(unit)
-        more = pattern.size - size
-        if more:
-            unit, diagonal = np.concatenate([unit, np.ones(more)]), np.concatenate([diagonal, np.zeros(more)])
-        kept, values = unit > 0, unit[pattern.rows]
+        pattern = self._load(matrix, primal_count)
+        size = len(scaling)
+        scaling = _extended(scaling, pattern.size, 1.0)
+        is_kept = scaling > 0
+        values = scaling[pattern.rows]
         values *= self._values
-        values *= unit[pattern.cols]
-        values[pattern.diagonal] += np.where(kept, diagonal, 1.0)
-        found = None if self._special is None else self._special.factor(values)
-        if found is None or (
-            isinstance(self._special, LDL) and self._special.column_length > _LONGEST_FOR_LDL
-        ):
-            self._special = None
-        if found is None:
-            values[pattern.diagonal[~kept]] = 0.0
-            self._general = self._general or _OrderedLU(pattern)
-            found = self._general.factor(pattern, values, kept)
-        inverse = found
-        if not more:
-            return lambda rhs: inverse(rhs * kept)
-        return lambda rhs: inverse(np.concatenate([rhs, np.zeros(more)]) * kept)[:size]
+        values *= scaling[pattern.cols]
+        values[pattern.diagonal] += np.where(is_kept, _extended(diagonal, pattern.size, 0.0), 1.0)
+        solve = self._factor_special(values) or self._factor_general(pattern, values, is_kept)
+        return lambda rhs: solve(_extended(rhs, pattern.size, 0.0) * is_kept)[:size]
 
     @property
     def is_banded(self) -> bool:
-        """Then the last factors had row exchanges, and are stable."""
-        return isinstance(self._special, Band)
+        """Whether the last factors were those of a band, which have row exchanges and are stable."""
+        return isinstance(self._special, BandLU)
 
     @property
     def entries(self) -> float:
-        """About as many as SuperLU's factors have had."""
+        """About the number of entries in SuperLU's last factors, or zero."""
         return 0.0 if self._general is None else self._general.entries
 
-    def _load(self, source: Jacobian, primal: int) -> Pattern:
-        if source is self._source and self._pattern is not None:
+    def _factor_special(self, values: Array) -> LinearMap | None:
+        special = self._special
+        if special is None:
+            return None
+        solve = special.factor(values)
+        if solve is None or (isinstance(special, LDL) and special.column_length > SETTINGS.max_ldl_column):
+            self._special = None
+        return solve
+
+    def _factor_general(self, pattern: Pattern, values: Array, is_kept: Array) -> LinearMap:
+        values[pattern.diagonal[~is_kept]] = 0.0
+        if self._general is None:
+            self._general = _AdaptiveLU(pattern)
+        return self._general.factor(pattern, values, is_kept)
+
+    def _load(self, matrix: Jacobian, primal_count: int) -> Pattern:
+        """Store the values of the lifted matrix, and choose the factorisation again if its pattern is new."""
+        if matrix is self._matrix and self._pattern is not None:
             return self._pattern
-        self._source, matrix = source, lifted(source)
-        if self._pattern is None or not self._pattern.matches(matrix):
-            self._pattern = pattern = Pattern(matrix)
-            if self._general is None or not self._general.suits(pattern):
-                band = Band.of(pattern, self._special if isinstance(self._special, Band) else None)
-                self._general, self._special = (
-                    None,
-                    band or (None if source.factors else LDL(pattern, primal)),
-                )
-        absent = len(self._pattern.rows) - matrix.nnz
-        self._values = np.concatenate([matrix.data, np.zeros(absent)]) if absent else matrix.data
-        if isinstance(self._special, LDL) and not self._special.suits(self._values):
+        self._matrix = matrix
+        lifted = matrix.lifted()
+        if self._pattern is None or not self._pattern.matches(lifted):
+            self._pattern = Pattern(lifted)
+            if self._general is None or not self._general.has_order_for(self._pattern):
+                self._general = None
+                last_band = self._special if isinstance(self._special, BandLU) else None
+                self._special = BandLU.if_narrow(self._pattern, last_band)
+                if self._special is None and not matrix.factors:
+                    self._special = LDL(self._pattern, primal_count)
+        self._values = _extended(lifted.data, len(self._pattern), 0.0)
+        if isinstance(self._special, LDL) and not self._special.is_symmetric(self._values):
             self._special = None
         return self._pattern
 
 
-class _OrderedLU:
-    """Starts with minimum degree, unless that is plainly dear.
+class _AdaptiveLU:
+    """SuperLU in the best order so far. While the fill is high, each factorisation tries another.
 
-    While the fill is heavy, each factorisation tries another order.
+    The first order is minimum degree, unless a single factorisation in it would cost more than a nested
+    dissection. The others are the dissection, and minimum degree with its ties broken differently.
     """
 
     def __init__(self, pattern: Pattern) -> None:
-        self._first_entries, self._fill_ratio, self.entries = len(pattern.rows), 0.0, 0.0
-        order, dissection = ordering.minimum_degree(graph := pattern.graph), None
-        if ordering.late_count(pattern.size) ** 3 > _DEAR * self._first_entries:
-            if (front := ordering.late_front(graph, order)) ** 3 > _DEAR * self._first_entries:
-                dissection = ordering.nested_dissection(graph, most_fill=front**2)
-        self._lu = LU(pattern, order if dissection is None else dissection)
-        self._has_dissected = dissection is not None
-        # Minimum degree is sensitive to ties: try the present order, and its reverse.
-        self._tie_breaks = [] if self._has_dissected else [1, -1]
+        self.entries = 0.0
+        self._first_entries = len(pattern)
+        self._fill = 0.0
+        graph = pattern.graph()
+        order = ordering.minimum_degree(graph)
+        dissection = None
+        dissection_cost = SETTINGS.dissection_cost * len(pattern)
+        if ordering.final_node_count(pattern.size) ** 3 > dissection_cost:
+            front = ordering.final_front(graph, order)
+            if front**3 > dissection_cost:
+                dissection = ordering.nested_dissection(graph, max_fill=front**2)
+        self._lu = OrderedLU(pattern, order if dissection is None else dissection)
+        self._has_tried_dissection = dissection is not None
+        # Minimum degree is started again from the present order, and then from its reverse.
+        self._directions_to_try = [1, -1] if dissection is None else []
 
-    def suits(self, pattern: Pattern) -> bool:
-        return (
-            pattern.size == len(self._lu.order) and len(pattern.rows) <= _SAME_PATTERN * self._first_entries
-        )
+    def has_order_for(self, pattern: Pattern) -> bool:
+        is_same_size = pattern.size == len(self._lu.order)
+        return is_same_size and len(pattern) <= SETTINGS.max_pattern_growth * self._first_entries
 
-    def factor(self, pattern: Pattern, values: Array, kept: Array) -> Solve:
+    def factor(self, pattern: Pattern, values: Array, is_kept: Array) -> LinearMap:
         if pattern is not self._lu.pattern:
-            self._lu = LU(pattern, self._lu.order)
-        is_heavy = self._fill_ratio > _HEAVY
-        order = self._other_order(pattern) if is_heavy else None
-        lu = self._lu if order is None else LU(pattern, order)
-        inverse, fill_ratio = lu.factor(values, kept, is_heavy)
-        if lu is self._lu or fill_ratio < self._fill_ratio:
-            self._lu, self._fill_ratio = lu, fill_ratio
-            self.entries = fill_ratio * np.count_nonzero(values)
-        return inverse
+            self._lu = OrderedLU(pattern, self._lu.order)
+        has_high_fill = self._fill > SETTINGS.high_fill
+        order = self._next_order(pattern) if has_high_fill else None
+        trial = self._lu if order is None else OrderedLU(pattern, order)
+        panel_size = SETTINGS.wide_panel if has_high_fill else SETTINGS.narrow_panel
+        solve, fill = trial.factor(values, is_kept, panel_size)
+        if trial is self._lu or fill < self._fill:
+            self._lu = trial
+            self._fill = fill
+            self.entries = fill * int(np.count_nonzero(values))
+        return solve
 
-    def _other_order(self, pattern: Pattern) -> Array | None:
-        if not self._has_dissected:
-            self._has_dissected, one_factor = True, self._fill_ratio * len(pattern.rows) / 2
-            if (order := ordering.nested_dissection(pattern.graph, most_fill=one_factor)) is not None:
-                self._tie_breaks.clear()
+    def _next_order(self, pattern: Pattern) -> Array | None:
+        if not self._has_tried_dissection:
+            self._has_tried_dissection = True
+            entries_of_one_factor = self._fill * len(pattern) / 2
+            order = ordering.nested_dissection(pattern.graph(), max_fill=entries_of_one_factor)
+            if order is not None:
+                self._directions_to_try.clear()
                 return order
-        if not self._tie_breaks:
+        if not self._directions_to_try:
             return None
-        start = self._lu.order[:: self._tie_breaks.pop(0)]
-        return start[ordering.minimum_degree(pattern.graph[start][:, start])]
+        start = self._lu.order[:: self._directions_to_try.pop(0)]
+        return start[ordering.minimum_degree(pattern.graph()[start][:, start])]
 
 
-def factor_with_pivoting(source: Jacobian, scaling: Array, diagonal: Array) -> Solve:
+def factor_with_pivoting(matrix: Jacobian, scaling: Array, diagonal: Array) -> LinearMap:
     """Factor the same matrix as `SparseSolver.factor` with row exchanges, which is stable for any entries."""
-    matrix = source.lifted()
-    lifted_count = matrix.shape[0] - len(scaling)
+    lifted = matrix.lifted()
     free = np.flatnonzero(scaling > 0)
-    scaling = np.concatenate([scaling, np.ones(lifted_count)])
+    scaling = _extended(scaling, lifted.shape[0], 1.0)
+    diagonal = _extended(diagonal, lifted.shape[0], 0.0)
     kept = np.flatnonzero(scaling > 0)
-    shifted = mx.sparse(mx.scaled(matrix, scaling, scaling) + sp.diags_array(np.pad(diagonal, (0, lifted_count))))
+    shifted = mx.sparse(mx.scaled(lifted, scaling, scaling) + sp.diags_array(diagonal))
     factors = lu(shifted[kept][:, kept])
 
     def solve(rhs: Array) -> Array:
@@ -159,7 +193,12 @@ def factor_with_pivoting(source: Jacobian, scaling: Array, diagonal: Array) -> S
     return solve
 
 
-def lightly_pivoted(source: Jacobian) -> Solve:  # TEMPORARY: use lu(source, "light").solve
+def _extended(vector: Array, size: int, value: float) -> Array:
+    """The vector, followed by copies of the value up to this size."""
+    return vector if len(vector) == size else np.concatenate([vector, np.full(size - len(vector), value)])
+
+
+def lightly_pivoted(source: Jacobian) -> LinearMap:  # TEMPORARY: use lu(source, "light").solve
     return lu(source, "light").solve
 
 

@@ -5,10 +5,10 @@ import pytest
 import scipy.sparse as sp
 
 from cvxvi.autodiff.jacobian import Jacobian
+from cvxvi.kkt.linear_solver import LinearSolver
 from cvxvi.kkt.scaling import Scale
 from cvxvi.kkt.system import ConstraintMatrix, Linearization
 from cvxvi.linalg import factorisations, lu, ordering, sparse
-from cvxvi.kkt.linear_solver import LinearSolver
 
 
 def grid(m, dim, drift=0.0):
@@ -29,7 +29,7 @@ def fill(matrix, order):
 @pytest.mark.parametrize(
     "J, has_rows, kind",
     [
-        (grid(300, 1, 0.5), False, factorisations.Band),
+        (grid(300, 1, 0.5), False, factorisations.BandLU),
         (grid(18, 2), True, factorisations.LDL),
         (grid(18, 2, 0.5), True, type(None)),
     ],
@@ -82,7 +82,7 @@ def test_dissection_beats_minimum_degree_on_a_mesh_and_gives_up_elsewhere():
     assert fill(mesh, order) < 0.8 * fill(mesh, ordering.minimum_degree(graph))
     parents = np.random.default_rng(0).integers(np.arange(1, 4000)) // 50
     tree = sp.csr_array((np.ones(3999), (np.arange(1, 4000), parents)), shape=(4000, 4000))
-    assert ordering.nested_dissection(ordering.graph_of(tree), most_fill=4000) is None
+    assert ordering.nested_dissection(ordering.graph_of(tree), max_fill=4000) is None
 
 
 def test_hubs_go_last_and_are_no_early_pivots(monkeypatch):
