@@ -1,195 +1,303 @@
-"""The subproblem on a box with a separable phi: one monotone scalar equation for each coordinate.
+"""The subproblem on a box with a separable φ, which is one increasing scalar equation for each coordinate.
 
-The orthant with phi = 0 is Section 4's formula, applied once. Kinks are tried first, which leaves a piece
-on which the equation is smooth. There the same formula is a Newton step that treats the nearer bound's
-entropy exactly and linearises the rest.
+On the orthant with φ = 0, the paper's Section 4 solves that equation by a formula, `new_slacks`. In general
+the kinks of φ are tested first, which leaves an interval on which the equation is smooth. There the formula
+gives a Newton step that treats the entropy term of the nearer bound exactly, and linearises the rest.
+Bisection safeguards those steps.
 """
 
 from __future__ import annotations
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
+from scipy import special
 
 from cvxvi.autodiff import matrices as mx
 from cvxvi.autodiff.matrices import Array
 from cvxvi.model.instance import Instance
 from cvxvi.model.phi import Phi
-from cvxvi.proximal.distance import Polyhedron, slack_after
-from cvxvi.proximal.task import Task
+from cvxvi.proximal.distance import Polyhedron
+from cvxvi.proximal.subproblem import Subproblem, kink_entries
+from cvxvi.tolerances import COMPUTED_ZERO, EPSILON, TINY
 
-_MOST_KINKS = 20  # on one coordinate. Each costs a pass over all coordinates
-_MOST_STEPS, _PLAIN_STEPS = 200, 12  # after the plain steps every second one bisects, which ensures an end
-_SETTLED = 1e-10  # the relative step after which the next one, its square, is below rounding
-_ROUNDING = 1e-15  # the share of its terms below which the equation's value is noise
-_LEAN = 16  # a bisection toward an end at zero divides by this, since a root beside a pole may be tiny
+
+@dataclass(frozen=True)
+class ClosedFormSettings:
+    """The numbers of the closed form and of its root finder."""
+
+    # When |t| is below this share of the slack, two Newton steps give the slack's change to rounding.
+    small_change: float = 1e-3
+    # Each kink on one coordinate costs a pass over all coordinates, so with more the general route is faster.
+    max_kinks: int = 20
+    # After this many steps every second one bisects, which ensures convergence within `max_steps`.
+    pure_newton_steps: int = 12
+    max_steps: int = 200
+    # After a Newton step of this relative length, the error is its square, which is below rounding.
+    step_tolerance: float = 1e-10
+    # An interval that ends at zero is divided by this and not by two, since a root near a pole may be tiny.
+    contraction_at_zero: float = 16
+
+
+_SETTINGS = ClosedFormSettings()
+_LEFT = -1.0  # the side from which a limit is taken at a kink
+_RIGHT = 1.0
+
+
+class NewSlacks(NamedTuple):
+    """l, then l - l(x) to full relative accuracy even if l is huge, and -dl/dt."""
+
+    values: Array
+    changes: Array
+    slopes: Array
+
+
+def new_slacks(slacks: Array, t: Array, mu: float | Array) -> NewSlacks:
+    """Section 4's formula for the root l >= 0 of l - l(x) + μ l(x) log(l / l(x)) + t = 0.
+
+    It is l = μ l(x) ω((l(x) - t)/(μ l(x)) - log μ), with ω the Wright omega function. Where μ l(x) is not
+    positive the row has no entropy term, and l = max(l(x) - t, 0).
+    """
+    entropy_weights = mu * slacks
+    argument = (slacks - t) / entropy_weights - np.log(mu)
+    has_entropy = np.isfinite(argument) & (entropy_weights >= TINY)
+    omega = special.wrightomega(np.where(has_entropy, argument, 0.0))
+    values = np.where(has_entropy, entropy_weights * omega, np.maximum(slacks - t, 0.0))
+    changes = values - slacks
+    is_small = abs(t) < _SETTINGS.small_change * slacks
+    if is_small.any():
+        change = -t / (1 + mu)
+        for _ in range(2):
+            residual = change + entropy_weights * np.log1p(change / slacks) + t
+            change = change - residual / (1 + entropy_weights / (slacks + change))
+        changes = np.where(is_small, change, changes)
+    return NewSlacks(values, changes, np.where(has_entropy, omega / (1 + omega), t < slacks))
 
 
 @dataclass
-class _Kinks:
-    """Rows of phi that share no coordinate. Row i adds `coef * clip((coef y - h) / kappa, low, high)`."""
+class _KinkGroup:
+    """Kinks of φ on distinct coordinates.
+
+    Kink i adds `coefficient * z` to its coordinate's equation, where the multiplier z is
+    `clip((coefficient * y - h) / kappa, low, high)`. It jumps if kappa is zero.
+    """
 
     rows: Array
-    cols: Array
-    coef: Array
+    columns: Array
+    coefficients: Array
     h: Array
     low: Array
     high: Array
     kappa: Array
 
-    def z(self, y: Array, side: float | Array) -> Array:
-        """The multipliers, as limits from the given side where y is on a corner."""
-        beyond = (y[self.cols] - self.h / self.coef) * self.coef
-        sharp = np.where((beyond > 0) | ((beyond == 0) & (side * self.coef > 0)), self.high, self.low)
-        return np.where(self.kappa > 0, np.clip(beyond / self.kappa, self.low, self.high), sharp)
+    def multipliers(self, y: Array, side: float | Array) -> Array:
+        """z at y. On a jump, it is the limit from the given side."""
+        if isinstance(side, np.ndarray):
+            side = side[self.columns]
+        argument = (y[self.columns] - self.h / self.coefficients) * self.coefficients
+        is_high = (argument > 0) | ((argument == 0) & (side * self.coefficients > 0))
+        of_jump = np.where(is_high, self.high, self.low)
+        return np.where(self.kappa > 0, np.clip(argument / self.kappa, self.low, self.high), of_jump)
 
-    def corners(self) -> list[Array]:
+    def breakpoints(self) -> list[Array]:
+        """The values of y at which the multipliers reach their bounds."""
         ends = [self.low, self.high] if self.kappa.any() else [self.low]
-        return [(self.h + self.kappa * end) / self.coef for end in ends]
+        return [(self.h + self.kappa * end) / self.coefficients for end in ends]
 
 
 class ClosedForm:
-    def __init__(self, instance: Instance, polyhedron: Polyhedron) -> None:
-        self._phi, self._system, self._polyhedron = instance.phi, instance.system, polyhedron
-        self._ends = instance.rows.bounds(polyhedron.n, ~instance.rows.fixes)
-        phi, self._layers = instance.phi, []
-        rows, cols, coef = mx.triplets(phi.G)
-        rows, cols, coef = rows[coef != 0], cols[coef != 0], coef[coef != 0]
-        self._idle = np.where(
-            phi.kappa > 0,
-            np.clip(-phi.h / phi.kappa, phi.low, phi.high),
-            np.where(phi.h < 0, phi.high, phi.low),
-        )
-        while len(rows):
-            first = np.unique(cols, return_index=True)[1]
-            at = rows[first]
-            self._layers.append(
-                _Kinks(at, cols[first], coef[first], phi.h[at], phi.low[at], phi.high[at], phi.kappa[at])
-            )
-            rows, cols, coef = (np.delete(part, first) for part in (rows, cols, coef))
+    """Solves the subproblems of one model, if `applies` holds for it."""
+
+    def __init__(self, instance: Instance) -> None:
+        phi = instance.phi
+        self._phi = phi
+        self._system = instance.system
+        self._groups = _kink_groups(instance)
+        # A kink that reads no coordinate keeps the multiplier that it has at y = 0.
+        of_jump = np.where(phi.h < 0, phi.high, phi.low)
+        self._constant_z = np.where(phi.kappa > 0, np.clip(-phi.h / phi.kappa, phi.low, phi.high), of_jump)
 
     @staticmethod
     def applies(instance: Instance, polyhedron: Polyhedron) -> bool:
+        """Whether C is a box with no redundant bound, and φ is separable."""
         if len(instance.rows.h) or instance.cone is not None or not instance.phi.is_separable:
             return False
-        lower, upper = instance.rows.bounds(polyhedron.n, ~instance.rows.fixes)
-        tightest = np.where(polyhedron.coef < 0, lower[polyhedron.cols], upper[polyhedron.cols])
-        few = mx.column_counts(instance.phi.G).max() <= _MOST_KINKS
-        return bool(few and np.all(polyhedron.b / polyhedron.coef == tightest))
+        if mx.column_counts(instance.phi.G).max() > _SETTINGS.max_kinks:
+            return False
+        columns = polyhedron.bound_columns
+        is_lower = polyhedron.bound_coefficients < 0
+        tightest = np.where(is_lower, polyhedron.lower[columns], polyhedron.upper[columns])
+        return bool(np.all(polyhedron.b / polyhedron.bound_coefficients == tightest))
 
-    def solve(self, task: Task) -> Array:
-        equation = _Equation(
-            task, self._ends, self._phi if task.phi else None, self._layers if task.phi else []
-        )
-        n = self._polyhedron.n
-        low, high = self._system.lower[:n].copy(), self._system.upper[:n].copy()
-        for layer in equation.layers:
-            for corner in layer.corners():
-                y = np.clip(task.x, low, high)
-                y[layer.cols] = np.clip(corner, low[layer.cols], high[layer.cols])
-                on = np.zeros(n, dtype=bool)
-                on[layer.cols] = y[layer.cols] == corner
-                low, high = (
-                    np.where(on & (equation(y, -1) <= 0), y, low),
-                    np.where(on & (equation(y, 1) >= 0), y, high),
-                )
-        y = equation.root(low, high)
-        z = self._idle.copy()
-        for layer in equation.layers:
-            z[layer.rows] = layer.z(y, -1)
-        if equation.layers:  # on a corner, the multipliers rise from their left limits to close the equation
-            lack = np.nan_to_num(np.maximum(-equation(y, -1), 0.0))
-            for layer in equation.layers:
-                rise = np.minimum(lack[layer.cols], layer.coef * (layer.z(y, 1) - z[layer.rows]))
-                z[layer.rows] += rise / layer.coef
-                lack[layer.cols] -= rise
-        return np.concatenate([y, np.clip(z, self._phi.low, self._phi.high)])
+    def solve(self, subproblem: Subproblem) -> Array:
+        """The answer (y, z)."""
+        if subproblem.includes_phi:
+            equation = _Equation(subproblem, self._phi, self._groups)
+        else:
+            equation = _Equation(subproblem, None, [])
+        n = self._system.n
+        y = equation.root(*equation.smooth_interval(self._system.lower[:n], self._system.upper[:n]))
+        return np.concatenate([y, self._multipliers(equation, y)])
+
+    def _multipliers(self, equation: _Equation, y: Array) -> Array:
+        """On a jump, the multipliers move from their left limits until the equation holds."""
+        z = self._constant_z.copy()
+        if equation.groups:
+            deficit = np.nan_to_num(np.maximum(-equation(y, _LEFT), 0.0))
+            for group in equation.groups:
+                from_left = group.multipliers(y, _LEFT)
+                jump = group.coefficients * (group.multipliers(y, _RIGHT) - from_left)
+                used = np.minimum(deficit[group.columns], jump)
+                z[group.rows] = from_left + used / group.coefficients
+                deficit[group.columns] -= used
+        return np.clip(z, self._phi.low, self._phi.high)
+
+
+def _kink_groups(instance: Instance) -> list[_KinkGroup]:
+    """The first kink of each coordinate, then the second, and so on."""
+    phi = instance.phi
+    rows, columns, coefficients = kink_entries(instance)
+    remaining = np.arange(len(rows))
+    groups = []
+    while len(remaining):
+        first = np.unique(columns[remaining], return_index=True)[1]
+        entries = remaining[first]
+        data = [part[rows[entries]] for part in (phi.h, phi.low, phi.high, phi.kappa)]
+        groups.append(_KinkGroup(rows[entries], columns[entries], coefficients[entries], *data))
+        remaining = np.delete(remaining, first)
+    return groups
+
+
+class _Bounds(NamedTuple):
+    """One bound on each coordinate: the sign of the inward direction, the bound, w/c, and the slack of x."""
+
+    sign: float | Array
+    values: Array
+    weights: Array
+    slacks: Array
+
+    @staticmethod
+    def of(subproblem: Subproblem, sign: float, values: Array) -> _Bounds:
+        polyhedron = subproblem.distance.polyhedron
+        row_weights = subproblem.distance.row_weights * polyhedron.bound_coefficients**2
+        row_weights = np.where(sign * polyhedron.bound_coefficients < 0, row_weights, 0.0)
+        weights = np.bincount(polyhedron.bound_columns, row_weights, polyhedron.n) / subproblem.c
+        slacks = np.where(weights > 0, np.maximum(sign * (subproblem.x - values), 0), 0.0)
+        return _Bounds(sign, values, weights, slacks)
 
 
 class _Equation:
     """The derivative of the subproblem's objective, coordinate by coordinate."""
 
-    def __init__(self, task: Task, ends: tuple[Array, Array], phi: Phi | None, layers: list[_Kinks]) -> None:
-        p, distance = task.distance.polyhedron, task.distance
-        self.x, self.mu, self.layers = task.x, distance.mu, layers
-        self.g = task.g if phi is None else task.g + phi.linear
-        self.smooth = None if phi is None else phi.gradient
-        self.sides = []  # the sign that points inward, the bound, its weight and x's slack
-        for sign, end in zip((1.0, -1.0), ends, strict=True):
-            weight = np.bincount(p.cols, distance.w * p.coef**2 * (sign * p.coef < 0), p.n) / task.c
-            self.sides.append(
-                (sign, end, weight, np.where(weight > 0, np.maximum(sign * (task.x - end), 0), 0.0))
-            )
-        self.metric = distance.e / task.c + self.sides[0][2] + self.sides[1][2]
-
-    def _entropy(self, y: Array, side: int) -> tuple[Array, Array]:
-        sign, end, weight, slack = self.sides[side]
-        knee, room, ratio = self.mu * weight * slack, sign * (y - end), sign * (y - self.x) / slack
-        logarithm = np.where(ratio > -0.5, np.log1p(ratio), np.log(room / slack))
-        return np.where(knee > 0, sign * knee * logarithm, 0.0), np.where(knee > 0, knee / room, 0.0)
-
-    def _rest(self, y: Array, side: float | Array) -> Array:
-        value = self.g + self.metric * (y - self.x)
-        for layer in self.layers:
-            value[layer.cols] += layer.coef * layer.z(
-                y, side[layer.cols] if isinstance(side, np.ndarray) else side
-            )
-        return value if self.smooth is None else value + self.smooth(y)
+    def __init__(self, subproblem: Subproblem, phi: Phi | None, groups: list[_KinkGroup]) -> None:
+        distance = subproblem.distance
+        self.groups = groups
+        self._x = subproblem.x
+        self._mu = distance.mu
+        self._g = subproblem.g if phi is None else subproblem.g + phi.linear
+        self._gradient = None if phi is None else phi.gradient
+        self._lower = _Bounds.of(subproblem, 1.0, distance.polyhedron.lower)
+        self._upper = _Bounds.of(subproblem, -1.0, distance.polyhedron.upper)
+        self._metric = distance.coordinate_weights / subproblem.c + self._lower.weights + self._upper.weights
 
     def __call__(self, y: Array, side: float) -> Array:
-        return self._rest(y, side) + self._entropy(y, 0)[0] + self._entropy(y, 1)[0]
+        entropy_terms = self._entropy(y, self._lower)[0] + self._entropy(y, self._upper)[0]
+        return self._without_entropy(y, side) + entropy_terms
 
-    def root(self, low: Array, high: Array) -> Array:
-        """The root, or the nearer end, in an interval with no corner inside."""
-        y, slope = np.clip(self.x, low, high), self.metric.copy()
-        for layer in self.layers:
-            z = layer.z(_between(low, high, y), 1)
-            slope[layer.cols] += np.where(
-                (z > layer.low) & (z < layer.high), layer.coef**2 / layer.kappa, 0.0
-            )
-        exact = self.smooth is None and not np.any(self.sides[0][3] * self.sides[1][3])
-        side, first, last = np.where(y <= low, 1.0, -1.0), low, high
-        for count in range(_MOST_STEPS):
-            rest = self._rest(y, side)
-            bend = slope if self.smooth is None else slope + self.smooth.jacobian(y).diagonal()
-            (below, below_bend), (above, above_bend) = self._entropy(y, 0), self._entropy(y, 1)
-            near_lower = (self.sides[1][3] == 0) | (
-                (self.sides[0][3] > 0) & (y - self.sides[0][1] < self.sides[1][1] - y)
-            )
-            value = rest + np.where(near_lower, above, below)
-            guess = self._step(y, value, bend + np.where(near_lower, above_bend, below_bend), near_lower)
-            guess = np.clip(guess, first, last)
-            if exact:
-                return guess
-            total = rest + below + above
-            low, high = np.where(total < 0, y, low), np.where(total > 0, y, high)
-            noise = _ROUNDING * (abs(self.g) + self.metric * (abs(self.x) + abs(y)))
-            close = (abs(guess - y) <= _SETTLED * abs(y)) | (abs(total) <= noise)
-            settled = (close & np.isfinite(rest)) | (high - low <= 2 * np.finfo(float).eps * abs(y))
-            if settled.all():
-                return np.where(np.isfinite(guess), guess, y)
-            tried = ((guess == low) & (low > first)) | ((guess == high) & (high < last))
-            poor = (
-                ~((guess >= low) & (guess <= high))
-                | tried
-                | ~np.isfinite(rest)
-                | (count > _PLAIN_STEPS and count % 2 == 0)
-            )
-            y = np.where(settled, y, np.where(poor, _between(low, high, guess), guess))
-            side = np.where(y <= first, 1.0, -1.0)
+    def smooth_interval(self, low: Array, high: Array) -> tuple[Array, Array]:
+        """Shrink [low, high] around the root until no breakpoint lies inside."""
+        for group in self.groups:
+            for breakpoints in group.breakpoints():
+                y = np.clip(self._x, low, high)
+                y[group.columns] = np.clip(breakpoints, low[group.columns], high[group.columns])
+                is_inside = np.zeros(len(y), dtype=bool)
+                is_inside[group.columns] = y[group.columns] == breakpoints
+                low = np.where(is_inside & (self(y, _LEFT) <= 0), y, low)
+                high = np.where(is_inside & (self(y, _RIGHT) >= 0), y, high)
+        return low, high
+
+    def root(self, left_end: Array, right_end: Array) -> Array:
+        """The root in an interval with no breakpoint inside, or the end of the interval nearest to it."""
+        y = np.clip(self._x, left_end, right_end)
+        slope = self._constant_slope(_bisection_point(left_end, right_end, y))
+        has_two_entropies = np.any(self._lower.slacks * self._upper.slacks)
+        is_one_step_exact = self._gradient is None and not has_two_entropies
+        low, high = left_end, right_end  # the bracket
+        for count in range(_SETTINGS.max_steps):
+            without_entropy = self._without_entropy(y, np.where(y <= left_end, _RIGHT, _LEFT))
+            trial, value = self._newton_step(y, without_entropy, slope)
+            trial = np.clip(trial, left_end, right_end)
+            if is_one_step_exact:
+                return trial
+            low = np.where(value < 0, y, low)
+            high = np.where(value > 0, y, high)
+            is_finite = np.isfinite(without_entropy)
+            rounding = COMPUTED_ZERO * (abs(self._g) + self._metric * (abs(self._x) + abs(y)))
+            is_close = (abs(trial - y) <= _SETTINGS.step_tolerance * abs(y)) | (abs(value) <= rounding)
+            has_converged = (is_close & is_finite) | (high - low <= 2 * EPSILON * abs(y))
+            if has_converged.all():
+                return np.where(np.isfinite(trial), trial, y)
+            was_visited = ((trial == low) & (low > left_end)) | ((trial == high) & (high < right_end))
+            is_accepted = (trial >= low) & (trial <= high) & ~was_visited & is_finite
+            if count > _SETTINGS.pure_newton_steps and count % 2 == 0:
+                is_accepted[:] = False
+            trial = np.where(is_accepted, trial, _bisection_point(low, high, trial))
+            y = np.where(has_converged, y, trial)
         return y
 
-    def _step(self, y: Array, value: Array, bend: Array, near_lower: Array) -> Array:
-        """Solve value + bend (t - y) + (the nearer bound's entropy at t) = 0 for t."""
-        sign, end, weight, slack = (np.where(near_lower, a, b) for a, b in zip(*self.sides, strict=True))
-        plain, ratio = y - value / bend, self.mu * weight / bend
-        after, change, _ = slack_after(slack, sign * (self.x - plain), ratio)
-        bent = np.where(after < slack / 2, end + sign * after, self.x + sign * change)
-        return np.where(slack * ratio > 0, bent, plain)
+    def _without_entropy(self, y: Array, side: float | Array) -> Array:
+        value = self._g + self._metric * (y - self._x)
+        for group in self.groups:
+            value[group.columns] += group.coefficients * group.multipliers(y, side)
+        return value if self._gradient is None else value + self._gradient(y)
+
+    def _entropy(self, y: Array, bounds: _Bounds) -> tuple[Array, Array]:
+        """The term ±μ (w/c) l(x) log(l(y)/l(x)) of these bounds, and its derivative."""
+        weights = self._mu * bounds.weights * bounds.slacks
+        slacks_at_y = bounds.sign * (y - bounds.values)
+        relative_change = bounds.sign * (y - self._x) / bounds.slacks
+        near_bound = np.log(slacks_at_y / bounds.slacks)
+        logarithm = np.where(relative_change > -0.5, np.log1p(relative_change), near_bound)
+        value = np.where(weights > 0, bounds.sign * weights * logarithm, 0.0)
+        return value, np.where(weights > 0, weights / slacks_at_y, 0.0)
+
+    def _constant_slope(self, inside: Array) -> Array:
+        """The slope of the quadratic and Huber terms, on the smooth piece that holds the point `inside`."""
+        slope = self._metric.copy()
+        for group in self.groups:
+            z = group.multipliers(inside, _RIGHT)
+            is_quadratic = (z > group.low) & (z < group.high)
+            slope[group.columns] += np.where(is_quadratic, group.coefficients**2 / group.kappa, 0.0)
+        return slope
+
+    def _newton_step(self, y: Array, without_entropy: Array, slope: Array) -> tuple[Array, Array]:
+        """Linearise all but the nearer bound's entropy term. Return that model's root, and the value at y."""
+        lower, upper = self._lower, self._upper
+        lower_value, lower_slope = self._entropy(y, lower)
+        upper_value, upper_slope = self._entropy(y, upper)
+        is_lower_nearer = (upper.slacks == 0) | ((lower.slacks > 0) & (y - lower.values < upper.values - y))
+        nearer = _Bounds(*(np.where(is_lower_nearer, *pair) for pair in zip(lower, upper, strict=True)))
+
+        if self._gradient is not None:
+            slope = slope + self._gradient.jacobian(y).diagonal()
+        slope = slope + np.where(is_lower_nearer, upper_slope, lower_slope)
+        linear_root = y - (without_entropy + np.where(is_lower_nearer, upper_value, lower_value)) / slope
+
+        mu = self._mu * nearer.weights / slope
+        new = new_slacks(nearer.slacks, nearer.sign * (self._x - linear_root), mu)
+        # Measure the root from the bound or from x, whichever is nearer, to avoid cancellation.
+        from_bound = nearer.values + nearer.sign * new.values
+        from_x = self._x + nearer.sign * new.changes
+        root = np.where(new.values < nearer.slacks / 2, from_bound, from_x)
+        return np.where(nearer.slacks * mu > 0, root, linear_root), without_entropy + lower_value + upper_value
 
 
-def _between(low: Array, high: Array, guess: Array) -> Array:
-    """A bisection point. It leans toward zero when an end is there, since roots near poles can be tiny."""
-    middle = np.where(low == 0, high / _LEAN, np.where(high == 0, low / _LEAN, (low + high) / 2))
+def _bisection_point(low: Array, high: Array, trial: Array) -> Array:
+    """A point inside (low, high). In an unbounded interval it is `trial`, or else one that moves outward."""
+    middle = (low + high) / 2
+    middle = np.where(high == 0, low / _SETTINGS.contraction_at_zero, middle)
+    middle = np.where(low == 0, high / _SETTINGS.contraction_at_zero, middle)
     outward = np.where(np.isfinite(low), low + 1 + abs(low), high - 1 - abs(high))
-    return np.where(np.isfinite(middle), middle, np.where((guess > low) & (guess < high), guess, outward))
+    if_unbounded = np.where((trial > low) & (trial < high), trial, outward)
+    return np.where(np.isfinite(middle), middle, if_unbounded)

@@ -1,4 +1,4 @@
-"""The interior-quadratic distance D.
+"""The polyhedron Ax <= b, and the interior-quadratic distance D of the paper's (2.4).
 
 With slacks l(x) = b - Ax, row weights w and coordinate weights e,
 
@@ -18,119 +18,156 @@ from scipy import special
 from scipy.sparse.linalg import eigsh, splu
 
 from cvxvi.autodiff import matrices as mx
-from cvxvi.autodiff.matrices import Array, Matrix
+from cvxvi.autodiff.matrices import Array, Stored
 from cvxvi.kkt.scaling import Scale
 from cvxvi.model.instance import Instance
+from cvxvi.tolerances import COMPUTED_ZERO, UNDERFLOW
 
-_MOST_DENSE = 4e6  # entries of a matrix whose rank or least singular value is found densely
-_NO_SLACK = 1e-150  # a slack whose square would underflow
-# Below this relative move, three terms of the entropy's series are exact and its formula is not.
-_SERIES = 1e-4
-_SMALL_PUSH = 1e-3  # below this share of the slack, two Newton steps give the change to rounding
-_SHIFT, _LEAST_PIVOT = 1e-15, 1e-10  # of the Gram matrix of unit columns, in the sparse test of rank
+DEFAULT_MU = 0.01  # the weight of the entropy term in the paper's Section 4
+
+
+@dataclass(frozen=True)
+class DistanceSettings:
+    """The numbers behind the evaluation of D, and the tests on A."""
+
+    # Below this relative change of a slack, the entropy's formula cancels and its series is exact.
+    series_radius: float = 1e-4
+    # The rank and the singular values of a matrix with more entries are found by sparse methods.
+    max_dense_entries: float = 4e6
+    # Unit columns count as dependent if their Gram matrix has a smaller pivot.
+    min_pivot: float = 1e-10
+
+
+_SETTINGS = DistanceSettings()
 
 
 class Polyhedron:
-    """The user's Ax <= b: first the rows with several entries, then `coef * x[cols] <= b`, the bounds."""
+    """The user's affine inequalities, as Ax <= b. The rows with several entries come first, then the bounds.
+
+    Attributes:
+        general: The `general_count` rows that have several entries.
+        bound_columns, bound_coefficients: Bound i is the row `bound_coefficients[i] * x[bound_columns[i]]`.
+        bound_counts: The number of bounds on each coordinate.
+        lower, upper: The box that the bounds define.
+    """
 
     def __init__(self, instance: Instance) -> None:
-        rows, self.n = instance.rows, instance.layout.n
-        self.cols, self.coef = rows.cols[~rows.fixes], rows.coef[~rows.fixes]
-        self.general = rows.G[instance.inequalities]
-        self.m = self.general.shape[0]
-        self.b = np.concatenate([rows.h[instance.inequalities], rows.rhs[~rows.fixes]])
-        self.bounds_on = np.bincount(self.cols, minlength=self.n)
+        rows = instance.rows
+        is_bound = ~rows.fixes
+        self.n = instance.layout.n
+        self.general: Stored = rows.G[instance.inequalities]
+        self.general_count = self.general.shape[0]
+        self.bound_columns = rows.cols[is_bound]
+        self.bound_coefficients = rows.coef[is_bound]
+        self.bound_counts = np.bincount(self.bound_columns, minlength=self.n)
+        self.lower, self.upper = rows.bounds(self.n, is_bound)
+        self.b = np.concatenate([rows.h[instance.inequalities], rows.rhs[is_bound]])
 
     def __matmul__(self, x: Array) -> Array:
-        return np.concatenate([self.general @ x, self.coef * x[self.cols]])
+        return np.concatenate([self.general @ x, self.bound_coefficients * x[self.bound_columns]])
 
     def slacks(self, x: Array) -> Array:
-        return np.maximum(self.b - self @ x, 0.0)
+        """l(x), which is negative on the rows that x violates."""
+        return self.b - self @ x
+
+    def bound_rows(self, width: int) -> mx.Gather:
+        """The bounds as a matrix with `width` columns."""
+        return mx.Gather(self.bound_columns, self.bound_coefficients, width)
 
     @cached_property
-    def matrix(self) -> Matrix:
-        return mx.vstack([self.general, mx.Gather(self.cols, self.coef, self.n)], self.n)
+    def A(self) -> Stored:
+        return mx.vstack([self.general, self.bound_rows(self.n)], self.n)
 
     @cached_property
-    def squares(self) -> Matrix:
-        return self.matrix**2
+    def squared_entries(self) -> Stored:
+        return self.A**2
 
 
 @dataclass
 class Distance:
+    """D for one choice of μ and of the weights w and e."""
+
     polyhedron: Polyhedron
     mu: float
-    w: Array
-    e: Array
+    row_weights: Array
+    coordinate_weights: Array
 
     @staticmethod
-    def as_written(polyhedron: Polyhedron, mu: float) -> Distance:
-        """The paper's D. If A lacks full rank, each coordinate with no bound gets a plain square."""
-        unbounded = polyhedron.bounds_on == 0
-        full_rank = not unbounded.any() or _has_full_rank(polyhedron.general[:, np.flatnonzero(unbounded)])
-        return Distance(polyhedron, mu, np.ones(len(polyhedron.b)), unbounded * float(not full_rank))
+    def unscaled(polyhedron: Polyhedron, mu: float) -> Distance:
+        """The paper's D. If A lacks full rank, each coordinate with no bound gets the weight e = 1."""
+        is_unbounded = polyhedron.bound_counts == 0
+        coordinate_weights = np.zeros(polyhedron.n)
+        if is_unbounded.any() and not _has_full_rank(polyhedron.general[:, np.flatnonzero(is_unbounded)]):
+            coordinate_weights[is_unbounded] = 1.0
+        return Distance(polyhedron, mu, np.ones(len(polyhedron.b)), coordinate_weights)
 
     @staticmethod
-    def balanced(polyhedron: Polyhedron, mu: float, scale: Scale) -> Distance:
-        """D for rows and coordinates in natural units, so that a step of about one suits any model."""
-        p, stiffness = polyhedron, scale.metric[: polyhedron.n]
-        general = 1 / (p.general**2 @ (1 / stiffness)) / max(1.0, p.m / p.n)
-        bounds = (stiffness / np.maximum(p.bounds_on, 1))[p.cols] / p.coef**2
-        return Distance(p, mu, np.concatenate([general, bounds]), stiffness * (p.bounds_on == 0))
+    def scaled(polyhedron: Polyhedron, mu: float, scale: Scale) -> Distance:
+        """The paper's D for scaled variables and normalised rows, for which a step near 1 suits any model.
+
+        The bounds on a coordinate share its weight in the scale's metric. If there are more general rows
+        than coordinates, their weights shrink so that together they count as n rows.
+        """
+        metric = scale.metric[: polyhedron.n]
+        rows_per_coordinate = max(1.0, polyhedron.general_count / polyhedron.n)
+        general_weights = 1 / (polyhedron.general**2 @ (1 / metric)) / rows_per_coordinate
+        shares = metric / np.maximum(polyhedron.bound_counts, 1)
+        bound_weights = shares[polyhedron.bound_columns] / polyhedron.bound_coefficients**2
+        coordinate_weights = np.where(polyhedron.bound_counts == 0, metric, 0.0)
+        return Distance(polyhedron, mu, np.concatenate([general_weights, bound_weights]), coordinate_weights)
 
     @staticmethod
     def euclidean(polyhedron: Polyhedron, metric: Array) -> Distance:
-        """½ Σ metric (y - x)² alone, whose prox is a projection."""
+        """½ Σ metric (y - x)², in which the rows of A play no part."""
         return Distance(polyhedron, 0.0, np.zeros(len(polyhedron.b)), metric)
 
+    @cached_property
+    def reads_slacks(self) -> bool:
+        return bool(self.row_weights.any())
+
+    @cached_property
+    def diagonal(self) -> Array:
+        """The diagonal of the Hessian of D's quadratic part."""
+        return self.coordinate_weights + self.polyhedron.squared_entries.T @ self.row_weights
+
     def __call__(self, y: Array, x: Array) -> float:
-        old, move = self.polyhedron.slacks(x), -(self.polyhedron @ (y - x))
-        ratio = np.maximum(move / np.where(old > _NO_SLACK, old, np.inf), -1.0)
-        series = (old * ratio) ** 2 * (1 / 2 - ratio / 6 + ratio**2 / 12)
-        entropy = np.where(abs(ratio) < _SERIES, series, old**2 * (special.xlog1py(1 + ratio, ratio) - ratio))
-        return self.norm(y - x) ** 2 / 2 + self.mu * float(self.w @ entropy)
+        # With r = l(y)/l(x) - 1, a row's entropy term is l(x)² ((1 + r) log(1 + r) - r).
+        slacks = np.maximum(self.polyhedron.slacks(x), 0.0)
+        changes = -(self.polyhedron @ (y - x))
+        r = np.maximum(changes / np.where(slacks**2 > UNDERFLOW, slacks, np.inf), -1.0)
+        by_formula = slacks**2 * (special.xlog1py(1 + r, r) - r)
+        by_series = (slacks * r) ** 2 * (1 / 2 - r / 6 + r**2 / 12)
+        entropy = np.where(abs(r) < _SETTINGS.series_radius, by_series, by_formula)
+        return self.norm(y - x) ** 2 / 2 + self.mu * float(self.row_weights @ entropy)
 
     def norm(self, move: Array) -> float:
-        """The norm in D's quadratic part; ‖A move‖ in the paper."""
-        return float(np.sqrt(self.w @ (self.polyhedron @ move) ** 2 + self.e @ move**2))
+        """The norm in D's quadratic part, which is ‖A move‖ in the paper."""
+        of_rows = self.row_weights @ (self.polyhedron @ move) ** 2
+        return float(np.sqrt(of_rows + self.coordinate_weights @ move**2))
 
-    def least_stretch(self) -> float:
-        """The least norm of a unit vector; the smallest singular value of A in the paper."""
-        A = mx.scaled(mx.sparse(self.polyhedron.matrix), np.sqrt(self.w))
-        gram = A.T @ A + sp.diags_array(self.e)
-        if self.polyhedron.m == 0:
-            return float(np.sqrt(gram.diagonal().min()))
-        if len(self.e) ** 2 <= _MOST_DENSE:
-            return float(np.sqrt(max(np.linalg.eigvalsh(gram.toarray())[0], 0.0)))
-        return float(np.sqrt(max(eigsh(sp.csc_array(gram), 1, sigma=0, return_eigenvectors=False)[0], 0.0)))
-
-
-def slack_after(slack: Array, push: Array, mu: float | Array) -> tuple[Array, Array, Array]:
-    """Section 4's closed form: the l >= 0 with l - slack + μ slack log(l / slack) = -push.
-
-    Returns l, l - slack and -dl/dpush. Beside a far bound the change is lost in l, so it is found apart.
-    """
-    knee = mu * slack
-    argument = (slack - push) / knee - np.log(mu)
-    has_entropy = np.isfinite(argument) & (knee >= _NO_SLACK**2)
-    omega = special.wrightomega(np.where(has_entropy, argument, 0.0))
-    after = np.where(has_entropy, knee * omega, np.maximum(slack - push, 0.0))
-    change = after - slack
-    if (is_small := abs(push) < _SMALL_PUSH * slack).any():
-        fine = -push / (1 + mu)
-        for _ in range(2):  # Newton steps
-            fine = fine - (fine + knee * np.log1p(fine / slack) + push) / (1 + knee / (slack + fine))
-        change = np.where(is_small, fine, change)
-    return after, change, np.where(has_entropy, omega / (1 + omega), push < slack)
+    def smallest_singular_value(self) -> float:
+        """The least `norm` of a unit vector, which is σ_min(A) in the paper."""
+        if self.polyhedron.general_count == 0:
+            return float(np.sqrt(self.diagonal.min()))
+        A = mx.scaled(mx.sparse(self.polyhedron.A), np.sqrt(self.row_weights))
+        hessian = sp.csc_array(A.T @ A + sp.diags_array(self.coordinate_weights))
+        if self.polyhedron.n**2 <= _SETTINGS.max_dense_entries:
+            eigenvalue = np.linalg.eigvalsh(hessian.toarray())[0]
+        else:
+            eigenvalue = eigsh(hessian, 1, sigma=0, return_eigenvectors=False)[0]
+        return float(np.sqrt(max(eigenvalue, 0.0)))
 
 
-def _has_full_rank(matrix: Matrix) -> bool:
+def _has_full_rank(matrix: Stored) -> bool:
+    """Whether the columns are linearly independent."""
     height, width = matrix.shape
     lengths = np.sqrt((matrix**2).sum(axis=0))
     if height < width or not lengths.all():
         return False
-    matrix = mx.scaled(matrix, cols=1 / lengths)
-    if height * width <= _MOST_DENSE or isinstance(matrix, np.ndarray):
-        return bool(np.linalg.matrix_rank(mx.dense(matrix)) == width)
-    gram = sp.csc_array(matrix.T @ matrix + _SHIFT * sp.eye_array(width))
-    return bool(abs(splu(gram, "MMD_AT_PLUS_A", 0.0).U.diagonal()).min() > _LEAST_PIVOT)
+    normalised = mx.scaled(matrix, cols=1 / lengths)
+    if isinstance(normalised, np.ndarray) or height * width <= _SETTINGS.max_dense_entries:
+        return bool(np.linalg.matrix_rank(mx.dense(normalised)) == width)
+    # The shift keeps the factorisation from failing on a pivot of exactly zero.
+    gram = sp.csc_array(normalised.T @ normalised + COMPUTED_ZERO * sp.eye_array(width))
+    pivots = splu(gram, "MMD_AT_PLUS_A", 0.0).U.diagonal()
+    return bool(abs(pivots).min() > _SETTINGS.min_pivot)

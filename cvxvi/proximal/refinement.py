@@ -1,10 +1,16 @@
-"""The subproblem's own optimality conditions, on which Newton steps refine an answer to full accuracy.
+"""Semismooth Newton steps on a subproblem's own optimality conditions, which refine an answer to rounding.
 
-The entropy term is too steep near a bound for Newton steps on the slack. So each row of A gets a free
-multiplier, its whole force, and Section 4's closed form gives the slack as a gentle function of that.
+Near a bound the entropy term is too steep for Newton steps on the slack. So each row of A gets a free
+multiplier λ, the derivative of D/c with respect to that row's value. Section 4's formula then gives the
+slack as a function of λ whose slope is bounded, and the row's condition is b - Ay - slack(λ) = 0.
+
+The vectors here are the model's (u, z), followed by a multiplier for each bound among the rows of A.
 """
 
 from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -21,150 +27,212 @@ from cvxvi.model.instance import Instance
 from cvxvi.newton import attempt, semismooth
 from cvxvi.newton.candidate import Candidate
 from cvxvi.newton.search import Search
-from cvxvi.proximal import kinks
-from cvxvi.proximal.distance import Distance, Polyhedron, slack_after
-from cvxvi.proximal.task import Task
-
-ACCURATE = 1e-10  # two digits beyond the default tolerance of a solve
-_EXACT = 1e-12  # a smaller residual counts as zero, and so ends the steps
-_MOST_STEPS = 15  # from a near answer. More would cost as much as the backend
-_FAR = 1e3  # a slack this many times its row's value would lose that value's last digits
-_INSIDE = 0.99  # an answer on a pole of phi's gradient keeps this share of its move
-_FLOOR = 1e-2  # in a subproblem's residual, each entry counts as at least this share of its natural size
+from cvxvi.proximal.closed_form import new_slacks
+from cvxvi.proximal.distance import Distance, Polyhedron
+from cvxvi.proximal.subproblem import Subproblem, kink_multiplier_bounds
 
 
-class Conditions:
-    """An answer here is the model's (u, z), followed by a multiplier for each bound among A's rows."""
+@dataclass(frozen=True)
+class RefinementSettings:
+    """The numbers of the refinement. Residuals are those of the subproblem, relative to its terms."""
+
+    # An answer with this residual is accepted. It has two more digits than a solve's default tolerance.
+    tolerance: float = 1e-10
+    # A smaller residual counts as zero, so no further step is taken.
+    zero_residual: float = 1e-12
+    # More steps would cost as much as a call of the backend.
+    max_steps: int = 15
+    # The steps end after this many in a row that make no progress.
+    patience: int = 2
+    # A slack of this many times its row's value is written as a change from x, to avoid cancellation.
+    far_slack: float = 1e3
+    # An answer on a pole of φ's gradient keeps this share of its move from x.
+    fraction_to_pole: float = 0.99
+    # In the residual, each entry counts as at least this large in scaled variables.
+    size_floor: float = 1e-2
+
+
+SETTINGS = RefinementSettings()
+
+
+class Refined(NamedTuple):
+    """The best vector that the Newton steps reached, its residual, and their number."""
+
+    w: Array
+    residual: float
+    steps: int
+
+
+class Refinement:
+    """Refines answers to the subproblems of one model."""
 
     def __init__(self, instance: Instance, polyhedron: Polyhedron, clock: Clock) -> None:
+        model = instance.system
+        row_count = len(model.h)
+        bound_count = len(polyhedron.bound_columns)
+        self.size = model.size + bound_count
+        self._instance = instance
+        self._polyhedron = polyhedron
         self._clock = clock
-        self._instance, self._polyhedron, system = instance, polyhedron, instance.system
-        m, p = len(system.h), polyhedron
-        self._G = ConstraintMatrix(
-            mx.vstack([system.G.matrix, mx.Gather(p.cols, p.coef, system.N)], system.N)
-        )
-        self._rows = np.concatenate([np.arange(m)[instance.inequalities], m + np.arange(len(p.cols))])
-        self._linear = {True: LinearSolver(), False: LinearSolver()}
-        low, high = instance.rows.bounds(p.n, ~instance.rows.fixes)
-        lower, upper = system.lower[: p.n], system.upper[: p.n]
-        # A bound that is a row need not hold twice, unless phi's gradient has no value beyond it.
-        twice = np.zeros(p.n, dtype=bool)
-        if instance.phi.domain is not None:
-            twice[instance.phi.domain.cols] = True
-        self._lower = np.concatenate([system.lower, np.zeros(len(p.cols))])
-        self._upper = np.concatenate([system.upper, np.full(len(p.cols), np.inf)])
-        self._lower[: p.n] = np.where(twice | (lower > low), lower, -np.inf)
-        self._upper[: p.n] = np.where(twice | (upper < high), upper, np.inf)
-        self._lower[system.N + self._rows] = -np.inf
-        is_held = (self._lower == self._upper)[p.cols]  # by an equality, so its bound needs no multiplier
-        self._lower[system.size :][is_held] = self._upper[system.size :][is_held] = 0.0
-        self._kappa = np.concatenate([system.kappa, np.zeros(len(p.cols))])
-        self._slopes = kinks.multiplier_range(instance)
-        self._last_scale: tuple[Scale, Distance, float, Scale] | None = None
+        self._G = ConstraintMatrix(mx.vstack([model.G.matrix, polyhedron.bound_rows(model.N)], model.N))
+        self._kappa = np.pad(model.kappa, (0, bound_count))
+        general_rows = np.arange(row_count)[instance.inequalities]
+        self._rows_of_A = np.concatenate([general_rows, row_count + np.arange(bound_count)])
+        self._lower, self._upper = self._bounds_with_slack_terms()
+        self._kink_bounds = kink_multiplier_bounds(instance)
+        # Each of the two patterns of the Newton matrix, with and without slack terms, keeps its analysis.
+        self._linear_solvers = {True: LinearSolver(), False: LinearSolver()}
+        self._last_scaling: tuple[Scale, Distance, float, Scale] | None = None
 
-    def _system(self, task: Task) -> System:
-        model, p, distance = self._instance.system, self._polyhedron, task.distance
-        if distance.w.any():
-            dual_term = _Softening(task, self._rows)
-            G, lower, upper, kappa = self._G, self._lower.copy(), self._upper.copy(), self._kappa
-            h = np.concatenate([model.h, p.b[p.m :]])
-            h[self._rows] = dual_term.rhs
-        else:
-            dual_term, h, kappa = None, model.h, model.kappa
-            G, lower, upper = model.G, model.lower.copy(), model.upper.copy()
-        at = self._instance.kinks
-        lower[model.N :][at], upper[model.N :][at] = self._slopes if task.phi else (0.0, 0.0)
-        smooth, pull = (
-            model.smooth if task.phi else None,
-            Affine.diagonal(distance.e / task.c, task.x, task.g),
-        )
-        return System(
-            p.n, pull, smooth, model.p * task.phi, G, h, kappa, lower, upper, model.cones, dual_term
-        )
+    def refine(self, subproblem: Subproblem, w: Array, scale: Scale, globalised: bool = False) -> Refined:
+        """Take Newton steps from w.
 
-    def refine(self, task: Task, w: Array, scale: Scale, persist: bool = False) -> tuple[Array, float]:
-        """The best answer that Newton steps reach from w, with its residual."""
-        system, p = self._system(task), self._polyhedron
-        w, scale = w[: system.size], self._own_scale(task, system, scale)
-        point = system.at(system.project(w, scale.columns))
-        if not point.is_finite:
-            x = task.x + _INSIDE * (np.clip(w[: p.n], system.lower[: p.n], system.upper[: p.n]) - task.x)
-            point = system.at(system.project(np.concatenate([x, w[p.n :]]), scale.columns))
-        linear = self._linear[system.dual_term is None]
-        search = _SubproblemSearch(system, scale, ACCURATE, self._clock, linear=linear)
+        If they fail and `globalised` is set, a subproblem in the Euclidean distance goes on to the
+        interior-point method.
+        """
+        system = self._system(subproblem)
+        scale = self._scale(subproblem, system, scale)
+        w = w[: system.size]
+        point = self._start(subproblem, system, w, scale)
+        reads_slacks = subproblem.distance.reads_slacks
+        steps: list[str] = []
+        search = _SubproblemSearch(
+            system,
+            scale,
+            SETTINGS.tolerance,
+            self._clock,
+            report=lambda kind, merit: steps.append(kind),
+            linear=self._linear_solvers[reads_slacks],
+        )
         if point.is_finite:
-            semismooth.run(search, point, scale, _MOST_STEPS, patience=2)
+            semismooth.run(search, point, scale, SETTINGS.max_steps, SETTINGS.patience)
             if not search.is_finished:
                 search.consider(point, scale)
-            if persist and not search.is_finished and system.dual_term is None:
+            if globalised and not search.is_finished and not reads_slacks:
                 attempt.run(search, point, scale, warm=False)
-        found = w if search.best is None else search.best.point.w
-        return np.concatenate([found, np.zeros(len(self._lower) - len(found))]), search.residual
+        if search.best is not None:
+            w = search.best.point.w
+        return Refined(np.concatenate([w, np.zeros(self.size - len(w))]), search.residual, len(steps))
 
-    def _own_scale(self, task: Task, system: System, scale: Scale) -> Scale:
-        """The subproblem's forces are the model's plus those of D, which grow as the step shrinks."""
-        p, distance = self._polyhedron, task.distance
-        if (last := self._last_scale) and last[0] is scale and last[1] is distance and last[2] == task.c:
+    def _bounds_with_slack_terms(self) -> tuple[Array, Array]:
+        """The box of the primal-dual vector when the rows of A have free multipliers."""
+        model, polyhedron = self._instance.system, self._polyhedron
+        n = polyhedron.n
+        lower = np.pad(model.lower, (0, self.size - model.size))
+        upper = np.pad(model.upper, (0, self.size - model.size), constant_values=np.inf)
+        lower[model.N + self._rows_of_A] = -np.inf
+        # A bound that is a row of A leaves the box, unless φ's gradient has no value beyond it.
+        has_domain = np.zeros(n, dtype=bool)
+        if self._instance.phi.domain is not None:
+            has_domain[self._instance.phi.domain.cols] = True
+        lower[:n] = np.where(has_domain | (lower[:n] > polyhedron.lower), lower[:n], -np.inf)
+        upper[:n] = np.where(has_domain | (upper[:n] < polyhedron.upper), upper[:n], np.inf)
+        # The bounds of a fixed coordinate need no multipliers.
+        unneeded = model.size + np.flatnonzero((lower == upper)[polyhedron.bound_columns])
+        lower[unneeded] = 0.0
+        upper[unneeded] = 0.0
+        return lower, upper
+
+    def _system(self, subproblem: Subproblem) -> System:
+        """The subproblem's optimality conditions, in the form of the model's own."""
+        model, polyhedron = self._instance.system, self._polyhedron
+        distance = subproblem.distance
+        slack_terms = None
+        if distance.reads_slacks:
+            slack_terms = _SlackTerms(subproblem, self._rows_of_A)
+            h = np.concatenate([model.h, polyhedron.b[polyhedron.general_count :]])
+            h[self._rows_of_A] = slack_terms.right_hand_side
+            G, kappa = self._G, self._kappa
+            lower, upper = self._lower.copy(), self._upper.copy()
+        else:
+            G, h, kappa = model.G, model.h, model.kappa
+            lower, upper = model.lower.copy(), model.upper.copy()
+        kinks = self._instance.kinks
+        if subproblem.includes_phi:
+            gradient = model.smooth
+            costs = model.p
+            lower[model.N :][kinks], upper[model.N :][kinks] = self._kink_bounds
+        else:
+            gradient = None
+            costs = np.zeros(model.N)
+            lower[model.N :][kinks] = upper[model.N :][kinks] = 0.0
+        F = Affine.diagonal(distance.coordinate_weights / subproblem.c, subproblem.x, subproblem.g)
+        return System(model.n, F, gradient, costs, G, h, kappa, lower, upper, model.cones, slack_terms)
+
+    def _start(self, subproblem: Subproblem, system: System, w: Array, scale: Scale) -> Point:
+        """w in the system's box and cones, moved toward x if φ's gradient has a pole there."""
+        point = system.at(system.project(w, scale.columns))
+        if point.is_finite:
+            return point
+        n = system.n
+        move = np.clip(w[:n], system.lower[:n], system.upper[:n]) - subproblem.x
+        y = subproblem.x + SETTINGS.fraction_to_pole * move
+        return system.at(system.project(np.concatenate([y, w[n:]]), scale.columns))
+
+    def _scale(self, subproblem: Subproblem, system: System, of_model: Scale) -> Scale:
+        """The model's scale, extended to the bounds' multipliers. Multipliers grow like 1/c as c shrinks."""
+        distance, c = subproblem.distance, subproblem.c
+        last = self._last_scaling
+        if last is not None and last[0] is of_model and last[1] is distance and last[2] == c:
             return last[3]
-        sizes, energy, labels = (
-            np.concatenate([of_model, of_bounds])[: system.size]
-            for of_model, of_bounds in [
-                (scale.columns, scale.rows[p.cols] / abs(p.coef)),
-                (scale.objective, scale.objective[p.cols]),
-                (scale.blocks.labels, scale.blocks.labels[p.cols]),
-            ]
-        )
-        stiffness = (distance.e + p.squares.T @ distance.w) / task.c
-        boost = max(1.0, float(np.median(stiffness / scale.metric[: p.n])))
-        sizes[system.N :] *= boost
-        self._last_scale = (
-            scale,
-            distance,
-            task.c,
-            Scale(sizes, boost * energy, Blocks(labels)).admissible(system),
-        )
-        return self._last_scale[3]
+        bounded = self._polyhedron.bound_columns
+
+        def extended(values: Array, of_bounds: Array) -> Array:
+            return np.concatenate([values, of_bounds])[: system.size]
+
+        columns = extended(of_model.columns, of_model.rows[bounded] / abs(self._polyhedron.bound_coefficients))
+        objective = extended(of_model.objective, of_model.objective[bounded])
+        labels = extended(of_model.blocks.labels, of_model.blocks.labels[bounded])
+        growth = max(1.0, float(np.median(distance.diagonal / c / of_model.metric[: system.n])))
+        columns[system.N :] *= growth
+        scale = Scale(columns, growth * objective, Blocks(labels)).admissible(system)
+        self._last_scaling = of_model, distance, c, scale
+        return scale
 
 
-class _Softening:
-    """What the multipliers of A's rows add to those rows' forces, and its derivative: minus the slacks."""
+class _SlackTerms:
+    """Maps the multipliers to the term -slack(λ) in the conditions of A's rows, and to its derivative."""
 
-    def __init__(self, task: Task, rows: Array) -> None:
-        self._task, self._rows, self._softness = task, rows, task.c / task.distance.w
-        image = task.distance.polyhedron @ task.x
-        self._is_far = task.slacks > _FAR * abs(image)  # such a row is written about x, to avoid cancellation
-        self.rhs = np.where(self._is_far, image, task.distance.polyhedron.b)
-        self._last: tuple[bytes, tuple[Array, Array]] | None = None  # a force and its Jacobian ask in turn
+    def __init__(self, subproblem: Subproblem, rows: Array) -> None:
+        polyhedron = subproblem.distance.polyhedron
+        row_values = polyhedron @ subproblem.x
+        self._subproblem = subproblem
+        self._rows = rows
+        self._row_steps = subproblem.c / subproblem.distance.row_weights
+        self._is_far = subproblem.slacks > SETTINGS.far_slack * abs(row_values)
+        self.right_hand_side = np.where(self._is_far, row_values, polyhedron.b)
+        # The residual and the Jacobian are evaluated at the same point in turn.
+        self._last: tuple[bytes, tuple[Array, Array]] | None = None
 
     def __call__(self, z: Array) -> tuple[Array, Array]:
-        forces, task = z[self._rows], self._task
-        if self._last is None or self._last[0] != forces.tobytes():
-            slack, change, share = slack_after(task.slacks, self._softness * forces, task.distance.mu)
-            value, slope = np.zeros((2, len(z)))
-            value[self._rows], slope[self._rows] = (
-                -np.where(self._is_far, change, slack),
-                self._softness * share,
-            )
-            self._last = forces.tobytes(), (value, slope)
+        multipliers = z[self._rows]
+        key = multipliers.tobytes()
+        if self._last is None or self._last[0] != key:
+            subproblem = self._subproblem
+            new = new_slacks(subproblem.slacks, self._row_steps * multipliers, subproblem.distance.mu)
+            value, derivative = np.zeros((2, len(z)))
+            value[self._rows] = -np.where(self._is_far, new.changes, new.values)
+            derivative[self._rows] = self._row_steps * new.slopes
+            self._last = key, (value, derivative)
         return self._last[1]
 
 
 class _SubproblemSearch(Search):
-    """A subproblem only steers the method, so it is judged in natural units and needs no verdict."""
+    """A subproblem decides no status, so a cheap residual in scaled variables replaces the status check."""
 
     def assess(self, point: Point, scale: Scale) -> Candidate:
-        system, units = self.system, self.data_scale
+        system, scale = self.system, self.data_scale
         if not point.is_finite:
-            return Candidate(point, np.inf, units)
-        lengths = abs(point.w) + _FLOOR * units.columns
-        terms = system.linearize(point.w).abs_matvec(lengths) + _FLOOR * units.rows
-        terms += abs(np.concatenate([system.p, system.h]))
-        terms[: system.n] += abs(point.F)
+            return Candidate(point, np.inf, scale)
+        sizes = abs(point.w) + SETTINGS.size_floor * scale.columns
+        term_sizes = system.linearize(point.w).abs_matvec(sizes) + SETTINGS.size_floor * scale.rows
+        term_sizes += abs(np.concatenate([system.p, system.h]))
+        term_sizes[: system.n] += abs(point.F)
         gaps = np.where(point.kkt_residual > 0, point.w - system.lower, system.upper - point.w)
-        errors = np.minimum(abs(point.kkt_residual) / terms, abs(gaps) / lengths)
+        errors = np.minimum(abs(point.kkt_residual) / term_sizes, abs(gaps) / sizes)
         if system.cones:
-            miss = abs(scaling.natural_residual(system, point, units))
-            relative = miss * np.maximum(units.columns / lengths, units.rows / terms)
+            natural_residual = abs(scaling.natural_residual(system, point, scale))
+            relative = natural_residual * np.maximum(scale.columns / sizes, scale.rows / term_sizes)
             errors = np.where(system.in_cones, np.minimum(relative, 1.0), errors)
         residual = float(errors.max())
-        return Candidate(point, 0.0 if residual < _EXACT else residual, units)
+        return Candidate(point, 0.0 if residual < SETTINGS.zero_residual else residual, scale)
