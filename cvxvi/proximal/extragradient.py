@@ -2,104 +2,138 @@
 
 from __future__ import annotations
 
-import functools
 import itertools
 import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from functools import partial
+from typing import NamedTuple
 
 from cvxvi.autodiff.matrices import Array
 from cvxvi.errors import StepRejected
-from cvxvi.proximal import method
-from cvxvi.proximal.distance import Distance
-from cvxvi.proximal.method import Method, Oracle, Schedule, Step
-
-_MARGIN = 0.95  # Lemma 2.6 needs the ratio below a bound, and its gain vanishes at the bound itself
-_AIM = 0.75  # the next step aims at this share of the allowed ratio, so that few are rejected
-_LEAST_CHANGE = 0.05  # of the step in one trial: a ratio from far away says little about F near x
-_MOST_CHANGE = 2.0  # likewise: a small ratio may only mean that F is flat along the last move
-_MOST_TRIALS = 60  # they take the step far below rounding
-_STRICT = 0.99  # Theorem 2.7's inequalities are strict
+from cvxvi.proximal.arguments import Schedule, check_range, check_schedule, scheduled
+from cvxvi.proximal.distance import DEFAULT_MU, Distance
+from cvxvi.proximal.extrapolation import Extrapolation
+from cvxvi.proximal.method import STEP_SETTINGS, Algorithm, with_smaller_steps
+from cvxvi.proximal.vi import VI
 
 
-def _steps_1_and_2(oracle: Oracle, D: Distance, x: Array, Fx: Array, c: float) -> _Move:
-    y = oracle.prox(x, Fx, c, D).x  # Step 1, (2.12)
-    Fy = oracle.F(y)
-    new = oracle.prox(x, Fy, c, D)  # Step 2
-    return _Move(x, Fx, y, Fy, Step(new.x, oracle.F(new.x), c, new.full))
+@dataclass(frozen=True)
+class ExtragradientSettings:
+    """The rules for the step c. Lemma 2.6 needs `_lipschitz_ratio` below √((1 - 3μ)(1 - 5μ))."""
+
+    # A step is accepted up to this share of that bound, since the lemma's gain vanishes at the bound.
+    accepted_share: float = 0.95
+    # The next step aims at this share of what is accepted, so that few steps are rejected.
+    target_share: float = 0.75
+    # One trial changes c by a factor in this range. A ratio from far away says little about F near x, and
+    # a small one may only mean that F is flat along the last move.
+    min_change: float = 0.05
+    max_change: float = 2.0
+    # So many trials take c far below rounding.
+    max_trials: int = 60
+    # The step from a Lipschitz constant is this share of Theorem 2.7's bound, which is strict.
+    theorem_share: float = 0.99
 
 
-@dataclass
-class _Move:
-    """One iteration: from x, by way of the trial point y, to the next iterate."""
+_SETTINGS = ExtragradientSettings()
 
+
+class _Move(NamedTuple):
+    """One iteration with the step c: from x, through the trial point y, to x⁺."""
+
+    c: float
     x: Array
     Fx: Array
     y: Array
     Fy: Array
-    step: Step
-
-    def lipschitz_ratio(self, D: Distance) -> float:
-        """Lemma 2.6 uses the Lipschitz constant only to bound this."""
-        correction = self.step.x - self.y
-        lengths = D.norm(self.x - self.y) * D.norm(correction)
-        return self.step.c * float((self.Fx - self.Fy) @ correction) / lengths if lengths > 0 else 0.0
+    x_next: Array
 
 
 @dataclass(frozen=True)
-class Extragradient(Method):
-    """Algorithm 2.4.
+class Extragradient(Algorithm):
+    """Algorithm 2.4: y = prox(x, F(x), c), and then x⁺ = prox(x, F(y), c).
+
+    Here prox(x, g, c) minimises ⟨g, y⟩ + φ(y) + D(y, x)/c over y in C. The iterates converge for a monotone
+    F if c is small enough, which the adaptive step ensures.
 
     Args:
-        step: The step c, as a number or a function of k. None adapts it.
-        mu: The weight of the entropy term in D. Below 0.2 unless a step is given.
+        step: The step c, as a number or a function of the iteration k. None adapts it.
+        mu: The weight μ of the entropy term in D. It must be below 0.2, or below 1 if a step is given.
+            With 0, D is ½‖A(y - x)‖², and the backend needs no exponential cone.
         lipschitz: F's Lipschitz constant, from which to derive a step that Theorem 2.7 covers.
+
+    Returns:
+        A method to pass to `Problem.solve`.
+
+    Example:
+        >>> x = cp.Variable(2, nonneg=True)
+        >>> problem = cvxvi.Problem([x[0] + x[1] - 3, x[1] - x[0] - 1])
+        >>> result = problem.solve(cvxvi.Extragradient(step=0.3), accelerate=False)
+        >>> result.status, x.value.round(4)
+        ('optimal', array([1., 2.]))
     """
 
     step: Schedule | None = None
-    mu: float = 0.01
+    mu: float = DEFAULT_MU
     lipschitz: float | None = None
 
     def __post_init__(self) -> None:
-        method.check_range("mu", self.mu, 0.2 if self.step is None else 1.0)
+        check_range("mu", self.mu, 0.2 if self.step is None else 1.0, allows_zero=True)
         if self.step is not None and self.lipschitz is not None:
             raise ValueError("Give step or lipschitz, not both: lipschitz only serves to derive a step.")
-        if self.step is not None and not callable(self.step):
-            method.check_range("step", self.step)
+        check_schedule("step", self.step)
         if self.lipschitz is not None:
-            method.check_range("lipschitz", self.lipschitz)
+            check_range("lipschitz", self.lipschitz)
 
     @property
-    def _adaptive(self) -> bool:
+    def is_adaptive(self) -> bool:
         return self.step is None and self.lipschitz is None
 
-    def _iterates(self, oracle: Oracle, x: Array, Fx: Array, first: int) -> Iterator[Step]:
-        # Step 0.
-        D = oracle.distance(self.mu, as_written=not self._adaptive)
+    def __call__(self, vi: VI, x: Array, extrapolation: Extrapolation | None = None) -> Iterator[Array]:
+        D = vi.D(self.mu)
         schedule = self.step if self.lipschitz is None else self._theorem_step(D, self.lipschitz)
-        next_c = method.FIRST_STEP
-        for k in itertools.count(first):
-            iteration = functools.partial(_steps_1_and_2, oracle, D, x, Fx)
+        c = STEP_SETTINGS.first
+        for k in itertools.count(vi.first_iteration):
+            iteration = partial(self._iteration, vi, x, vi.F(x))
             if schedule is None:
-                move, next_c = self._backtrack(iteration, D, next_c)
+                move, c = self._backtrack(iteration, D, c)
             else:
-                move = method.with_smaller_steps(iteration, method.scheduled("step", schedule, k))
-            yield move.step
-            # Step 3. The driver has tested for the end, on a residual that does not depend on c.
-            x, Fx = move.step.x, move.step.F
+                move = with_smaller_steps(iteration, scheduled("step", schedule, k))
+            yield move.x_next
+            if extrapolation is None:
+                x = move.x_next
+            else:
+                x, c = extrapolation.next_start(x, move.x_next, move.x_next, move.c, c)
+
+    def _iteration(self, vi: VI, x: Array, Fx: Array, c: float) -> _Move:
+        y = vi.prox(x, Fx, c, self.mu)  # Step 1, (2.12)
+        Fy = vi.F(y)
+        x_next = vi.prox(x, Fy, c, self.mu)  # Step 2
+        vi.F(x_next)  # This rejects a step that ends on a pole.
+        return _Move(c, x, Fx, y, Fy, x_next)
 
     def _backtrack(self, iteration: Callable[[float], _Move], D: Distance, c: float) -> tuple[_Move, float]:
         """The first move that Lemma 2.6 covers, and the step to try next."""
-        allowed = _MARGIN * math.sqrt((1 - 3 * self.mu) * (1 - 5 * self.mu))
-        for _ in range(_MOST_TRIALS):
-            move = method.with_smaller_steps(iteration, c)
-            ratio = move.lipschitz_ratio(D)
-            change = _AIM * allowed / ratio if ratio > 0 else _MOST_CHANGE
-            c = min(move.step.c * min(max(change, _LEAST_CHANGE), _MOST_CHANGE), method.LARGEST_STEP)
-            if ratio <= allowed:
+        accepted = _SETTINGS.accepted_share * math.sqrt((1 - 3 * self.mu) * (1 - 5 * self.mu))
+        for _ in range(_SETTINGS.max_trials):
+            move = with_smaller_steps(iteration, c)
+            ratio = _lipschitz_ratio(move, D)
+            change = _SETTINGS.target_share * accepted / ratio if ratio > 0 else math.inf
+            change = min(max(change, _SETTINGS.min_change), _SETTINGS.max_change)
+            c = min(move.c * change, STEP_SETTINGS.largest)
+            if ratio <= accepted:
                 return move, c
         raise StepRejected("no step is small enough, so F may be discontinuous")
 
     def _theorem_step(self, D: Distance, lipschitz: float) -> float:
         """Theorem 2.7 asks for c‖Ā⁻¹‖² < 1 - 3μ and c L²‖Ā⁻¹‖² < 1 - 5μ. 1/σ_min(A) stands for ‖Ā⁻¹‖."""
-        return _STRICT * D.least_stretch() ** 2 * min(1 - 3 * self.mu, (1 - 5 * self.mu) / lipschitz**2)
+        bound = min(1 - 3 * self.mu, (1 - 5 * self.mu) / lipschitz**2)
+        return _SETTINGS.theorem_share * D.smallest_singular_value() ** 2 * bound
+
+
+def _lipschitz_ratio(move: _Move, D: Distance) -> float:
+    """c⟨F(x) - F(y), x⁺ - y⟩ / (‖A(x - y)‖ ‖A(x⁺ - y)‖). Lemma 2.6 uses L only to bound this, in (2.19)."""
+    correction = move.x_next - move.y
+    lengths = D.norm(move.x - move.y) * D.norm(correction)
+    return move.c * float((move.Fx - move.Fy) @ correction) / lengths if lengths > 0 else 0.0

@@ -1,108 +1,191 @@
-"""Solves proximal subproblems by the fastest route that the user's choice of backend allows."""
+"""Decides who solves each subproblem: the closed form, Newton steps from the last answer, or the backend."""
 
 from __future__ import annotations
 
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import cvxpy as cp
 import numpy as np
 
+from cvxvi.adapter.solvers import SOLUTION_PRESENT, Call
 from cvxvi.autodiff.matrices import Array
 from cvxvi.clock import Clock
-from cvxvi.errors import StepRejected
+from cvxvi.errors import StepRejected, TooLarge
+from cvxvi.kkt.programs import require_memory_for_clarabel
 from cvxvi.kkt.scaling import Scale
 from cvxvi.model.instance import Instance
+from cvxvi.proximal import refinement
 from cvxvi.proximal.backend import Backend
 from cvxvi.proximal.closed_form import ClosedForm
+from cvxvi.proximal.cvxpy_problem import CvxpyProblem, CvxpyProblems, Form
 from cvxvi.proximal.distance import Polyhedron
-from cvxvi.proximal.refinement import ACCURATE, Conditions
+from cvxvi.proximal.refinement import Refined, Refinement
 from cvxvi.proximal.subproblem import Subproblem
-from cvxvi.proximal.task import Task
-
-_USABLE = 1e-4  # the residual at which an answer that cannot be refined still steers the method
-_GOOD = 1e-7  # the residual below which the backend is not asked again with tighter options
+from cvxvi.result import BackendStatistics
 
 
-class SubproblemCache:
-    """Keeps the CVXPY problem from one solve to the next."""
+@dataclass(frozen=True)
+class ProxSettings:
+    """Residuals of a subproblem, for an answer that the refinement could not finish."""
 
-    def __init__(self) -> None:
-        self.current: Subproblem | None = None
+    # Below this, the backend is not called again with other options.
+    good_residual: float = 1e-7
+    # Below this, the answer is used. Otherwise the step is rejected.
+    usable_residual: float = 1e-4
 
-    def get(self, instance: Instance, polyhedron: Polyhedron, scale: Scale) -> Subproblem:
-        scale = scale.uniform()
-        if self.current is None or not self.current.fits(instance, scale):
-            self.current = Subproblem(instance, polyhedron, scale.admissible(instance.system))
-        return self.current
+
+_SETTINGS = ProxSettings()
 
 
 class Prox:
-    """`count` is the number of subproblems solved, and `fault` the backend's last exception."""
+    """Solves the subproblems of one run. Each answer is a vector (u, z) inside the model's box and cones.
 
-    def __init__(self, instance: Instance, backend: Backend, cache: SubproblemCache, clock: Clock) -> None:
-        self.instance, self.backend, self._cache, self._clock = instance, backend, cache, clock
+    Attributes:
+        count: The number of the method's subproblems so far.
+        statistics: What the backend has done, or None before its first call.
+        covered_failures: The answers that the refinement made from a failed call.
+        error: The backend's last exception.
+    """
+
+    def __init__(self, instance: Instance, backend: Backend, problems: CvxpyProblems, clock: Clock) -> None:
+        self.instance = instance
         self.count = 0
-        self.fault: BaseException | None = None
-        self._last: dict[tuple[bool, bool], Array] = {}
-        self._fitted: tuple[Scale, Subproblem] | None = None
+        self.statistics: BackendStatistics | None = None
+        self.covered_failures = 0
+        self.error: BaseException | None = None
+        self._chosen_backend = backend
+        self._problems = problems
+        self._clock = clock
+        self._last_answers: dict[tuple[bool, bool, bool], Array] = {}
+        self._fitted: dict[Form, tuple[Scale, CvxpyProblem]] = {}
 
     @cached_property
     def polyhedron(self) -> Polyhedron:
         return Polyhedron(self.instance)
 
-    @cached_property
-    def _closed_form(self) -> ClosedForm | None:
-        applies = ClosedForm.applies(self.instance, self.polyhedron)
-        return ClosedForm(self.instance, self.polyhedron) if applies else None
-
-    @cached_property
-    def _conditions(self) -> Conditions:
-        return Conditions(self.instance, self.polyhedron, self._clock)
-
-    def __call__(self, task: Task, scale: Scale, projection: bool = False) -> Array:
-        """The answer (u, z), inside the bounds. A named backend solves every task but the projections.
+    def solve(self, subproblem: Subproblem, scale: Scale) -> Array:
+        """Solve one of the method's subproblems. These are counted, and a named backend solves them all.
 
         Raises:
             StepRejected: If no usable answer is found. A smaller step may have one.
         """
         self._clock.check()
-        if not np.isfinite(task.g).all():
+        self.count += 1
+        return self._solve(subproblem, scale, is_auxiliary=False)
+
+    def solve_auxiliary(self, subproblem: Subproblem, scale: Scale) -> Array:
+        """Solve a projection that only supports the method, by the fastest route that `refine` allows."""
+        self._clock.check()
+        return self._solve(subproblem, scale, is_auxiliary=True)
+
+    def _solve(self, subproblem: Subproblem, scale: Scale, is_auxiliary: bool) -> Array:
+        if not np.isfinite(subproblem.g).all():
             raise StepRejected("F is not finite")
-        self.count += not projection
-        system, free_choice = self.instance.system, projection or not self.backend.named
-        if free_choice and self._closed_form is not None:
-            return self._closed_form.solve(task)
-        key, residual = (projection, task.phi), np.inf
-        if free_choice and (projection or key in self._last):
-            start = self._last.get(
-                key, np.pad(task.x, (0, system.size + len(self.polyhedron.cols) - system.n))
-            )
-            w, residual = self._conditions.refine(task, start, scale, persist=projection)
-        if residual > ACCURATE:
-            w = self._through_backend(task, scale)
-        self._last[key] = w
+        backend, system = self._chosen_backend, self.instance.system
+        may_bypass_backend = backend.refine and (is_auxiliary or not backend.named)
+        if may_bypass_backend and self._closed_form is not None:
+            return self._closed_form.solve(subproblem)
+        kind = is_auxiliary, subproblem.includes_phi, subproblem.distance.reads_slacks
+        w = None
+        if may_bypass_backend:
+            w = self._by_newton_steps(subproblem, scale, self._last_answers.get(kind), is_auxiliary)
+        if w is None:
+            w = self._by_backend(subproblem, scale, is_auxiliary)
+        self._last_answers[kind] = w
         return system.project(w[: system.size], scale.admissible(system).columns)
 
-    def _through_backend(self, task: Task, scale: Scale) -> Array:
-        if self._fitted is None or self._fitted[0] is not scale:
-            self._fitted = scale, self._cache.get(self.instance, self.polyhedron, scale)
-        subproblem = self._fitted[1]
-        best, least, reason = None, np.inf, ""
-        for options in self.backend.attempts(self._clock):
-            try:
-                answer = subproblem.solve(self.instance, task, self.backend.name, options)
-            except cp.SolverError as error:
-                answer, self.fault, reason = None, error, f"failed on a subproblem ({error})"
-            else:
-                reason = f"ended a subproblem as {subproblem.problem.status}, with no usable answer"
+    @cached_property
+    def _closed_form(self) -> ClosedForm | None:
+        return ClosedForm(self.instance) if ClosedForm.applies(self.instance, self.polyhedron) else None
+
+    @cached_property
+    def _refinement(self) -> Refinement:
+        return Refinement(self.instance, self.polyhedron, self._clock)
+
+    @cached_property
+    def _backend(self) -> Backend:
+        """The user's choice. If there is none and Clarabel would run out of memory, it is SCS."""
+        backend = self._chosen_backend
+        try:
+            if backend.name == cp.CLARABEL:
+                require_memory_for_clarabel(list(self.instance.system.cones))
+        except TooLarge:
+            if backend.named:
+                raise
+            return replace(backend, name=cp.SCS, options={})
+        return backend
+
+    def _by_newton_steps(
+        self, subproblem: Subproblem, scale: Scale, start: Array | None, is_auxiliary: bool
+    ) -> Array | None:
+        """The answer, if Newton steps reach it from `start`. Only a projection can do without a start."""
+        if start is None and not is_auxiliary:
+            return None
+        if start is None:
+            start = np.pad(subproblem.x, (0, self._refinement.size - len(subproblem.x)))
+        refined = self._refinement.refine(subproblem, start, scale, globalised=is_auxiliary)
+        return refined.w if refined.residual <= refinement.SETTINGS.tolerance else None
+
+    def _by_backend(self, subproblem: Subproblem, scale: Scale, is_auxiliary: bool) -> Array:
+        """Call the backend with each set of options in turn, until an answer is good."""
+        backend = self._backend
+        problem = self._cvxpy_problem(subproblem, scale)
+        if not is_auxiliary:
+            self._problems.latest = problem
+        problem.load(self.instance, subproblem)
+        best = Refined(subproblem.x, np.inf, 0)
+        is_best_from_failure = False
+        for options in backend.attempts(self._clock):
+            call = problem.problem.call(backend.name, {"ignore_dpp": not problem.uses_dpp, **options})
+            statistics = self._record(call)
             self._clock.check()
-            if answer is not None:
-                w, residual = self._conditions.refine(task, answer, scale)
-                if residual < least:
-                    best, least = w, residual
-            if least < _GOOD:
+            answer = problem.answer(self.instance, subproblem) if call.status in SOLUTION_PRESENT else None
+            if answer is not None and backend.refine:
+                refined = self._refinement.refine(subproblem, answer, scale)
+                statistics.refinement_steps += refined.steps
+                if refined.residual < best.residual:
+                    best = refined
+                    is_best_from_failure = not call.is_solved
+            elif answer is not None and call.is_solved:
+                return answer
+            if best.residual < _SETTINGS.good_residual:
                 break
             self._clock.check()
-        if best is None or least > _USABLE:
-            raise StepRejected(f"{self.backend.name} {reason}")
-        return best
+        if best.residual > _SETTINGS.usable_residual:
+            if call.error is not None:
+                raise StepRejected(f"{backend.name} failed on a subproblem ({call.error})")
+            raise StepRejected(f"{backend.name} ended a subproblem as {call.status}, with no usable answer")
+        if is_best_from_failure:
+            self.covered_failures += 1
+        return best.w
+
+    def _cvxpy_problem(self, subproblem: Subproblem, scale: Scale) -> CvxpyProblem:
+        self._backend.require_entropy(subproblem.distance.mu)
+        form = Form.of(subproblem.distance, self._backend.cones)
+        if form not in self._fitted or self._fitted[form][0] is not scale:
+            self._fitted[form] = scale, self._problems.get(self.instance, self.polyhedron, scale, form)
+        return self._fitted[form][1]
+
+    def _record(self, call: Call) -> BackendStatistics:
+        if self.statistics is None:
+            self.statistics = BackendStatistics(self._backend.name)
+        self.statistics.calls += 1
+        self.statistics.iterations += call.iterations
+        self.statistics.solve_time += call.seconds
+        if not call.is_solved:
+            self.statistics.failures += 1
+        if call.error is not None:
+            self.error = call.error
+        return self.statistics
+
+    def warning(self) -> str:
+        """What to tell a user whose named backend failed on subproblems that the refinement then solved."""
+        statistics = self.statistics
+        if statistics is None or not (self.covered_failures and self._chosen_backend.named):
+            return ""
+        return (
+            f"{statistics.name} failed in {statistics.failures} of its {statistics.calls} calls. Newton steps "
+            f"solved {self.covered_failures} subproblems from where it stopped, so the iterates are right, but "
+            f"not {statistics.name}'s work. Check solver_opts, or pass refine=False to see it work alone."
+        )
