@@ -5,7 +5,7 @@ from __future__ import annotations
 import time
 import warnings
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any
+from typing import Any, Literal
 
 import cvxpy as cp
 import numpy as np
@@ -28,7 +28,8 @@ from cvxvi.model.instance import Instance
 from cvxvi.model.model import Model
 from cvxvi.model.reformulation import Reformulation
 from cvxvi.proximal import standalone
-from cvxvi.proximal.method import Method, check_range
+from cvxvi.proximal.arguments import check_range
+from cvxvi.proximal.method import Method
 from cvxvi.result import Iterate, Result
 from cvxvi.sensitivity import requests
 from cvxvi.sensitivity.linearisation import Solution
@@ -128,9 +129,10 @@ class Problem:
         self,
         method: str | Method = "extragradient",
         *,
-        accelerate: bool = True,
+        accelerate: bool | Literal["anderson"] = True,
         solver: str | None = None,
         solver_opts: Mapping[str, Any] | None = None,
+        refine: bool = True,
         tol: float = 1e-8,
         max_iters: int = 10_000,
         time_limit: float | None = None,
@@ -143,10 +145,13 @@ class Problem:
         """Solve, and write the values and duals to the variables and constraints.
 
         Args:
-            method: "extragradient" (Algorithm 2.4), "linesearch" (Algorithm 3.1), or a configured method.
-            accelerate: Whether to try safeguarded Newton steps between the method's iterations.
+            method: "extragradient" (Algorithm 2.4), "linesearch" (Algorithm 3.1), either with settings, such
+                as `Extragradient(step=0.1)`, or your own generator function of `(vi, x)`.
+            accelerate: True tries Newton steps on the model first, and between the method's iterations, which
+                it extrapolates. "anderson" only extrapolates. False runs the method as it is.
             solver: A CVXPY solver that solves every proximal subproblem. None takes the fastest route.
             solver_opts: Options for that solver.
+            refine: Whether Newton steps refine the solver's answers. If not, it alone solves subproblems.
             tol: The residual at which a point is optimal.
             max_iters: The most iterations of the method.
             time_limit: The most seconds.
@@ -163,7 +168,7 @@ class Problem:
         began = time.perf_counter()
         callback = declared.in_visible_terms(self._declaration, self._model, callback)
         options = Options.of(
-            method, solver, solver_opts, accelerate=accelerate, tol=tol, max_iters=max_iters,
+            method, solver, solver_opts, refine, accelerate=accelerate, tol=tol, max_iters=max_iters,
             time_limit=time_limit, verbose=verbose, callback=callback,
         )  # fmt: skip
         with np.errstate(all="ignore"):
@@ -297,7 +302,7 @@ class Problem:
 
         It is the minimum over y in C of ⟨F(x), y - x⟩ + phi(y) - phi(x) + D(y, x).
         """
-        check_range("mu", mu, 1.0)
+        check_range("mu", mu, 1.0, allows_zero=True)
         if unset := [variable for variable in self._declaration.visible if leaf_value(variable) is None]:
             raise ModelError(f"The variable {unset[0].name()} has no value. Solve first, or give it one.")
         if (

@@ -33,6 +33,33 @@ class Record:
     subproblems: int = 0
 
 
+@dataclass
+class BackendStatistics:
+    """What a backend did in one solve.
+
+    Attributes:
+        name: CVXPY's name for the solver.
+        calls: Its calls. A subproblem takes several if the first answer is poor.
+        failures: The calls that it did not report as solved, accurately or not.
+        iterations: Its own iterations, in all calls.
+        solve_time: The seconds that it took, without CVXPY's compilation.
+        refinement_steps: The Newton steps spent on its answers.
+    """
+
+    name: str
+    calls: int = 0
+    failures: int = 0
+    iterations: int = 0
+    solve_time: float = 0.0
+    refinement_steps: int = 0
+
+    def __str__(self) -> str:
+        return (
+            f"{self.name}: {self.calls} calls, {self.failures} failures, {self.iterations} iterations, "
+            f"{self.solve_time:.3g} s, {self.refinement_steps} refinement steps"
+        )
+
+
 @dataclass(repr=False, eq=False)
 class Result:
     """The outcome of one solve. `result[x]` is a variable's value, and `result[constraint]` its dual.
@@ -48,6 +75,7 @@ class Result:
         solve_time: Seconds, compilation included.
         history: A record with `k`, `residual`, `step`, `kind` and `time` for each iterate.
         error: The exception of a scenario that failed in a sweep, and otherwise None.
+        backend: What the backend did, or None if no subproblem went to one.
     """
 
     status: str
@@ -60,6 +88,7 @@ class Result:
     solve_time: float = 0.0
     history: list[Record] = field(default_factory=list)
     error: BaseException | None = None
+    backend: BackendStatistics | None = None
     _values: dict[int, Any] = field(default_factory=dict)
 
     def __getitem__(self, key: cp.Expression | cp.Constraint) -> Any:
@@ -88,6 +117,8 @@ class Result:
             "f_evals": self.f_evals,
             "solve_time": f"{self.solve_time:.3g} s",
         }
+        if self.backend is not None:
+            rows["backend"] = self.backend
         return "\n".join(f"{name:<13}{value}" for name, value in rows.items())
 
     def plot(self) -> Any:

@@ -14,8 +14,7 @@ from cvxvi.errors import Breakdown, StepRejected
 from cvxvi.kkt.scaling import Scale
 from cvxvi.kkt.system import Point
 from cvxvi.newton.candidate import Candidate, round_to_candidate
-from cvxvi.proximal.method import Step
-from cvxvi.proximal.oracle import ModelOracle
+from cvxvi.proximal.steps import Step, is_adaptive, name_of, steps
 
 
 @dataclass(frozen=True)
@@ -96,13 +95,18 @@ def _iterate(run: Run, state: State) -> None:
         start = run.start.feasible
         state.method = _start_method(run, start, run.scale_at(start), state.iterations)
     method = state.method
+    name = name_of(run.options.method)
     try:
         step = next(method.steps)
+    except StopIteration:
+        message = f"The method {name} ended after {state.iterations} iterations"
+        state.ending = Ending(Reason.ITERATION_LIMIT, message)
+        return
     except StepRejected:
         if stalling.may_have_overflowed(run, method.point):
             raise Breakdown("the iterates diverged") from None
         raise
-    point = run.system.at(np.concatenate([step.x, step.full[len(step.x) :]]), step.F)
+    point = run.system.at(step.w, step.F)
     _move_to(run, method, point, state.iterations)
     candidate = _assess_step(run, method, step)
     state.iterations += 1
@@ -110,16 +114,25 @@ def _iterate(run: Run, state: State) -> None:
     if run.is_improvement(candidate, state.best):
         state.best = candidate
         state.best_is_from_newton = False
-    kind = type(run.options.method).__name__.lower()
-    if run.monitor.record(candidate.residual, step.c, kind, lambda: candidate.point.x):
+    x = candidate.point.x if candidate.residual <= run.options.tol else step.x
+    if run.monitor.record(candidate.residual, step.c, name, lambda: x):
         state.ending = STOPPED_BY_CALLBACK
 
 
 def _start_method(run: Run, point: Point, scale: Scale, iterations: int) -> MethodState:
-    oracle = ModelOracle(run.prox, run.F, scale, run.clock)
-    steps = run.options.method._iterates(oracle, point.x, point.F, iterations)
+    options = run.options
+    iterates = steps(
+        options.method,
+        run.prox,
+        run.F,
+        point,
+        scale,
+        run.clock,
+        first_iteration=iterations,
+        extrapolates=options.uses_anderson,
+    )
     K = run.system.linearize(point.w)
-    return MethodState(steps, point, step_scale=scale, K=K, scale=scale, linearized_at=point.x)
+    return MethodState(iterates, point, step_scale=scale, K=K, scale=scale, linearized_at=point.x)
 
 
 def _move_to(run: Run, method: MethodState, point: Point, iterations: int) -> None:
@@ -145,7 +158,7 @@ def _assess_step(run: Run, method: MethodState, step: Step) -> Candidate:
 
     candidate = assess(method.point)
     if step.trial is not None and candidate.residual > tol:
-        trial = assess(run.system.at(step.trial.full))
+        trial = assess(run.system.at(step.trial))
         if trial.residual <= tol:
             return trial
     return _unrounded_unless_solved(run, candidate, method.point)
@@ -162,7 +175,7 @@ def _unrounded_unless_solved(run: Run, candidate: Candidate, point: Point) -> Ca
 def _rescale_if_outgrown(run: Run, state: State) -> None:
     """Restart an adaptive method at its last iterate if the scaling there is far from the one it uses."""
     method = state.method
-    if method is None or not run.options.method._adaptive or state.iterations >= SETTINGS.last_rescaling:
+    if method is None or not is_adaptive(run.options.method) or state.iterations >= SETTINGS.last_rescaling:
         return
     drift = np.log(method.scale.metric / method.step_scale.metric)[: run.system.n]
     if np.ptp(drift) > SETTINGS.uneven_drift or abs(drift).max() > SETTINGS.even_drift:

@@ -7,13 +7,11 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any, Literal
 
+from cvxvi.proximal.arguments import check_range
 from cvxvi.proximal.backend import Backend
-from cvxvi.proximal.extragradient import Extragradient
-from cvxvi.proximal.linesearch import LineSearch
-from cvxvi.proximal.method import Method, check_range
+from cvxvi.proximal.method import Algorithm, Method
+from cvxvi.proximal.steps import as_method, name_of
 from cvxvi.result import Iterate
-
-_METHODS = {"extragradient": Extragradient, "linesearch": LineSearch}
 
 
 @dataclass
@@ -28,17 +26,29 @@ class Options:
     time_limit: float | None
     verbose: bool
     callback: Callable[[Iterate], object] | None
-    refine: bool = True
 
     @staticmethod
-    def of(method: object, solver: str | None, solver_opts: Mapping[str, Any] | None, **rest: Any) -> Options:
+    def of(
+        method: object,
+        solver: str | None,
+        solver_opts: Mapping[str, Any] | None,
+        refine: bool = True,
+        **rest: Any,
+    ) -> Options:
         """The options from the arguments as the user gave them."""
-        return Options(_as_method(method), backend=Backend.choose(solver, solver_opts), **rest)
+        return Options(as_method(method), backend=Backend.choose(solver, solver_opts, refine), **rest)
 
     def __post_init__(self) -> None:
         check_range("tol", self.tol)
         if isinstance(self.accelerate, str) and self.accelerate != "anderson":
             raise ValueError(f'accelerate must be True, False or "anderson", but is {self.accelerate!r}.')
+        if isinstance(self.method, Algorithm):
+            self.backend.require_entropy(self.method.mu)
+        elif self.accelerate == "anderson":
+            raise ValueError(
+                f'accelerate="anderson" serves only the two built-in methods, since {name_of(self.method)} '
+                "keeps its own state and cannot go on from another point. Pass accelerate=False."
+            )
         if not _is_nonnegative(self.max_iters) or self.max_iters % 1 > 0:
             raise ValueError(f"max_iters must be a whole number, 0 or more, but is {self.max_iters!r}.")
         if self.time_limit is not None and not _is_nonnegative(self.time_limit):
@@ -53,20 +63,9 @@ class Options:
 
     @property
     def uses_anderson(self) -> bool:
-        """Whether the method's iterates are extrapolated."""
+        """Whether a built-in method's iterates are extrapolated."""
         return bool(self.accelerate)
 
 
 def _is_nonnegative(value: object) -> bool:
     return isinstance(value, numbers.Real) and float(value) >= 0
-
-
-def _as_method(method: object) -> Method:
-    if isinstance(method, Method):
-        return method
-    if isinstance(method, str) and method.lower() in _METHODS:
-        return _METHODS[method.lower()]()
-    raise ValueError(
-        'method must be "extragradient", "linesearch", cvxvi.Extragradient(...) or cvxvi.LineSearch(...), '
-        f"but is {method!r}. Name a backend with solver=."
-    )

@@ -31,6 +31,8 @@ def conclude(run: Run, state: State) -> tuple[Result, Array | None]:
     Raises:
         SolverError: If the run failed.
     """
+    if run.prox.warning():
+        warnings.warn(run.prox.warning(), stacklevel=stacklevel())
     ending = state.ending
     if ending is not None and ending.reason is Reason.INFEASIBLE:
         message = diagnosis.describe_conflict(run, ending.certificate)
@@ -55,7 +57,7 @@ def conclude(run: Run, state: State) -> tuple[Result, Array | None]:
     if status == cp.SOLVER_ERROR:
         error = SolverError(f"{message} {state.refusal or 'Try another start (x0), method or solver.'}")
         error.result = _result(run, state, status, str(error), best)
-        raise error from run.prox.fault
+        raise error from run.prox.error
     return _result(run, state, status, message, best), None if best is None else best.point.w
 
 
@@ -170,7 +172,8 @@ def _remarks(run: Run, state: State, best: Candidate, status: str) -> list[str]:
 
 
 def _result(run: Run, state: State, status: str, message: str, best: Candidate | None) -> Result:
-    run.monitor.close(f"{status}: {message}")
+    backend_line = "" if run.prox.statistics is None else f"{run.prox.statistics}\n"
+    run.monitor.close(f"{backend_line}{status}: {message}")
     values = run.instance.no_values()
     if best is not None:
         for block in run.instance.layout.blocks:
@@ -187,5 +190,6 @@ def _result(run: Run, state: State, status: str, message: str, best: Candidate |
         f_evals=run.F.evaluations,
         solve_time=run.clock.elapsed,
         history=run.monitor.history,
+        backend=run.prox.statistics,
         _values=values,
     )

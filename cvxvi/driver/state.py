@@ -11,7 +11,7 @@ from cvxvi.autodiff.matrices import Array
 from cvxvi.kkt.scaling import Scale
 from cvxvi.kkt.system import Linearization, Point
 from cvxvi.newton.candidate import Candidate
-from cvxvi.proximal.method import Step
+from cvxvi.proximal.steps import Step
 
 
 class Reason(enum.Enum):

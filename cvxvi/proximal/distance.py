@@ -18,7 +18,7 @@ from scipy import special
 from scipy.sparse.linalg import eigsh, splu
 
 from cvxvi.autodiff import matrices as mx
-from cvxvi.autodiff.matrices import Array, Stored
+from cvxvi.autodiff.matrices import Array, Matrix
 from cvxvi.kkt.scaling import Scale
 from cvxvi.model.instance import Instance
 from cvxvi.tolerances import COMPUTED_ZERO, UNDERFLOW
@@ -55,7 +55,7 @@ class Polyhedron:
         rows = instance.rows
         is_bound = ~rows.fixes
         self.n = instance.layout.n
-        self.general: Stored = rows.G[instance.inequalities]
+        self.general: Matrix = rows.G[instance.inequalities]
         self.general_count = self.general.shape[0]
         self.bound_columns = rows.cols[is_bound]
         self.bound_coefficients = rows.coef[is_bound]
@@ -75,11 +75,11 @@ class Polyhedron:
         return mx.Gather(self.bound_columns, self.bound_coefficients, width)
 
     @cached_property
-    def A(self) -> Stored:
+    def A(self) -> Matrix:
         return mx.vstack([self.general, self.bound_rows(self.n)], self.n)
 
     @cached_property
-    def squared_entries(self) -> Stored:
+    def squared_entries(self) -> Matrix:
         return self.A**2
 
 
@@ -158,7 +158,7 @@ class Distance:
         return float(np.sqrt(max(eigenvalue, 0.0)))
 
 
-def _has_full_rank(matrix: Stored) -> bool:
+def _has_full_rank(matrix: Matrix) -> bool:
     """Whether the columns are linearly independent."""
     height, width = matrix.shape
     lengths = np.sqrt((matrix**2).sum(axis=0))

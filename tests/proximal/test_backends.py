@@ -40,8 +40,6 @@ def test_a_misspelt_option(solver):
 @pytest.mark.parametrize(
     "cone, phi, constraints",
     [
-        ("power", lambda x: cp.sum(x**3), lambda x: []),
-        ("power", lambda x: 0, lambda x: [x**3 <= 1]),
         ("semidefinite", lambda x: cp.lambda_max(cp.diag(x) + 1), lambda x: []),
     ],
 )
