@@ -80,7 +80,9 @@ class _DataMap:
         self._data = data
         self._chain = chain
         self._inverse_data = inverse_data
-        self._columns = [(parameter, program.param_id_to_col[parameter.id]) for parameter in program.parameters]
+        self._columns = [
+            (parameter, program.param_id_to_col[parameter.id]) for parameter in program.parameters
+        ]
         self._A: sp.csc_array | None = None
         self._P: sp.csc_array | None = None
         maps = [program.q]

@@ -165,5 +165,7 @@ class _InterruptibleClarabel(CLARABEL):
         cones = dims_to_solver_cones(data[self.DIMS])
         settings = self.parse_solver_opts(verbose, solver_opts)
         # Clarabel takes the upper triangle of P itself.
-        solver = clarabel.DefaultSolver(P.tocsc(), q, data[cp.settings.A], data[cp.settings.B], cones, settings)
+        solver = clarabel.DefaultSolver(
+            P.tocsc(), q, data[cp.settings.A], data[cp.settings.B], cones, settings
+        )
         return solve_interruptibly(solver)

@@ -172,8 +172,8 @@ def _remarks(run: Run, state: State, best: Candidate, status: str) -> list[str]:
 
 
 def _result(run: Run, state: State, status: str, message: str, best: Candidate | None) -> Result:
-    backend_line = "" if run.prox.statistics is None else f"{run.prox.statistics}\n"
-    run.monitor.close(f"{backend_line}{status}: {message}")
+    of_backend = "" if run.prox.statistics is None else f" Backend {run.prox.statistics}."
+    run.monitor.close(f"{status}: {message}{of_backend}")
     values = run.instance.no_values()
     if best is not None:
         for block in run.instance.layout.blocks:

@@ -290,7 +290,9 @@ class _Equation:
         from_bound = nearer.values + nearer.sign * new.values
         from_x = self._x + nearer.sign * new.changes
         root = np.where(new.values < nearer.slacks / 2, from_bound, from_x)
-        return np.where(nearer.slacks * mu > 0, root, linear_root), without_entropy + lower_value + upper_value
+        return np.where(
+            nearer.slacks * mu > 0, root, linear_root
+        ), without_entropy + lower_value + upper_value
 
 
 def _bisection_point(low: Array, high: Array, trial: Array) -> Array:

@@ -242,7 +242,9 @@ class CvxpyProblem:
 
     def _require(self, rows: Array, constraint: cp.Constraint, factor: sp.sparray | None = None) -> None:
         self._constraints.append(constraint)
-        self._duals.append(_Dual(rows, constraint, mx.sparse(sp.eye_array(len(rows)) if factor is None else factor)))
+        self._duals.append(
+            _Dual(rows, constraint, mx.sparse(sp.eye_array(len(rows)) if factor is None else factor))
+        )
 
     # Reuse
 
@@ -322,7 +324,10 @@ class CvxpyProblem:
         if general_count and self._form.reads_slacks:
             root_w = np.sqrt(w[:general_count])
             store(self._root_w, root_w)
-            store(self._root_w_Ax, root_w * (polyhedron.general @ subproblem.x) / self._slack_sizes[:general_count])
+            store(
+                self._root_w_Ax,
+                root_w * (polyhedron.general @ subproblem.x) / self._slack_sizes[:general_count],
+            )
         return np.bincount(polyhedron.bound_columns, w[general_count:], polyhedron.n)
 
     def answer(self, instance: Instance, subproblem: Subproblem) -> Array | None:

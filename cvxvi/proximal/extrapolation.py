@@ -80,8 +80,10 @@ class Extrapolation:
         held = c
         if self._trend >= SETTINGS.step_trend:
             held = c * self._trend if SETTINGS.jump else next_c
-            if SETTINGS.jump: self._trend = 1.0
-        if change < 1/4: held = next_c
+            if SETTINGS.jump:
+                self._trend = 1.0
+        if change < 1 / 4:
+            held = next_c
         point = self._anderson.extrapolate(image, residual)
         if point is image:
             return x_next, held
@@ -107,7 +109,10 @@ class Extrapolation:
         near = SETTINGS.activity * self._scale.columns
         at_bound = (w - system.lower <= near) | (system.upper - w <= near)
         general = self._polyhedron.general_count
-        at_bound[system.N :][self._instance.inequalities] = self._polyhedron.slacks(w[: system.n])[:general] <= SETTINGS.activity * self._slack_sizes[:general]
+        at_bound[system.N :][self._instance.inequalities] = (
+            self._polyhedron.slacks(w[: system.n])[:general]
+            <= SETTINGS.activity * self._slack_sizes[:general]
+        )
         return at_bound
 
     def _into_C(self, x_next, point):

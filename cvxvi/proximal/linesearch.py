@@ -188,7 +188,9 @@ def _step_3_as_printed(vi: VI, x: Array, separation: _Separation, gamma: float) 
     return vi.projected_step(x, g, delta, includes_phi=False)
 
 
-def _project_on_cut(vi: VI, x: Array, separation: _Separation, t: float, is_exact: bool) -> tuple[Array, float]:
+def _project_on_cut(
+    vi: VI, x: Array, separation: _Separation, t: float, is_exact: bool
+) -> tuple[Array, float]:
     """Project x onto {u in C: h(u) <= 0}, where h(u) = ⟨F(z), u - z⟩ + φ(u) - φ(z). Return t as well.
 
     Near a solution that set is too thin for a conic solver. So this searches for the multiplier t of

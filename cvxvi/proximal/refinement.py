@@ -180,7 +180,9 @@ class Refinement:
         def extended(values: Array, of_bounds: Array) -> Array:
             return np.concatenate([values, of_bounds])[: system.size]
 
-        columns = extended(of_model.columns, of_model.rows[bounded] / abs(self._polyhedron.bound_coefficients))
+        columns = extended(
+            of_model.columns, of_model.rows[bounded] / abs(self._polyhedron.bound_coefficients)
+        )
         objective = extended(of_model.objective, of_model.objective[bounded])
         labels = extended(of_model.blocks.labels, of_model.blocks.labels[bounded])
         growth = max(1.0, float(np.median(distance.diagonal / c / of_model.metric[: system.n])))

@@ -157,7 +157,9 @@ class VI:
         if vector.dtype.kind not in "biuf":
             raise ModelError(f"{what} must be a vector of {self._n} real numbers, but is {show(value)}.")
         if vector.shape != (self._n,):
-            raise ModelError(f"{what} must be a flat vector of shape ({self._n},), but has shape {vector.shape}.")
+            raise ModelError(
+                f"{what} must be a flat vector of shape ({self._n},), but has shape {vector.shape}."
+            )
         if not np.isfinite(vector).all():
             raise StepRejected(f"t{what[1:]} is NaN or infinite at {self._first_not_finite(vector)}")
         return vector.astype(float, copy=False)
@@ -168,7 +170,9 @@ class VI:
 
     def _step(self, name: str, x: ArrayLike, g: ArrayLike, c: float, distance: Distance) -> Array:
         check_range(f"The step c of {name}", c, error=ModelError)
-        subproblem = Subproblem(self.vector(x, f"The x of {name}"), self.vector(g, f"The g of {name}"), c, distance)
+        subproblem = Subproblem(
+            self.vector(x, f"The x of {name}"), self.vector(g, f"The g of {name}"), c, distance
+        )
         self.last_answer = self.last_answer_with_phi = self._prox.solve(subproblem, self._scale)
         self.last_step = float(c)
         return self.last_answer[: self._n].copy()
