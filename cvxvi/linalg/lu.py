@@ -104,7 +104,9 @@ class SparseFactors:
         padded = np.zeros((len(self.order), *rhs.shape[1:]))
         padded[: len(rhs)] = rhs
         if transposed:
-            padded[self.order] = self._weighted(self.factors.solve(padded[self.order], trans="T"))
+            # The stubs omit the argument `trans`.
+            solution = self.factors.solve(padded[self.order], trans="T")  # type: ignore[call-overload]
+            padded[self.order] = self._weighted(solution)
         else:
             padded[self.order] = self.factors.solve(self._weighted(padded[self.order]))
         return padded[: len(rhs)]

@@ -25,7 +25,8 @@ class Model(NamedTuple):
     twin: Callable[[], cp.Problem]
 
 
-def _quadratic(x: cp.Expression, M: sp.sparray, q: np.ndarray) -> cp.Expression:
+def quadratic_form(x: cp.Expression, M: sp.sparray, q: np.ndarray) -> cp.Expression:
+    """The function whose gradient is Mx + q without the skew part of M."""
     return cp.quad_form(x, sp.csc_array((M + M.T) / 2), assume_PSD=True) / 2 + q @ x
 
 
@@ -33,9 +34,10 @@ def _along(axis: int, matrix: sp.sparray, m: int, dim: int) -> sp.sparray:
     return sp.kron(sp.kron(sp.eye_array(m**axis), matrix), sp.eye_array(m ** (dim - 1 - axis)), format="csr")
 
 
-def obstacle(m: int, dim: int = 2, seed: int = 0) -> Model:
-    """A membrane on an m^dim grid, pressed on to bumps, in an upwinded flow."""
-    rng, h = np.random.default_rng(seed), 1 / (m + 1)
+def obstacle_data(m: int, dim: int = 2, seed: int = 0) -> tuple[sp.sparray, np.ndarray, np.ndarray]:
+    """The matrix of upwinded convection and diffusion on an m^dim grid, the load, and the obstacle."""
+    rng = np.random.default_rng(seed)
+    h = 1 / (m + 1)
     second = sp.diags_array([-1.0, 2.0, -1.0], offsets=[-1, 0, 1], shape=(m, m)) / h**2
     first = sp.diags_array([-1.0, 1.0], offsets=[-1, 0], shape=(m, m)) / h
     A = sum(_along(k, second + (20, 10, 5)[k] * first, m, dim) for k in range(dim))
@@ -43,7 +45,13 @@ def obstacle(m: int, dim: int = 2, seed: int = 0) -> Model:
     floor = -0.2 + np.max(
         [0.5 * np.exp(-25 * ((grid - c) ** 2).sum(1)) for c in rng.uniform(0.3, 0.7, (4, dim))], 0
     )
-    load = np.full(m**dim, 10.0)
+    return A, np.full(m**dim, 10.0), floor
+
+
+def obstacle(m: int, dim: int = 2, seed: int = 0) -> Model:
+    """A membrane on an m^dim grid, pressed on to bumps, in a flow."""
+    A, load, floor = obstacle_data(m, dim, seed)
+    h = 1 / (m + 1)
     u = cp.Variable(m**dim)
 
     def check() -> float:
@@ -52,7 +60,7 @@ def obstacle(m: int, dim: int = 2, seed: int = 0) -> Model:
     return Model(
         lambda: cvxvi.Problem({u: A @ u + load}, constraints=[u >= floor]),
         check,
-        lambda: cp.Problem(cp.Minimize(h**2 * _quadratic(u, A, load)), [u >= floor]),
+        lambda: cp.Problem(cp.Minimize(h**2 * quadratic_form(u, A, load)), [u >= floor]),
     )
 
 
@@ -117,16 +125,18 @@ def market(hours: int, nodes: int = 10, firms: int = 3, seed: int = 0) -> Model:
         slack = max(
             abs(np.minimum(c.dual_value / choke.max(), -c.expr.value / size.max())).max() for c in ineq
         )
-        pull = sum(cp.sum(cp.multiply(c.dual_value, c.expr)) for c in constraints)
-        probe = cp.Problem(cp.Minimize(pull))
+        weighted_constraints = sum(cp.sum(cp.multiply(c.dual_value, c.expr)) for c in constraints)
+        probe = cp.Problem(cp.Minimize(weighted_constraints))
         data = probe.get_problem_data(cp.CLARABEL)[0]
         at = 0
         for v in probe.variables():  # CVXPY keeps the variables in this order
-            force = cp.Expression.cast_to_const(F[v]).value + data["c"][at : at + v.size].reshape(
+            marginal = cp.Expression.cast_to_const(F[v]).value + data["c"][at : at + v.size].reshape(
                 v.shape, order="F"
             )
             miss = (
-                force / choke.max() if v is angle else np.minimum(force / choke.max(), v.value / size.max())
+                marginal / choke.max()
+                if v is angle
+                else np.minimum(marginal / choke.max(), v.value / size.max())
             )
             worst, at = max(worst, abs(miss).max() / (150 if v is angle else 1)), at + v.size
         return max(broken, slack, worst)
@@ -239,24 +249,26 @@ def spatial(m: int, seed: int = 0) -> Model:
 
     def twin() -> cp.Problem:
         x, shift = cp.vec(X, order="F"), sp.kron(sp.eye_array(m, format="csr")[after], sp.eye_array(m))
-        own = _quadratic(x, sp.diags_array(crowding.ravel("F")) + 0.3 * shift, freight.ravel("F"))
+        own = quadratic_form(x, sp.diags_array(crowding.ravel("F")) + 0.3 * shift, freight.ravel("F"))
         return cp.Problem(
             cp.Minimize(
-                own + _quadratic(cp.sum(X, axis=1), R, supply) + _quadratic(cp.sum(X, axis=0), D, -demand)
+                own
+                + quadratic_form(cp.sum(X, axis=1), R, supply)
+                + quadratic_form(cp.sum(X, axis=0), D, -demand)
             )
         )
 
     return Model(lambda: cvxvi.Problem({X: F}), check, twin)
 
 
-def _banded(n: int, seed: int) -> tuple[sp.sparray, np.ndarray, cp.Variable]:
+def tridiagonal_data(n: int, seed: int) -> tuple[sp.sparray, np.ndarray, cp.Variable]:
     M = sp.diags_array([-1.5, 3.0, -0.5], offsets=[-1, 0, 1], shape=(n, n), format="csr")
     return M, 3 * np.random.default_rng(seed).normal(size=n), cp.Variable(n)
 
 
 def tridiagonal(n: int, seed: int = 0) -> Model:
     """The l1 norm on a box."""
-    M, q, x = _banded(n, seed)
+    M, q, x = tridiagonal_data(n, seed)
 
     def check() -> float:
         v = x.value - (M @ x.value + q)
@@ -266,13 +278,13 @@ def tridiagonal(n: int, seed: int = 0) -> Model:
     return Model(
         lambda: cvxvi.Problem({x: M @ x + q}, cp.norm1(x), box),
         check,
-        lambda: cp.Problem(cp.Minimize(_quadratic(x, M, q) + cp.norm1(x)), box),
+        lambda: cp.Problem(cp.Minimize(quadratic_form(x, M, q) + cp.norm1(x)), box),
     )
 
 
 def groups(n: int, seed: int = 0) -> Model:
     """The sum of the 2-norms of groups of ten."""
-    M, q, x = _banded(n, seed)
+    M, q, x = tridiagonal_data(n, seed)
     phi = 9 * cp.sum(cp.norm(cp.reshape(x, (n // 10, 10), order="C"), 2, axis=1))
 
     def check() -> float:
@@ -284,7 +296,7 @@ def groups(n: int, seed: int = 0) -> Model:
     return Model(
         lambda: cvxvi.Problem({x: M @ x + q}, phi),
         check,
-        lambda: cp.Problem(cp.Minimize(_quadratic(x, M, q) + phi)),
+        lambda: cp.Problem(cp.Minimize(quadratic_form(x, M, q) + phi)),
     )
 
 
@@ -310,5 +322,5 @@ def image(m: int, seed: int = 0) -> Model:
     return Model(
         lambda: cvxvi.Problem({x: M @ x + q}, phi),
         check,
-        lambda: cp.Problem(cp.Minimize(_quadratic(x, M, q) + phi)),
+        lambda: cp.Problem(cp.Minimize(quadratic_form(x, M, q) + phi)),
     )
