@@ -8,7 +8,7 @@ import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
 
-from cvxvi.adapter.tree import Leaf, atom_name, children, is_foreign
+from cvxvi.adapter.tree import Leaf, atom_name, children, is_a, is_foreign
 
 # The atoms whose `numeric` accepts sparse arguments.
 _ACCEPT_SPARSE = {"MulExpression", "multiply", "NegExpression", "psd_wrap", "nsd_wrap", "QuadForm"}
@@ -22,6 +22,11 @@ def is_sparse(value: object) -> bool:
 def as_array(value: Any) -> np.ndarray:
     """A number, an array or a sparse matrix as a dense array of floats."""
     return np.asarray(value.toarray() if is_sparse(value) else value, dtype=float)
+
+
+def copy_of(value: Any) -> Any:
+    """A copy of an array or a sparse matrix. A number or None needs none."""
+    return value.copy() if hasattr(value, "copy") else value
 
 
 def leaf_value(leaf: Leaf) -> Any:
@@ -66,9 +71,14 @@ def store_cone_dual(constraint: cp.Constraint, dual: Any) -> None:
 
 
 def node_value(node: Any, known: dict[int, Any]) -> Any:
-    """The node's value as CVXPY computes it, from those of its arguments, which are `known` by id."""
-    if isinstance(node, Leaf):
-        return node.value if isinstance(node, cp.Constant) else leaf_value(node)
+    """The node's value as CVXPY computes it, from those of its arguments, which are `known` by id.
+
+    A Parameter's value is copied, since the user may write to the array while results made from it are kept.
+    """
+    if is_a(node, cp.Constant):
+        return node.value
+    if is_a(node, Leaf):
+        return copy_of(leaf_value(node))
     if node.size == 0:
         return np.zeros(node.shape)
     if is_foreign(node):

@@ -1,1 +1,1 @@
-"""From CVXPY objects to flat arrays and callables. The uses of non-public CVXPY are here."""
+"""The compiler: from CVXPY objects to flat arrays and tapes."""

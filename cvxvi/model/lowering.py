@@ -1,10 +1,10 @@
-"""Turns CVXPY expressions into graph values, and keeps the result in step with Parameters."""
+"""Lowering: writes CVXPY expressions as values of a graph, by the atoms' records."""
 
 from __future__ import annotations
 
 from collections import Counter
-from collections.abc import Callable, Iterable
-from typing import Any
+from collections.abc import Sequence
+from typing import Any, NamedTuple
 
 import cvxpy as cp
 import numpy as np
@@ -13,12 +13,10 @@ import scipy.sparse as sp
 from cvxvi.adapter import tree
 from cvxvi.adapter.kinds import AFFINE, PARAMETRIC, Kinds
 from cvxvi.adapter.text import show
-from cvxvi.adapter.values import as_array, node_value
+from cvxvi.adapter.values import as_array, is_sparse, node_value
 from cvxvi.autodiff import matrices as mx
-from cvxvi.autodiff.graph import Graph, TooDense, Value
-from cvxvi.autodiff.matrices import Array
-from cvxvi.autodiff.pseudogradient import slopes
-from cvxvi.autodiff.reverse import gradient
+from cvxvi.autodiff.graph import Graph, Node, TooDense, Value
+from cvxvi.autodiff.matrices import Array, Matrix
 from cvxvi.autodiff.tape import Tape
 from cvxvi.errors import ModelError
 from cvxvi.model import rules
@@ -26,14 +24,46 @@ from cvxvi.model.atom_table import record_of
 from cvxvi.model.layout import Layout
 
 
+class Step(NamedTuple):
+    """One node to lower.
+
+    Attributes:
+        node: The node.
+        readers: The number of nodes that take it as an argument.
+        same_as: An earlier node with the same value, if there is one.
+    """
+
+    node: cp.Expression
+    readers: int
+    same_as: cp.Expression | None
+
+
+class Checkpoint(NamedTuple):
+    """The state of a `Lowering`, to which it can return."""
+
+    nodes: list[Node]
+    size: int
+    inputs: dict[int, cp.Expression]
+    values: dict[int, Value]
+    numbers: dict[int, Any]
+
+
 class Lowering:
     """One graph under construction.
 
-    A parametric term of a sum becomes an input of the graph, so a new value costs nothing. Any other
-    Parameter is folded into coefficients and listed in `folded`: when it changes, lower again.
+    Args:
+        layout: Where each variable lies among the graph's unknowns.
+        kinds: Classifies the expressions.
+        factored: Whether a product that would fill in is kept as its factors.
+        inputs: Whether a term of a sum that reads only Parameters becomes an input of the graph, so that a
+            new value needs no new graph. Every other Parameter is folded into the graph's coefficients.
+        shallow: Whether each outermost nonlinear atom becomes an input too, and is not lowered.
+        numbers: Values that replace those of some Parameters, by id.
 
-    With `shallow`, each outermost nonlinear atom becomes an input too, and is listed in `atoms`. `numbers`
-    replaces the values of Parameters, by id.
+    Attributes:
+        folded: The ids of the folded Parameters. When one changes, the graph is out of date.
+        inputs: The parametric term behind each input, by the input's first source.
+        atoms: Likewise the nonlinear atoms of a shallow lowering.
     """
 
     def __init__(
@@ -46,138 +76,131 @@ class Lowering:
         shallow: bool = False,
         numbers: dict[int, Any] | None = None,
     ) -> None:
-        self.layout, self.kinds = layout, kinds
+        self.layout = layout
+        self.kinds = kinds
         self.graph = Graph(layout.n, factored)
         self.folded: set[int] = set()
         self.inputs: dict[int, cp.Expression] = {}
         self.atoms: dict[int, cp.Expression] = {}
-        self._use_inputs, self._shallow, self._preset = inputs, shallow, numbers or {}
+        self._uses_inputs = inputs
+        self._is_shallow = shallow
+        self._replaced_numbers = numbers or {}
         self._values: dict[int, Value] = {}
         self._numbers: dict[int, Any] = {}
 
     def __call__(self, expression: cp.Expression) -> Value:
         return self.each([expression])[0]
 
-    def each(self, expressions: list[cp.Expression]) -> list[Value]:
-        """Lower them together, so that a part which many share is seen to be shared."""
+    def each(self, expressions: Sequence[cp.Expression]) -> list[Value]:
+        """Lower the expressions together, so that a part which many share is seen to be shared."""
+        self.run(self.plan(expressions))
+        return [self.operand(expression, added=True) for expression in expressions]
+
+    def plan(self, expressions: Sequence[cp.Expression]) -> list[Step]:
+        """The nodes that read variables and have no value yet, children first."""
         nodes = tree.walk(expressions, self._needs_no_visit)
-        first = _repeated_sums(nodes)
-        readers = Counter(id(first.get(id(child), child)) for node in nodes for child in tree.children(node))
-        for node in nodes:
-            if id(node) in first:
-                self._values[id(node)] = self._values[id(first[id(node)])]
+        earlier = _repeated_sums(nodes)
+        readers = Counter(
+            id(earlier.get(id(child), child)) for node in nodes for child in tree.children(node)
+        )
+        return [Step(node, readers[id(node)], earlier.get(id(node))) for node in nodes]
+
+    def run(self, steps: Sequence[Step]) -> None:
+        for node, readers, same_as in steps:
+            if same_as is not None:
+                self._values[id(node)] = self._values[id(same_as)]
                 continue
-            try:
-                value = self._lower(node)
-            except TooDense as error:
-                part = "it" if isinstance(node, cp.cumsum) else "its shared part"
-                raise ModelError(
-                    f"{show(node)} has {error}, too many to store. Name {part} with a variable and an "
-                    "equality."
-                ) from None
-            count = readers[id(node)]
-            is_shared = count > mx.FILL and not isinstance(node, tree.Derivative)  # each takes its own rows
-            self._values[id(node)] = value.for_readers(count) if is_shared else value
-        return [self._operand(expression, added=True) for expression in expressions]
+            value = self._lower(node)
+            # Each reader of a derivative takes only its own rows, so nothing is copied there.
+            if readers > mx.STORAGE.fill_ratio and not isinstance(node, tree.Derivative):
+                value = value.for_readers(readers)
+            self._values[id(node)] = value
+
+    def checkpoint(self) -> Checkpoint:
+        graph = self.graph
+        return Checkpoint(
+            list(graph.nodes), graph.size, dict(self.inputs), dict(self._values), dict(self._numbers)
+        )
+
+    def restore(self, checkpoint: Checkpoint) -> None:
+        """Forget all that was lowered since the checkpoint."""
+        self.graph.nodes = list(checkpoint.nodes)
+        self.graph.size = checkpoint.size
+        self.inputs = dict(checkpoint.inputs)
+        self._values = dict(checkpoint.values)
+        self._numbers = dict(checkpoint.numbers)
+
+    # What the atoms' rules call.
+
+    def operand(self, node: cp.Expression, added: bool = False) -> Value:
+        """The value of a lowered node, or of one without variables. `added` says that it is a term of a sum."""
+        kind = self.kinds(node)
+        if kind >= AFFINE:
+            return self._values[id(node)]
+        if added and kind == PARAMETRIC and self._uses_inputs and node.size:
+            self.inputs[self.graph.size] = node
+            return self.graph.add("input", node.size)
+        return self.graph.constant(as_array(self.number(node)))
 
     def number(self, expression: cp.Expression) -> Any:
-        """The value of an expression with no variables, folding its Parameters."""
+        """The value of an expression without variables, dense or sparse. Its Parameters are folded."""
         for node in tree.walk([expression], lambda node: id(node) in self._numbers):
             if tree.is_a(node, cp.Parameter):
                 self.folded.add(id(node))
-            is_preset = id(node) in self._preset
-            self._numbers[id(node)] = self._preset[id(node)] if is_preset else node_value(node, self._numbers)
+            if id(node) in self._replaced_numbers:
+                self._numbers[id(node)] = self._replaced_numbers[id(node)]
+            else:
+                self._numbers[id(node)] = node_value(node, self._numbers)
         return self._numbers[id(expression)]
 
-    def gradient(self, cost: Value, variable: cp.Variable) -> Value:
-        block = self.layout[variable]
-        result = gradient(cost, block.start, block.size)
-        if block.basis is not None:  # share a free entry's slope among the entries that hold it
-            result = result.transform(mx.scaled(block.basis, cols=1 / block.basis.sum(axis=0)))
-        return result
+    def coefficients(self, expression: cp.Expression, transposed: bool = False) -> Matrix:
+        """The value of an expression without variables, as a matrix. A vector is one row."""
+        number = self.number(expression).T if transposed else self.number(expression)
+        if is_sparse(number):
+            return sp.csr_array(number.reshape((-1, number.shape[-1])), dtype=float)
+        return mx.best_format(np.atleast_2d(np.asarray(number, dtype=float)))
 
-    def _slopes(self, node: Any) -> Value:
-        """A `PseudoGradient`. A free entry's slope is shared as in `gradient`."""
-        blocks = [self.layout[variable] for variable in node.targets]
-        unknowns, shares = map(np.concatenate, zip(*(block.holders() for block in blocks), strict=True))
-        costs = self.graph.stack([self._operand(cost) for cost in node.costs])
-        result = slopes(costs, node.players, unknowns[node.entries])
-        return result if np.all(shares == 1) else result.scale(shares[node.entries])
+    def matmul(self, node: tree.Atom) -> Value:
+        """The value of `left @ right`."""
+        left, right = node.args
+        is_left_fixed = self.kinds(left) < AFFINE
+        do_both_vary = not is_left_fixed and self.kinds(right) >= AFFINE
+        if not left.shape or not right.shape:
+            return self.operand(left) * self.operand(right)
+        if do_both_vary and left.ndim == right.ndim == 1:
+            return (self.operand(left) * self.operand(right)).transform(np.ones((1, left.size)))
+        if do_both_vary or max(left.ndim, right.ndim) > 2:
+            return rules.matrix_product(node, self.operand(left), self.operand(right))
+        # By columns, vec(AX) = (I ⊗ A) vec(X) and vec(XB) = (Bᵀ ⊗ I) vec(X).
+        matrix = self.coefficients(left) if is_left_fixed else self.coefficients(right, transposed=True)
+        value = self.operand(right if is_left_fixed else left)
+        copies = len(value) // matrix.shape[1]
+        if copies > 1:
+            identity = sp.eye_array(copies, format="csr")
+            factors = (identity, mx.sparse(matrix)) if is_left_fixed else (mx.sparse(matrix), identity)
+            matrix = sp.csr_array(sp.kron(*factors, format="csr"))
+        return value.transform(matrix)
 
-    def _needs_no_visit(self, node: Any) -> bool:
+    def _needs_no_visit(self, node: cp.Expression) -> bool:
+        """Whether the node has a value already, or needs none. A shallow lowering makes its inputs here."""
         if id(node) in self._values or self.kinds(node) < AFFINE:
             return True
-        if self._shallow and not self.kinds.is_linear(node):
+        if self._is_shallow and not self.kinds.is_linear(node):
             self.atoms[self.graph.size] = node
             self._values[id(node)] = self.graph.add("input", node.size)
             return True
         return False
 
-    def _operand(self, node: cp.Expression, added: bool = False) -> Value:
-        kind = self.kinds(node)
-        if kind >= AFFINE:
-            return self._values[id(node)]
-        if added and kind == PARAMETRIC and self._use_inputs and node.size:
-            self.inputs[self.graph.size] = node
-            return self.graph.add("input", node.size)
-        return self.graph.constant(as_array(self.number(node)))
-
-    def _lower(self, node: Any) -> Value:
+    def _lower(self, node: cp.Expression) -> Value:
         if node.size == 0:
             return self.graph.constant([])
-        return record_of(node).value(self, node)
-
-    def operand(self, node: cp.Expression, added: bool = False) -> Value:
-        return self._operand(node, added)
-
-    def matmul(self, node: Any) -> Value:
-        return self._matmul(node)
-
-    def coefficients(self, expression: cp.Expression) -> mx.Matrix:
-        return _matrix(self.number(expression))
-
-    def _matmul(self, node: Any) -> Value:
-        left, right = node.args
-        fixed_left, fixed_right = (self.kinds(arg) < AFFINE for arg in node.args)
-        if not left.shape or not right.shape:
-            return self._operand(left) * self._operand(right)
-        if left.ndim == right.ndim == 1 and not (fixed_left or fixed_right):
-            return (self._operand(left) * self._operand(right)).transform(np.ones((1, left.size)))
-        if max(left.ndim, right.ndim) > 2 or not (fixed_left or fixed_right):
-            return rules.matrix_product(node, self._operand(left), self._operand(right))
-        if fixed_left:
-            matrix, value = _matrix(self.number(left)), self._operand(right)
-        else:
-            matrix, value = _matrix(self.number(right).T), self._operand(left)
-        if (copies := len(value) // matrix.shape[1]) > 1:
-            pair = [sp.eye_array(copies), mx.sparse(matrix)]
-            matrix = sp.csr_array(sp.kron(*(pair if fixed_left else pair[::-1]), format="csr"))
-        return value.transform(matrix)
-
-
-class Compiled:
-    """A tape that follows its Parameters. `build` makes the value from a fresh Lowering."""
-
-    def __init__(
-        self, layout: Layout, kinds: Kinds, build: Callable[[Lowering], Value], factored: bool
-    ) -> None:
-        self._layout, self._kinds, self._build, self._factored = layout, kinds, build, factored
-        self._tape: Tape | None = None
-        self._folded: set[int] = set()
-        self._inputs: dict[int, cp.Expression] = {}
-
-    def tape(self, changed: Iterable[int]) -> Tape:
-        """The tape, given the ids of the Parameters that changed since the last call."""
-        if self._tape is None or not self._folded.isdisjoint(changed):
-            lowering = Lowering(self._layout, self._kinds, factored=self._factored)
-            self._tape = Tape(self._build(lowering))
-            self._folded, self._inputs = lowering.folded, lowering.inputs
-        numbers: dict[int, Any] = {}
-        for node in tree.walk(self._inputs.values()):
-            numbers[id(node)] = node_value(node, numbers)
-        flat = {at: as_array(numbers[id(node)]).ravel(order="F") for at, node in self._inputs.items()}
-        self._tape.set_inputs(flat)
-        return self._tape
+        try:
+            return record_of(node).value(self, node)
+        except TooDense as error:
+            part = "it" if isinstance(node, cp.cumsum) else "its shared part"
+            raise ModelError(
+                f"{show(node)} has {error}, too many to store. Name {part} with a variable and an equality."
+            ) from None
 
 
 def value_of(expression: cp.Expression, values: dict[int, Any]) -> Array:
@@ -189,9 +212,9 @@ def value_of(expression: cp.Expression, values: dict[int, Any]) -> Array:
         return tape(x).reshape(expression.shape, order="F")
 
 
-def _repeated_sums(nodes: list[Any]) -> dict[int, Any]:
+def _repeated_sums(nodes: list[Any]) -> dict[int, cp.Expression]:
     """For the id of each sum that repeats an earlier one, as `cp.sum(q)` does in a loop, that earlier one."""
-    earliest: dict[Any, Any] = {}
+    earliest: dict[tuple[int, str], cp.Expression] = {}
     repeats = {}
     for node in nodes:
         if tree.atom_name(node) == "Sum":
@@ -199,9 +222,3 @@ def _repeated_sums(nodes: list[Any]) -> dict[int, Any]:
             if earliest.setdefault(key, node) is not node:
                 repeats[id(node)] = earliest[key]
     return repeats
-
-
-def _matrix(number: Any) -> mx.Matrix:
-    if sp.issparse(number):
-        return sp.csr_array(number.reshape((-1, number.shape[-1])), dtype=float)
-    return mx.best_format(np.atleast_2d(np.asarray(number, dtype=float)))

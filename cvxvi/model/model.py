@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import copy
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from functools import cached_property
 from typing import Any
 
@@ -12,86 +12,80 @@ import numpy as np
 
 from cvxvi.adapter import tree
 from cvxvi.adapter.kinds import Kinds
-from cvxvi.adapter.values import leaf_value, store, store_cone_dual
+from cvxvi.adapter.values import copy_of, leaf_value, store, store_cone_dual
 from cvxvi.autodiff import matrices as mx
-from cvxvi.autodiff.graph import Value
+from cvxvi.autodiff.graph import Graph, Value
+from cvxvi.autodiff.matrices import Array
 from cvxvi.errors import ModelError
-from cvxvi.model import noise, pins
+from cvxvi.model import computed_zeros, fixed_entries
 from cvxvi.model.audit import Audit
+from cvxvi.model.compiled import Compiled
 from cvxvi.model.cone_form import ConeForm
 from cvxvi.model.declaration import Declaration, bad_number
 from cvxvi.model.instance import Instance
 from cvxvi.model.keys import Piece
 from cvxvi.model.layout import Layout
-from cvxvi.model.lowering import Compiled, Lowering
+from cvxvi.model.lowering import Lowering
 from cvxvi.model.phi import Phi
 from cvxvi.model.rows import RowData, Rows, is_affine
 
 
 class Model:
+    """The compiler of one declaration.
+
+    A model has four parts that are compiled apart: F, the affine constraints, phi, and the cone form of what
+    is left. Each is kept until one of its own Parameters changes.
+
+    Args:
+        declaration: A model without `given` in phi or the constraints.
+        players: In a game, the entries of the variables that each player chooses.
+    """
+
     def __init__(self, declaration: Declaration, players: Sequence[Sequence[Piece]] | None = None) -> None:
-        self.declaration, self.layout, self._kinds = declaration, Layout(declaration.variables), Kinds()
+        self.declaration = declaration
+        self.layout = Layout(declaration.variables)
+        self._kinds = kinds = Kinds()
         self._players = None if players is None else [self._indices(pieces) for pieces in players]
+
         constraints = [*declaration.constraints, *declaration.attributes]
-        self._conic = [c for c in constraints if not is_affine(c, self._kinds)]
-        self._rows = Rows([c for c in constraints if is_affine(c, self._kinds)], self.layout, self._kinds)
-        self._F = Compiled(self.layout, self._kinds, self.lower_F, factored=True)
-        self._in_phi = {id(parameter) for parameter in tree.parameters([declaration.phi])}
-        self._in_cones = {id(parameter) for parameter in tree.parameters(self._conic)}
-        self._in_rows = {id(parameter) for parameter in tree.parameters(self._rows.constraints)}
-        self._finite = {
-            id(parameter)
-            for parameter in tree.parameters([*declaration.F.values(), declaration.phi, *self._conic])
-        }
+        self._conic = [constraint for constraint in constraints if not is_affine(constraint, kinds)]
+        self._rows = Rows([c for c in constraints if is_affine(c, kinds)], self.layout, kinds)
+        zero = cp.Constant(0.0)
+        self._F_entries = [declaration.F.get(variable, zero) for variable in declaration.variables]
+        self._F = Compiled(self.layout, kinds, self._F_entries, self._stack_F, factored=True)
+
+        # The ids of the Parameters in each part. Only those of affine constraints may be infinite.
+        self._in_phi = _parameter_ids([declaration.phi])
+        self._in_cones = _parameter_ids(self._conic)
+        self._in_rows = _parameter_ids(self._rows.constraints)
+        self._must_be_finite = _parameter_ids(self._F_entries) | self._in_phi | self._in_cones
+
         self._values: dict[int, Any] = {}
-        self._stale: set[int] = set()
+        self._changed: set[int] = set()  # The Parameters that differ from those of `_instance`.
+        self._phi: Phi | None = None
         self._instance: Instance | None = None
 
     def instance(self) -> Instance:
         """The arrays at the Parameters' current values."""
         self._read_parameters()
-        changed, last = self._stale, self._instance
-        if last is not None and not changed:
+        last = self._instance
+        if last is not None and not self._changed:
             return last
-        are_rows_kept = not changed & self._in_rows
-        rows = last.rows if last and are_rows_kept else noise.reconciled(self._rows.data(changed))
-        if last is None or changed & self._in_phi:
-            self._whole_phi = self._phi(poles=True)
-        instance = self._assemble(rows, self._whole_phi)
-        if not instance.conflict and (pinned := self._pinned_phi(instance)) is not None:
-            instance = self._assemble(rows, pinned)
-        if (
-            not instance.conflict
-            and not _has_finite_slope(instance)
-            and not instance.find_conflict_with_pole()
-        ):
-            self._whole_phi = self._phi(poles=False)
-            instance = self._assemble(rows, self._whole_phi)
-        self._instance, self._stale = instance, set()
-        return instance
-
-    def _assemble(self, rows: RowData, phi: Phi) -> Instance:
-        changed, last = self._stale, self._instance
-        if last and phi.conic is last.phi.conic and not changed & self._in_cones:
-            cone = last.cone
+        if last is None or self._changed & self._in_rows:
+            rows = computed_zeros.reconciled(self._rows.data(self._changed))
         else:
-            cone = ConeForm(self.layout, phi.conic, self._conic) if phi.conic or self._conic else None
-        instance = Instance(self.layout, self._F.tape(changed), self._rows, rows, phi, cone, last)
-        instance.players = self._players
-        instance.is_rewritten = len(self.declaration.visible) < len(self.declaration.variables)
+            rows = last.rows
+        if self._phi is None or self._changed & self._in_phi:
+            self._phi = Phi(self.declaration.phi, self.layout, self._kinds)
+        instance = self._assemble(rows, self._phi)
+        if instance.phi.domain is not None and not instance.conflict:
+            instance = self._with_finite_gradient(instance)
+        self._instance = instance
+        self._changed = set()
         return instance
-
-    def _pinned_phi(self, instance: Instance) -> Phi | None:
-        system, n = instance.system, self.layout.n
-        if instance.phi.domain is None:
-            return None
-        found = pins.find(
-            instance.phi, instance.rows, system.lower[:n], system.upper[:n], system.default_point()[:n]
-        )
-        return None if found is None else instance.phi.pinned(found)
 
     def parameter_values(self) -> list[Any]:
-        """Copies of those that the last instance was built from."""
+        """Copies of the values that the last instance was built from."""
         return [self._values[id(parameter)] for parameter in self.declaration.parameters]
 
     @cached_property
@@ -99,7 +93,10 @@ class Model:
         return Audit(self.declaration, self._kinds)
 
     def write(self, values: dict[int, Any]) -> None:
-        """Give each variable and constraint the value, or None, that stands under its id."""
+        """Give each variable and constraint the value, or None, that stands under its id.
+
+        A cone's dual comes in flat, and is replaced in `values` by the form that CVXPY gives it.
+        """
         self.layout.write([values[block.variable.id] for block in self.layout.blocks])
         for constraint in self.declaration.constraints:
             dual = values[constraint.id]
@@ -112,37 +109,73 @@ class Model:
                 store_cone_dual(constraint, dual)
                 values[constraint.id] = copy.deepcopy(constraint.dual_value)
 
-    def _indices(self, pieces: Sequence[Piece]) -> np.ndarray:
+    def lower_F(self, lowering: Lowering) -> Value:
+        """F as a value of another lowering's graph."""
+        return self._stack_F(lowering.graph, lowering.each(self._F_entries))
+
+    def _stack_F(self, graph: Graph, values: list[Value]) -> Value:
+        """F as one vector. Entries that are one unknown, as in a symmetric matrix, are added."""
+        parts = []
+        for block, value in zip(self.layout.blocks, values, strict=True):
+            if block.basis is None:
+                parts.append(value.spread(block.size))
+            else:
+                parts.append(value.spread(block.variable.size).transform(mx.sparse(block.basis.T)))
+        return parts[0] if len(parts) == 1 else graph.stack(parts)
+
+    def _read_parameters(self) -> None:
+        """Check and copy the value of each Parameter that has changed."""
+        for parameter in self.declaration.parameters:
+            value = leaf_value(parameter)
+            if value is None:
+                raise ModelError(f"The Parameter {parameter.name()} has no value.")
+            old = self._values.get(id(parameter))
+            if old is not None and mx.equal(old, value):
+                continue
+            if fault := bad_number(value, id(parameter) in self._must_be_finite):
+                raise ModelError(f"The Parameter {parameter.name()} holds {fault}.")
+            self._values[id(parameter)] = copy_of(value)
+            self._changed.add(id(parameter))
+
+    def _assemble(self, rows: RowData, phi: Phi) -> Instance:
+        last = self._instance
+        if last is not None and phi.conic is last.phi.conic and not self._changed & self._in_cones:
+            cone = last.cone
+        elif phi.conic or self._conic:
+            cone = ConeForm(self.layout, phi.conic, self._conic)
+        else:
+            cone = None
+        instance = Instance(self.layout, self._F.tape(self._changed), self._rows, rows, phi, cone, last)
+        instance.players = self._players
+        instance.is_rewritten = len(self.declaration.visible) < len(self.declaration.variables)
+        return instance
+
+    def _with_finite_gradient(self, instance: Instance) -> Instance:
+        """The instance, changed if need be so that phi's smooth terms have a gradient inside the bounds.
+
+        Entries that C fixes on the boundary of phi's domain become constants. If the gradient is still not
+        finite, then either C misses the domain, or the terms with a domain go to the cone form.
+        """
+        n = self.layout.n
+        system = instance.system
+        interior = system.default_point()[:n]
+        values = fixed_entries.find(instance.phi, instance.rows, system.lower[:n], system.upper[:n], interior)
+        if values is not None:
+            instance = self._assemble(instance.rows, instance.phi.with_fixed_entries(values))
+            interior = instance.system.default_point()[:n]
+        gradient = instance.phi.gradient
+        if instance.conflict or gradient is None or np.isfinite(gradient(interior)).all():
+            return instance
+        instance.conflict = instance.conflict_with_open_domain()
+        if instance.conflict:
+            return instance
+        self._phi = Phi(self.declaration.phi, self.layout, self._kinds, poles=False)
+        return self._assemble(instance.rows, self._phi)
+
+    def _indices(self, pieces: Sequence[Piece]) -> Array:
         found = [self.layout[variable].indices(entries) for variable, entries in pieces]
         return found[0] if len(found) == 1 else np.concatenate(found)
 
-    def _phi(self, poles: bool) -> Phi:
-        return Phi(self.declaration.phi, self.layout, self._kinds, poles)
 
-    def _read_parameters(self) -> None:
-        for parameter in self.declaration.parameters:
-            if (value := leaf_value(parameter)) is None:
-                raise ModelError(f"The Parameter {parameter.name()} has no value.")
-            old = self._values.get(id(parameter))
-            if old is None or not mx.equal(old, value):
-                if fault := bad_number(value, id(parameter) in self._finite):
-                    raise ModelError(f"The Parameter {parameter.name()} holds {fault}.")
-                self._values[id(parameter)] = value.copy() if hasattr(value, "copy") else value
-                self._stale.add(id(parameter))
-
-    def lower_F(self, lowering: Lowering) -> Value:
-        parts = []
-        blocks, zero = self.layout.blocks, cp.Constant(0.0)
-        values = lowering.each([self.declaration.F.get(block.variable, zero) for block in blocks])
-        for block, value in zip(blocks, values, strict=True):
-            value = value.spread(block.variable.size)
-            parts.append(value if block.basis is None else value.transform(mx.sparse(block.basis.T)))
-        return parts[0] if len(parts) == 1 else lowering.graph.stack(parts)
-
-
-def _has_finite_slope(instance: Instance) -> bool:
-    """Whether phi's smooth terms have one inside the bounds. If not, only their cone form can serve."""
-    phi = instance.phi
-    if phi.domain is None or phi.gradient is None:
-        return True
-    return bool(np.isfinite(phi.gradient(instance.system.default_point()[: instance.layout.n])).all())
+def _parameter_ids(roots: Iterable[tree.Node]) -> set[int]:
+    return {id(parameter) for parameter in tree.parameters(roots)}

@@ -4,14 +4,14 @@ from __future__ import annotations
 
 import copy
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import cvxpy as cp
 import numpy as np
 
 from cvxvi.adapter import tree
-from cvxvi.adapter.copying import substitute_each
 from cvxvi.adapter.kinds import AFFINE, Kinds
+from cvxvi.adapter.rewriting import substitute_each
 from cvxvi.autodiff import matrices as mx
 from cvxvi.autodiff.graph import Value
 from cvxvi.autodiff.matrices import Array, Matrix
@@ -27,154 +27,194 @@ from cvxvi.model.rows import RowData, Rows, is_affine
 from cvxvi.model.smoothness import first_nonsmooth, has_kink_at_origin
 
 
+class _Kinks(NamedTuple):
+    """The sum, over the entries t of `argument`, of the maximum over low <= z <= high of z t - κ z² / 2."""
+
+    argument: Value
+    low: Array
+    high: Array
+    kappa: Array
+
+
 class Phi:
-    """phi at today's Parameter values, up to a constant, as the sum of four parts.
+    """phi at the Parameters' current values, up to a constant, as the sum of four parts.
 
     - `linear · x`.
-    - Kinks: for each row, the maximum over `low <= z <= high` of `z (Gx - h) - kappa z² / 2`.
+    - Kinks: for each row of G, the maximum over `low <= z <= high` of `z (Gx - h) - kappa z² / 2`. Absolute
+      values, hinges and Huber terms of affine arguments have this form.
     - `smooth` terms, whose `gradient` joins F and whose `domain` is a box.
     - `conic` terms: the rest.
 
-    With `poles=False`, a smooth term that has a domain is treated as conic.
+    Args:
+        poles: Whether a term with a domain, where its gradient may be infinite, can count as smooth.
+
+    Attributes:
+        fixed_values: The values of the entries that `gradient` takes as constants, and NaN for the others.
     """
 
     def __init__(self, phi: cp.Expression, layout: Layout, kinds: Kinds, poles: bool = True) -> None:
-        self._phi, self._layout, self._kinds, self._poles = phi, layout, kinds, poles
-        self._flat = Lowering(layout, kinds, factored=False, inputs=False)
+        self._phi = phi
+        self._layout = layout
+        self._kinds = kinds
+        self._allows_poles = poles
+        self._lowering = Lowering(layout, kinds, factored=False, inputs=False)
+        self.linear = np.zeros(layout.n)
         self.smooth: list[Weighted] = []
         self.conic: list[Weighted] = []
-        self._kinks: list[tuple[Value, Array, Array, Array]] = []
+        self._kinks: list[_Kinks] = []
         self._domain: list[cp.Constraint] = []
         self._split()
-        self.G, offset = self._affine(self._flat.graph.stack([kink[0] for kink in self._kinks]))
-        self.h = -offset
-        self.low, self.high, self.kappa = (
-            np.concatenate([np.zeros(0), *(k[i] for k in self._kinks)]) for i in (1, 2, 3)
-        )
-        self.domain_rows = Rows(self._domain, layout, kinds)
-        self.domain: RowData | None = self.domain_rows.data(()) if self._domain else None
-        self.gradient = self._gradient([atom for _, atom in self.smooth]) if self.smooth else None
-        self.pins: Array | None = None
 
-    def pinned(self, pins: Array) -> Phi:
-        """The same, with a gradient that takes these entries as constants. NaN leaves an entry free."""
+        arguments = self._lowering.graph.stack([kinks.argument for kinks in self._kinks])
+        self.G = self._coefficients(arguments)
+        self.h = -arguments.offset
+        self.low = _joined([kinks.low for kinks in self._kinks])
+        self.high = _joined([kinks.high for kinks in self._kinks])
+        self.kappa = _joined([kinks.kappa for kinks in self._kinks])
+        self.domain: RowData | None = Rows(self._domain, layout, kinds).data(set()) if self._domain else None
+        self.gradient = self._gradient([atom for _, atom in self.smooth]) if self.smooth else None
+        self.fixed_values: Array | None = None
+
+    def __call__(self, x: Array) -> float:
+        return float(self._tape(x)[0])
+
+    def subgradient(self, x: Array) -> Array | None:
+        """By the chain rule, which holds at a DCP expression's kinks too. None if an atom has no formula."""
+        if len(self._tape.external_columns()):
+            return None
+        return self._tape.jacobian(x).dense()[0]
+
+    @cached_property
+    def is_separable(self) -> bool:
+        """Whether phi is a sum of functions of one coordinate each."""
+        if self.conic or mx.row_counts(self.G).max(initial=0) > 1:
+            return False
+        return all(self._is_separable_term(atom) for _, atom in self.smooth)
+
+    def with_fixed_entries(self, values: Array) -> Phi:
+        """The same phi, with a gradient that takes these entries as constants. NaN leaves an entry free."""
         assert self.domain is not None
-        is_free, inward = np.isnan(pins), np.where(pins == self.domain.bounds(len(pins))[0], 1.0, -1.0)
-        inside = np.where(is_free, 0.0, just_inside(pins, inward))
-        swaps = {
-            id(block.variable): cp.multiply(block.unpack(is_free * 1.0), block.variable)
-            + block.unpack(inside)
-            for block in self._layout.blocks
-            if not is_free[block.span].all()
-        }
+        is_free = np.isnan(values)
+        domain_lower, _ = self.domain.bounds(len(values))
+        inward = np.where(values == domain_lower, 1.0, -1.0)
+        constants = np.where(is_free, 0.0, just_inside(values, inward))
+        replacements = {}
+        for block in self._layout.blocks:
+            if not is_free[block.span].all():
+                free_part = cp.multiply(block.unpack(is_free.astype(float)), block.variable)
+                replacements[id(block.variable)] = free_part + block.unpack(constants)
         other = copy.copy(self)
-        other.pins, other.gradient = pins, self._gradient(substitute_each([a for _, a in self.smooth], swaps))
+        other.fixed_values = values
+        other.gradient = self._gradient(substitute_each([atom for _, atom in self.smooth], replacements))
         return other
 
-    def _gradient(self, atoms: list[Any]) -> Tape:
+    @cached_property
+    def _tape(self) -> Tape:
+        return Tape(Lowering(self._layout, self._kinds, inputs=False)(self._phi))
+
+    def _gradient(self, atoms: list[cp.Expression]) -> Tape:
+        """The gradient of the smooth terms, with `atoms` in place of theirs."""
         lowering = Lowering(self._layout, self._kinds, inputs=False)
         values = lowering.graph.stack(lowering.each(atoms))
         cost = values.transform(np.concatenate([weights for weights, _ in self.smooth])[None])
         return Tape(gradient(cost, 0, self._layout.n))
 
     def _split(self) -> None:
+        """Write phi as linear · x plus a weighted sum of its outermost nonlinear atoms, and sort those."""
         outline = Lowering(self._layout, self._kinds, factored=False, inputs=False, shallow=True)
-        slopes = _slopes(outline(self._phi))
-        self.linear = slopes[: self._layout.n]
+        coefficients = _scalar_coefficients(outline(self._phi))
+        self.linear += coefficients[: self._layout.n]
         for start, atom in outline.atoms.items():
-            weights = slopes[start : start + atom.size]
-            if not weights.any():  # only its domain is left
-                if not self._admit_smooth(atom) and any(
-                    dcp_domain(node) for node in self._kinds.nonlinear_nodes(atom)
-                ):
-                    self.conic.append((weights, atom))
-            elif not self._add_kinks(weights, atom):
-                (self.smooth if self._admit_smooth(atom) else self.conic).append((weights, atom))
+            self._add_term(coefficients[start : start + atom.size], atom)
 
-    def _add_kinks(self, weights: Array, atom: Any) -> bool:
+    def _add_term(self, weights: Array, atom: Any) -> None:
+        if weights.any() and self._is_simple_kink(atom):
+            self._add_kinks(weights, atom)
+            return
+        box = self._box_domain(atom)
+        if box is not None:
+            self._domain += box
+            if weights.any():
+                self.smooth.append((weights, atom))
+        elif weights.any() or any(map(dcp_domain, self._kinds.nonlinear_nodes(atom))):
+            # A term of weight zero still brings its domain.
+            self.conic.append((weights, atom))
+
+    def _is_simple_kink(self, atom: tree.Atom) -> bool:
+        """Whether the atom is an absolute value, a hinge or a Huber term of affine arguments."""
         name = tree.atom_name(atom)
-        simple = name in ("abs", "norm1", "huber") or (name in ("maximum", "minimum") and len(atom.args) == 2)
-        if not simple or any(self._kinds(arg) > AFFINE for arg in atom.args):
+        is_hinge = name in ("maximum", "minimum") and len(atom.args) == 2
+        if not (is_hinge or name in ("abs", "norm1", "huber")):
             return False
-        if name != "huber" and self._kinds.has_long_cumsum(atom):
+        if any(self._kinds(arg) > AFFINE for arg in atom.args):
             return False
-        value, kappa = self._flat(atom.args[0]), np.zeros(atom.size)
-        if name == "norm1":
-            weights = weights[rules.reduction_targets(atom)]
-            kappa = np.zeros(len(weights))
-        low, high = -weights, weights
-        if name == "huber":
-            high = 2 * float(self._flat.number(atom.M)) * weights
-            low, kappa = -high, 1 / (2 * weights)
-        elif name in ("maximum", "minimum"):  # w max(a, b) = w b + w max(a - b, 0)
-            a, b = (rules.broadcast(self._flat(arg), arg.shape, atom.shape) for arg in atom.args)
-            self.linear = self.linear + _slopes(b.transform(weights[None]))[: self._layout.n]
-            value, low, high = a - b, np.minimum(weights, 0), np.maximum(weights, 0)
-        at = np.flatnonzero(low < high)
-        if len(at):
+        return name == "huber" or not self._kinds.has_long_cumsum(atom)
+
+    def _add_kinks(self, weights: Array, atom: tree.Atom) -> None:
+        name = tree.atom_name(atom)
+        if name in ("maximum", "minimum"):
+            # w max(a, b) = w b + w max(a - b, 0), and a minimum has w <= 0.
+            a, b = (rules.broadcast(self._lowering(arg), arg.shape, atom.shape) for arg in atom.args)
+            self.linear += _scalar_coefficients(b.transform(weights[None]))[: self._layout.n]
+            kinks = _Kinks(a - b, np.minimum(weights, 0), np.maximum(weights, 0), np.zeros(len(weights)))
+        elif name == "huber":
+            # w huber(t, M) is the maximum over |z| <= 2Mw of z t - z² / 4w.
+            argument, threshold = tree.children(atom)
+            largest = 2 * float(self._lowering.number(threshold)) * weights
+            kinks = _Kinks(self._lowering(argument), -largest, largest, 1 / (2 * weights))
+        else:
+            if name == "norm1":
+                weights = weights[rules.reduction_targets(atom)]
+            kinks = _Kinks(self._lowering(atom.args[0]), -weights, weights, np.zeros(len(weights)))
+        kept = np.flatnonzero(kinks.low < kinks.high)
+        if len(kept) == len(kinks.low):
+            self._kinks.append(kinks)
+        elif len(kept):
             self._kinks.append(
-                (value if len(at) == len(low) else value.take(at), low[at], high[at], kappa[at])
+                _Kinks(kinks.argument.take(kept), kinks.low[kept], kinks.high[kept], kinks.kappa[kept])
             )
-        return True
 
-    def _admit_smooth(self, atom: Any) -> bool:
+    def _box_domain(self, atom: cp.Expression) -> list[cp.Constraint] | None:
+        """The domain of a term that is smooth inside a box. None for any other term."""
         if first_nonsmooth(atom, tree.variables([atom])) is not None:
-            return False
-        domain = []
-        for node in self._kinds.nonlinear_nodes(atom):
-            if has_kink_at_origin(node, self._kinds):
-                return False
-            domain += [part for part in dcp_domain(node) if self._kinds(part) >= AFFINE]
-        if not all(
-            self._poles and is_affine(part, self._kinds) and self._is_separate(part.expr) for part in domain
-        ):
-            return False
-        self._domain += domain
-        return True
+            return None
+        nodes = self._kinds.nonlinear_nodes(atom)
+        if any(has_kink_at_origin(node, self._kinds) for node in nodes):
+            return None
+        domain = [part for node in nodes for part in dcp_domain(node) if self._kinds(part) >= AFFINE]
+        if domain and not self._allows_poles:
+            return None
+        is_box = all(
+            is_affine(part, self._kinds) and self._reads_one_coordinate(part.expr) for part in domain
+        )
+        return domain if is_box else None
 
-    def _is_separate(self, expression: cp.Expression) -> bool:
+    def _is_separable_term(self, atom: cp.Expression) -> bool:
+        varying = [arg for arg in tree.arguments(atom) if self._kinds(arg) >= AFFINE]
+        is_sum_over_entries = isinstance(atom, tree.Elementwise) or tree.atom_name(atom) == "quad_over_lin"
+        return is_sum_over_entries and len(varying) == 1 and self._reads_one_coordinate(varying[0])
+
+    def _reads_one_coordinate(self, expression: cp.Expression) -> bool:
         """Whether each entry is affine in one coordinate at most."""
         if self._kinds(expression) > AFFINE:
             return False
-        return mx.row_counts(self._affine(self._flat(expression))[0]).max(initial=0) <= 1
+        return bool(mx.row_counts(self._coefficients(self._lowering(expression))).max(initial=0) <= 1)
 
-    def _affine(self, value: Value) -> tuple[Matrix, Array]:
-        shape = len(value), self._layout.n
-        parts = [
-            mx.product(term.matrix, mx.Gather(term.cols, np.ones(len(term.cols)), shape[1]))
-            for term in value.terms
-        ]
-        return mx.best_format(
-            mx.total([mx.sparse(p) if isinstance(p, mx.Gather) else p for p in parts], shape)
-        ), value.offset
-
-    @cached_property
-    def is_separable(self) -> bool:
-        """Whether phi is a sum of functions of one coordinate each."""
-        for _, atom in self.smooth:
-            varying = [arg for arg in atom.args if self._kinds(arg) >= AFFINE]
-            by_entry = isinstance(atom, tree.Elementwise) or tree.atom_name(atom) == "quad_over_lin"
-            if not by_entry or len(varying) > 1 or not self._is_separate(varying[0]):
-                return False
-        return not self.conic and mx.row_counts(self.G).max(initial=0) <= 1
-
-    @cached_property
-    def _tape(self) -> Tape:
-        return Tape(Lowering(self._layout, self._kinds, inputs=False)(self._phi))
-
-    def __call__(self, x: Array) -> float:
-        return float(self._tape(x)[0])
-
-    def subgradient(self, x: Array) -> Array | None:
-        """By the chain rule, which holds at a DCP expression's kinks too. None if an atom has no rule."""
-        if len(self._tape.external_columns()):
-            return None
-        return self._tape.jacobian(x).dense()[0]
+    def _coefficients(self, value: Value) -> Matrix:
+        """The matrix of a value that is affine in x."""
+        n = self._layout.n
+        parts = [mx.product(term.matrix, mx.Gather.selection(term.cols, n)) for term in value.terms]
+        matrices = [mx.sparse(part) if isinstance(part, mx.Gather) else part for part in parts]
+        return mx.best_format(mx.total(matrices, (len(value), n)))
 
 
-def _slopes(scalar: Value) -> Array:
-    """A scalar's coefficient on each source."""
+def _scalar_coefficients(scalar: Value) -> Array:
+    """A scalar's coefficient on each source of its graph."""
     result = np.zeros(scalar.graph.size)
     for term in scalar.terms:
         np.add.at(result, term.cols, mx.dense(term.matrix)[0])
     return result
+
+
+def _joined(parts: list[Array]) -> Array:
+    return np.concatenate(parts) if parts else np.zeros(0)

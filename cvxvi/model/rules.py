@@ -19,6 +19,7 @@ from cvxvi.adapter.kinds import AFFINE
 from cvxvi.adapter.values import as_array, foreign_value, numeric
 from cvxvi.atoms.function import Function
 from cvxvi.autodiff import matrices as mx
+from cvxvi.autodiff import reverse
 from cvxvi.autodiff.graph import TooDense, Value
 from cvxvi.autodiff.matrices import Array
 
@@ -135,11 +136,22 @@ def evaluated_at_slack(lowering: Lowering, atom: tree.Atom) -> Value:
 
 
 def gradient(lowering: Lowering, atom: Gradient) -> Value:
-    return lowering.gradient(lowering.operand(atom.costs[0]), atom.targets[0])
+    """Entries that are one unknown, as in a symmetric matrix, share its derivative equally."""
+    block = lowering.layout[atom.targets[0]]
+    result = reverse.gradient(lowering.operand(atom.costs[0]), block.start, block.size)
+    if block.basis is None:
+        return result
+    return result.transform(mx.scaled(block.basis, cols=1 / block.basis.sum(axis=0)))
 
 
 def pseudogradient(lowering: Lowering, atom: PseudoGradient) -> Value:
-    return lowering._slopes(atom)
+    """An unknown's derivative is shared as in `gradient`."""
+    maps = [lowering.layout[variable].holders() for variable in atom.targets]
+    unknowns = np.concatenate([unknowns for unknowns, _ in maps])
+    shares = np.concatenate([shares for _, shares in maps])
+    costs = lowering.graph.stack([lowering.operand(cost) for cost in atom.costs])
+    result = reverse.partial_derivatives(costs, atom.players, unknowns[atom.entries])
+    return result if np.all(shares == 1) else result.scale(shares[atom.entries])
 
 
 def pseudogradient_block(lowering: Lowering, atom: Slope) -> Value:

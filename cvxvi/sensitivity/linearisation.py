@@ -186,7 +186,7 @@ def _values_fixed_at_poles(plain: Instance, x: Array) -> Array:
     """The value of each entry that C fixes at a pole of F or of phi's gradient, and NaN for the others."""
     lower = plain.system.lower[: len(x)]
     is_fixed = lower == plain.system.upper[: len(x)]
-    values = np.full(len(x), np.nan) if plain.phi.pins is None else plain.phi.pins
+    values = np.full(len(x), np.nan) if plain.phi.fixed_values is None else plain.phi.fixed_values
     if is_fixed.any():
         return np.where(is_fixed & ~np.isfinite(plain.tape(x)), lower, values)
     return values

@@ -140,14 +140,14 @@ class _ParameterLowering(Lowering):
     def _needs_no_visit(self, node: cp.Expression) -> bool:
         return self._sparse_entries(node) is not None or super()._needs_no_visit(node)
 
-    def _operand(self, node: cp.Expression, added: bool = False) -> Value:
+    def operand(self, node: cp.Expression, added: bool = False) -> Value:
         entries = self._sparse_entries(node)
         if entries is None:
-            return super()._operand(node, added)
+            return super().operand(node, added)
         positions = entries.rows + node.shape[0] * entries.columns
         return self.graph.at(entries.sources).sum_into(positions, node.size)
 
-    def _matmul(self, node: cp.Expression) -> Value:
+    def matmul(self, node: tree.Atom) -> Value:
         left, right = node.args
         entries = self._sparse_entries(left)
         if entries is not None and right.ndim in (1, 2):
@@ -164,16 +164,16 @@ class _ParameterLowering(Lowering):
             written = result_rows + height * entries.columns
             return self._sum_of_products(entries.sources, left, read, written, node.size)
         if id(node) in self._unexpanded and min(map(self.kinds, node.args)) >= AFFINE:
-            operands = [self._operand(left), self._operand(right)]
+            operands = [self.operand(left), self.operand(right)]
             return self.graph.add("matvec", node.size, operands, function=matvec)
-        return super()._matmul(node)
+        return super().matmul(node)
 
     def _sum_of_products(
         self, sources: Array, other: cp.Expression, read: Array, written: Array, size: int
     ) -> Value:
         """The vector that gains argument[sources[j]] * other[read[i, j]] at written[i, j], for all i, j."""
         coefficients = self.graph.at(np.tile(sources, len(read)))
-        products = coefficients * self._operand(other).take(read.ravel())
+        products = coefficients * self.operand(other).take(read.ravel())
         return products.sum_into(written.ravel(), size)
 
     def _sparse_entries(self, node: cp.Expression) -> _SparseEntries | None:

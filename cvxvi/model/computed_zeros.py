@@ -1,0 +1,68 @@
+"""Reads constants such as 0.3 - 0.1 - 0.2 as zero, where their rounding errors would leave C empty.
+
+The variables are scaled by the constants. If rounding errors are the only constants that some rows have, a
+conflict of 1e-17 between them would count as much as any other. A small constant that causes no conflict
+is kept.
+"""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+import scipy.sparse as sp
+
+from cvxvi.autodiff import matrices as mx
+from cvxvi.autodiff.jacobian import Jacobian
+from cvxvi.autodiff.matrices import Array, Sparse
+from cvxvi.kkt.blocks import Blocks
+from cvxvi.kkt.programs import Program
+from cvxvi.model.rows import RowData
+from cvxvi.tolerances import COMPUTED_ZERO
+
+
+def reconciled(rows: RowData) -> RowData:
+    """The rows, with the constants set to zero in each conflicting block of rows through the origin."""
+    count, n = rows.G.shape
+    if not count:
+        return rows
+    constants = np.concatenate([rows.h, rows.rhs])
+    norms = np.concatenate([mx.absolute(rows.G) @ np.ones(n), abs(rows.coef)])
+    offsets = constants / norms
+    is_through_origin = abs(offsets) <= COMPUTED_ZERO
+    if not is_through_origin[:count].any():
+        return rows
+    is_equality = np.concatenate([np.arange(count) < rows.equalities, rows.fixes])
+    excludes_origin = np.where(is_equality, offsets != 0, offsets < 0)
+    if not (is_through_origin & excludes_origin).any():
+        return rows
+    near = np.flatnonzero(is_through_origin)
+    normals = mx.sparse(mx.vstack([rows.G, mx.Gather(rows.cols, rows.coef, n)], n))[near]
+    is_in_conflict = _is_in_conflict(mx.scaled(normals, 1 / norms[near]), offsets[near], is_equality[near])
+    constants[near[is_in_conflict]] = 0.0
+    return replace(rows, h=constants[:count], rhs=constants[count:])
+
+
+def _is_in_conflict(normals: Sparse, offsets: Array, is_equality: Array) -> Array:
+    """For each row of `normals @ x <= offsets`, whether no x meets all the rows of its block.
+
+    A linear program maximises, for each block, the t <= 1 for which some x has normals @ x <= t offsets.
+    If some t > 0 is feasible, then x / t meets the rows in full. So the maximum is 0 or 1.
+    """
+    count, n = normals.shape
+    column_norms = abs(normals).T @ np.ones(count)  # Scaling by them removes the units of the variables.
+    normals = mx.scaled(normals, cols=1 / np.where(column_norms > 0, column_norms, 1.0))
+    blocks = Blocks.of(Jacobian(sp.csr_array((n, n))), normals, [])
+    _, labels = np.unique(blocks.labels[n:], return_inverse=True)
+    block_count = int(labels.max()) + 1
+    largest = blocks.max(abs(offsets), slice(n, None))[n:]
+    scaled_offsets = sp.csr_array((offsets / np.where(largest > 0, largest, 1.0), (np.arange(count), labels)))
+    slacks = mx.sparse(sp.hstack([-normals, scaled_offsets]))
+
+    program = Program(n + block_count)
+    program.zero(slacks[is_equality], np.zeros(is_equality.sum()))
+    program.nonneg(slacks[~is_equality], np.zeros((~is_equality).sum()))
+    minus_t = mx.Gather(n + np.arange(block_count), -np.ones(block_count), n + block_count)
+    program.nonneg(mx.sparse(minus_t), np.ones(block_count))
+    answer = program.solve(q=np.concatenate([np.zeros(n), -np.ones(block_count)]))
+    return answer.solved & (answer.x[n + labels] < 0.5)
