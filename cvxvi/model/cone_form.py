@@ -10,66 +10,67 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
-from scipy.sparse.csgraph import connected_components
 
 from cvxvi.adapter import tree
 from cvxvi.adapter.cone_data import ConeData, inner_problem, rebuild, with_attributes_of
-from cvxvi.adapter.copying import copy_node
 from cvxvi.adapter.guards import deep_recursion, quietly
-from cvxvi.adapter.kinds import AFFINE, PARAMETRIC, Kinds
-from cvxvi.adapter.text import show
+from cvxvi.adapter.kinds import AFFINE, CONSTANT, Kinds
+from cvxvi.adapter.rewriting import Rewriter, copy_node
+from cvxvi.adapter.text import TEXT, show
 from cvxvi.adapter.values import as_array, leaf_value
 from cvxvi.autodiff import matrices as mx
-from cvxvi.autodiff.matrices import Array
+from cvxvi.autodiff.matrices import Array, Matrix, Sparse
 from cvxvi.errors import ModelError
 from cvxvi.kkt import cones
+from cvxvi.linalg.graphs import components
 from cvxvi.model.layout import Block, Layout
 from cvxvi.model.lowering import value_of
 
-Weighted = tuple[Array, cp.Expression]
-
-_MOST_CULPRITS, _CULPRIT_WIDTH = 4, 80  # to keep an error message to a few lines
+Weighted = tuple[Array, cp.Expression]  # An atom, and a weight for each of its entries.
 
 
 class Cloner:
-    """Rewrites expressions over one flat vector, with today's numbers in place of Parameters."""
+    """Rewrites expressions over one flat vector, with the Parameters' current values in their place.
+
+    Attributes:
+        links: The constraints that the rewritten expressions bring with them.
+    """
 
     def __init__(self, layout: Layout, flat: cp.Expression) -> None:
-        self.layout, self.flat = layout, flat
-        self.links: list[cp.Constraint] = []  # constraints that the rewritten expressions bring with them
+        self.layout = layout
+        self.flat = flat
+        self.links: list[cp.Constraint] = []
         self._kinds = Kinds()
-        self._done: dict[int, Any] = {}
+        self._rewriter = Rewriter(self._clone, below=self._below)
 
-    def __call__(self, root: Any) -> Any:
-        for node in tree.walk([root], self._needs_no_visit):
-            self._done[id(node)] = self._clone(node)
-        return self._done[id(root)]
+    def __call__(self, root: tree.Node) -> Any:
+        return self._rewriter(root)
 
     def total(self, terms: Sequence[Weighted]) -> cp.Expression:
+        """The weighted sum of the rewritten terms."""
         parts = [weights @ cp.vec(self(atom), order="F") for weights, atom in terms]
         return cp.sum(cp.hstack(parts)) if parts else cp.Constant(0.0)
 
-    def _needs_no_visit(self, node: Any) -> bool:
-        if id(node) not in self._done and isinstance(node, cp.Expression) and self._kinds(node) < AFFINE:
-            fixed = node
-            if self._kinds(node) == PARAMETRIC:
-                fixed = cp.Constant(leaf_value(node) if isinstance(node, cp.Parameter) else node.value)
-                if fixed.shape != node.shape:
-                    fixed = cp.Constant(np.reshape(as_array(fixed.value), node.shape, order="F"))
-            self._done[id(node)] = fixed
-        return id(node) in self._done
+    def _is_fixed(self, node: tree.Node) -> bool:
+        return isinstance(node, cp.Expression) and self._kinds(node) < AFFINE
 
-    def _clone(self, node: Any) -> Any:
+    def _below(self, node: tree.Node) -> list[Any]:
+        return [] if self._is_fixed(node) else tree.children(node)
+
+    def _clone(self, node: Any, parts: list[Any]) -> Any:
+        if self._is_fixed(node):
+            return node if self._kinds(node) == CONSTANT else _current_value(node)
         if isinstance(node, cp.Variable):
             return self._variable(self.layout[node])
         if tree.is_foreign(node):
             return self._sub_model(node)
-        clone, domain = rebuild(node, [self._done[id(child)] for child in tree.children(node)])
+        clone, domain = rebuild(node, parts)
         self.links += domain
         return clone
 
     def _sub_model(self, node: Any) -> cp.Expression:
-        if (inner := inner_problem(node)) is not None:  # its own variables are auxiliary ones of the layout
+        inner = inner_problem(node)
+        if inner is not None:  # Its own variables are auxiliary ones of the layout.
             objective, constraints = inner
             clones = [self(constraint) for constraint in constraints]
             self.links += clones
@@ -77,27 +78,39 @@ class Cloner:
         if tree.atom_name(node) == "SuppFuncAtom":
             return copy_node(node, [self(node.args[0])])
         if isinstance(node, cp.perspective) and self._kinds(node.f) <= AFFINE:
+            # For an affine f, the perspective s f(x / s) is f(x) + (s - 1) f(0).
             origin = {id(variable): np.zeros(variable.shape) for variable in tree.variables([node.f])}
             return self(node.f) + value_of(node.f, origin) * (self(node.args[0]) - 1)
-        self.links += [variable == self._done[id(variable)] for variable in node.variables()]
+        # The sub-model keeps its own variables, and equalities tie them to the flat vector.
+        self.links += [variable == self(variable) for variable in node.variables()]
         return node
 
     def _variable(self, block: Block) -> cp.Expression:
-        variable, entries = block.variable, self.flat[block.span]
-        result = cp.reshape(
-            entries if block.basis is None else block.basis @ entries, variable.shape, order="F"
-        )
-        return with_attributes_of(variable, result)
+        unknowns = self.flat[block.span]
+        entries = unknowns if block.basis is None else block.basis @ unknowns
+        return with_attributes_of(block.variable, cp.reshape(entries, block.variable.shape, order="F"))
+
+
+def _current_value(node: cp.Expression) -> cp.Constant:
+    constant = cp.Constant(leaf_value(node) if isinstance(node, cp.Parameter) else node.value)
+    if constant.shape == node.shape:
+        return constant
+    return cp.Constant(np.reshape(as_array(constant.value), node.shape, order="F"))
 
 
 class ConeForm:
-    """Over u = (x, auxiliaries): the cost `p·u`, and `h - Gu` in zeros, then nonnegatives, then `cones`."""
+    """Some terms of phi and some constraints, as a cone program over u = (x, auxiliaries).
+
+    The terms are the cost `p·u`. The slack `h - Gu` is zero in its first `zeros` rows, nonnegative in the
+    next `nonnegatives`, and lies in `cones` after that.
+    """
 
     def __init__(
         self, layout: Layout, terms: Sequence[Weighted], constraints: Sequence[cp.Constraint]
     ) -> None:
-        self.constraints, self._n = list(constraints), layout.n
-        roots = [*(atom for _, atom in terms), *constraints]
+        self.constraints = list(constraints)
+        self._n = layout.n
+        roots: list[tree.Node] = [*(atom for _, atom in terms), *constraints]
         flat = cp.Variable(layout.n)
         cloner = Cloner(layout, flat)
         try:
@@ -106,39 +119,34 @@ class ConeForm:
                 cost = cloner.total(terms)
                 self._data = data = ConeData(cost, [*self._clones, *cloner.links], flat)
         except (cp.DCPError, cp.SolverError, ValueError, NotImplementedError) as error:
-            culprits = ", ".join(show(root, _CULPRIT_WIDTH) for root in roots[:_MOST_CULPRITS])
-            raise ModelError(f"CVXPY cannot put {culprits} in cone form: {error}") from error
-        dims, G, h = data.dims, data.A, data.b
-        G.eliminate_zeros()
-        index = np.arange(len(h))
-        idle = (index >= dims.zero) & (index < dims.zero + dims.nonneg) & (np.diff(G.indptr) == 0) & (h >= 0)
-        self.zeros, self.nonnegatives = dims.zero, dims.nonneg - int(idle.sum())
-        G, h = G[~idle], h[~idle]
-        self.cones = _cones(dims, self.zeros + self.nonnegatives, sp.hstack([G, h[:, None]], format="csr"))
-        turn, shrink = _rotation(self.cones, len(h))
-        self.G, self.h, self.p = mx.scaled(mx.sparse(turn @ G), shrink), shrink * (turn @ h), data.c
+            named = ", ".join(show(root, TEXT.short_width) for root in roots[: TEXT.max_named])
+            raise ModelError(f"CVXPY cannot put {named} in cone form: {error}") from error
+
+        # An inequality 0 <= h that holds for every u is dropped.
+        data.A.eliminate_zeros()
+        is_inequality = np.zeros(len(data.b), dtype=bool)
+        is_inequality[data.dims.zero : data.dims.zero + data.dims.nonneg] = True
+        is_kept = ~(is_inequality & (np.diff(data.A.indptr) == 0) & (data.b >= 0))
+        G = data.A[is_kept]
+        h = data.b[is_kept]
+        self.p = data.c
+        self.zeros: int = data.dims.zero
+        self.nonnegatives = int((is_inequality & is_kept).sum())
+        rows = mx.sparse(sp.hstack([G, sp.csr_array(h[:, None])], format="csr"))
+        self.cones = _cone_groups(data.dims, self.zeros + self.nonnegatives, rows)
+
+        # The sums are formed before they are scaled, so that equal entries cancel exactly.
+        sums, factors = _rotation(self.cones, len(h))
+        self.G = mx.scaled(mx.sparse(sums @ G), factors)
         self.G.eliminate_zeros()
-        self._restore = sp.eye_array(len(idle), format="csr")[:, ~idle] @ mx.scaled(turn, shrink).T
+        self.h = factors * (sums @ h)
+        self._to_cvxpy_rows = sp.eye_array(len(is_kept), format="csr")[:, is_kept] @ mx.scaled(sums, factors).T
 
-    @cached_property
-    def _groups(self) -> tuple[Array, dict[int, cp.Constraint]]:
-        """A label for each row and then each column, and the constraint behind a label.
-
-        The rows of a cone share a label, and so do those that an auxiliary joins.
-        """
-        labels = linked(self.G[:, self._n :], self.cones)
-        rows = len(self.h)
-        owners: dict[int, cp.Constraint] = {}
-        groups, members = np.unique(labels[:rows], return_inverse=True)
-        # A dual is a linear map of its own rows' multipliers, so two probes give a ratio that names a group.
-        weights = np.random.default_rng(0).uniform(1, 2, rows)
-        for (constraint, plain), (_, marked) in zip(
-            self.duals(weights), self.duals(weights * (1 + members)), strict=True
-        ):
-            plain, marked = _flat(plain), _flat(marked)
-            named = np.rint(marked[plain != 0] / plain[plain != 0]).astype(int) - 1
-            owners.update(dict.fromkeys(groups[named].tolist(), constraint))
-        return labels, owners
+    def duals(self, z: Array) -> list[tuple[cp.Constraint, Any]]:
+        """Each constraint with its dual, from a multiplier for each row."""
+        found = self._data.duals(self._to_cvxpy_rows @ z)
+        pairs = zip(self.constraints, self._clones, strict=True)
+        return [(constraint, found[clone.id]) for constraint, clone in pairs if clone.id in found]
 
     def owner_of_row(self, row: int) -> cp.Constraint | None:
         """The user's constraint that the row helps to state, or None if it serves phi."""
@@ -150,65 +158,87 @@ class ConeForm:
         labels, owners = self._groups
         return owners.get(int(labels[len(self.h) + column - self._n]))
 
-    def duals(self, z: Array) -> list[tuple[cp.Constraint, Any]]:
-        found = self._data.duals(self._restore @ z)
-        return [
-            (c, found[clone.id])
-            for c, clone in zip(self.constraints, self._clones, strict=True)
-            if clone.id in found
-        ]
+    @cached_property
+    def _groups(self) -> tuple[Array, dict[int, cp.Constraint]]:
+        """A label for each row and then each auxiliary, and the constraint behind a label.
+
+        The rows of a cone share a label, and so do those that an auxiliary joins. CVXPY does not tell which
+        rows a constraint became, but its dual is a linear map of their multipliers. So if the multipliers of
+        group k are multiplied by k + 1, the factor by which a dual changes names its group.
+        """
+        labels = linked(self.G[:, self._n :], self.cones)
+        groups, group_of_row = np.unique(labels[: len(self.h)], return_inverse=True)
+        multipliers = np.random.default_rng(0).uniform(1, 2, len(self.h))
+        before = self.duals(multipliers)
+        after = self.duals(multipliers * (1 + group_of_row))
+        owners: dict[int, cp.Constraint] = {}
+        for (constraint, old_dual), (_, new_dual) in zip(before, after, strict=True):
+            old = _flat(old_dual)
+            factors = _flat(new_dual)[old != 0] / old[old != 0]
+            owners.update(dict.fromkeys(groups[np.rint(factors).astype(int) - 1].tolist(), constraint))
+        return labels, owners
 
 
-def linked(G: mx.Matrix, groups: list[cones.ConeGroup]) -> Array:
+def linked(G: Matrix, groups: list[cones.ConeGroup]) -> Array:
     """A label for each row of G and then each column, the same for those that entries or cones connect."""
     rows, cols, _ = mx.triplets(G)
-    ends = [(rows, cols + G.shape[0])]
-    ends += [(group.index[:, :-1].ravel(), group.index[:, 1:].ravel()) for group in groups]
-    first, second = map(np.concatenate, zip(*ends, strict=True))
-    size = sum(G.shape)
-    edges = sp.csr_array((np.ones(len(first)), (first, second)), shape=(size, size))
-    return connected_components(edges, directed=False)[1]
+    edges = [(rows, cols + G.shape[0])]
+    edges += [(group.index[:, :-1].ravel(), group.index[:, 1:].ravel()) for group in groups]
+    return components(sum(G.shape), edges)
 
 
-def _flat(dual: Any) -> Array:
+def _flat(dual: Array | list[Array]) -> Array:
     return np.concatenate([np.ravel(part) for part in dual]) if isinstance(dual, list) else np.ravel(dual)
 
 
-def _cones(dims: Any, start: int, rows: mx.Matrix) -> list[cones.ConeGroup]:
-    """Group the cones, in SCS's order of rows."""
-    found: list[cones.ConeGroup] = []
+def _cone_groups(dims: Any, start: int, rows: Sparse) -> list[cones.ConeGroup]:
+    """Group the cones of one kind and size. They begin at row `start` of `rows`, in SCS's order."""
+    groups: list[cones.ConeGroup] = []
     if dims.soc:
         sizes = np.array(dims.soc)
         heads = start + np.cumsum(sizes) - sizes
-        first, second = rows[heads], rows[heads + (sizes > 1)]
-        # CVXPY writes 4ab >= |x|² as the cone (a + b, a - b, x), and then a and b have the fewer entries.
-        entries = [mx.row_counts(part != 0) for part in (first + second, first - second, first, second)]
-        rotated = (sizes > 2) & (entries[0] + entries[1] < entries[2] + entries[3])
-        groups = defaultdict(list)
-        for head, size, flag in zip(heads.tolist(), sizes.tolist(), rotated.tolist(), strict=True):
-            groups[size, flag].append(head)
-        found += [
-            cones.SecondOrder(np.add.outer(at, np.arange(size)), flag) for (size, flag), at in groups.items()
-        ]
+        by_shape = defaultdict(list)
+        is_rotated = _is_rotated(heads, sizes, rows)
+        for head, size, rotated in zip(heads.tolist(), sizes.tolist(), is_rotated.tolist(), strict=True):
+            by_shape[size, rotated].append(head)
+        for (size, rotated), own_heads in by_shape.items():
+            groups.append(cones.SecondOrder(np.add.outer(own_heads, np.arange(size)), rotated))
         start += int(sizes.sum())
+    by_size = defaultdict(list)
     for order in dims.psd:
-        found.append(cones.Semidefinite(start + np.arange(order * (order + 1) // 2)[None]))
-        start += found[-1].index.size
+        size = order * (order + 1) // 2
+        by_size[size].append(start)
+        start += size
+    groups += [cones.Semidefinite(np.add.outer(starts, np.arange(size))) for size, starts in by_size.items()]
     if dims.exp:
-        found.append(cones.Exponential(start + np.arange(3 * dims.exp).reshape(-1, 3)))
+        groups.append(cones.Exponential(start + np.arange(3 * dims.exp).reshape(-1, 3)))
         start += 3 * dims.exp
     if len(dims.p3d):
-        found.append(
-            cones.Power(start + np.arange(3 * len(dims.p3d)).reshape(-1, 3), np.array(dims.p3d, dtype=float))
-        )
-    return found
+        index = start + np.arange(3 * len(dims.p3d)).reshape(-1, 3)
+        groups.append(cones.Power(index, np.array(dims.p3d, dtype=float)))
+    return groups
 
 
-def _rotation(groups: list[cones.ConeGroup], size: int) -> tuple[mx.Matrix, Array]:
-    """Sums and differences that undo the rotation, and the factors that make them orthonormal."""
-    turned = [group.index[:, 0] for group in groups if isinstance(group, cones.SecondOrder) and group.rotated]
-    heads, diagonal, shrink = np.concatenate([np.zeros(0, int), *turned]), np.ones(size), np.ones(size)
+def _is_rotated(heads: Array, sizes: Array, rows: Sparse) -> Array:
+    """Which second-order cones stand for 4ab >= |x|², which CVXPY writes as the cone (a + b, a - b, x).
+
+    The sum and the difference of their first two rows then have fewer entries than those rows have.
+    """
+    first = rows[heads]
+    second = rows[np.where(sizes > 1, heads + 1, heads)]
+
+    def count(matrix: Sparse) -> Array:
+        return mx.row_counts(mx.sparse(matrix != 0))
+
+    return (sizes > 2) & (count(first + second) + count(first - second) < count(first) + count(second))
+
+
+def _rotation(groups: list[cones.ConeGroup], size: int) -> tuple[Sparse, Array]:
+    """The sums and differences of rows that give a and b of each rotated cone, and factors for unit length."""
+    heads = np.concatenate([np.zeros(0, int), *(group.rotated_heads() for group in groups)])
+    diagonal = np.ones(size)
     diagonal[heads + 1] = -1.0
-    shrink[heads] = shrink[heads + 1] = np.sqrt(0.5)
-    across = sp.csr_array((np.ones(len(heads)), (heads, heads + 1)), shape=(size, size))
-    return mx.sparse(sp.diags_array(diagonal) + across + across.T), shrink
+    factors = np.ones(size)
+    factors[np.concatenate([heads, heads + 1])] = np.sqrt(0.5)
+    off_diagonal = sp.csr_array((np.ones(len(heads)), (heads, heads + 1)), shape=(size, size))
+    return mx.sparse(sp.diags_array(diagonal) + off_diagonal + off_diagonal.T), factors

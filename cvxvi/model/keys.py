@@ -12,28 +12,37 @@ from cvxvi.adapter.entries import entries_of, flat, shaped
 from cvxvi.errors import ModelError
 from cvxvi.model.layout import entry_name
 
-Piece = tuple[cp.Variable, np.ndarray]  # some entries of a variable, by columns
+Piece = tuple[cp.Variable, np.ndarray]  # A variable, and the column-major indices of some of its entries.
 
 NOBODY = -1
 
 
 class Ownership:
-    """`owners` maps each variable to the owner of each entry, by columns. `what` names the owners."""
+    """Records which key, or which player, each entry of each variable belongs to.
+
+    Args:
+        what: What messages call the owners, in the plural.
+
+    Attributes:
+        owners: For each variable, the owner of each entry, by columns.
+    """
 
     def __init__(self, what: str) -> None:
         self.owners: dict[cp.Variable, np.ndarray] = {}
         self._what = what
 
     def add(self, key: Any, owner: int) -> Piece | None:
-        """Claim the key's entries. None if it is not a variable or a part of one."""
-        if (piece := entries_of(key)) is None:
+        """Give the key's entries to the owner. Returns None if the key is not a variable or a part of one."""
+        piece = entries_of(key)
+        if piece is None:
             return None
         variable, entries = piece
         if variable not in self.owners:
             self.owners[variable] = np.full(variable.size, NOBODY)
         owners = self.owners[variable]
-        if (taken := owners[entries] != NOBODY).any():
-            name = variable.name() + entry_name(entries[np.argmax(taken)], variable.shape)
+        is_taken = owners[entries] != NOBODY
+        if is_taken.any():
+            name = variable.name() + entry_name(entries[np.argmax(is_taken)], variable.shape)
             raise ModelError(f"The variable {name} belongs to two {self._what}.")
         if key is not variable and len(np.unique(entries)) < len(entries):
             raise ModelError(f"The key {key.name()} holds an entry of {variable.name()} twice.")
@@ -41,6 +50,7 @@ class Ownership:
         return piece
 
     def require_whole(self, advice: str) -> None:
+        """Refuse a variable of which only a part has an owner."""
         for variable, owners in self.owners.items():
             if owners.min(initial=0) == NOBODY:
                 name = variable.name() + entry_name(int(np.argmin(owners)), variable.shape)
@@ -48,16 +58,20 @@ class Ownership:
 
     def assemble(self, values: dict[Any, cp.Expression]) -> dict[cp.Variable, cp.Expression]:
         """Join the keys' expressions into one for each variable. A scalar fills its key."""
-        parts: dict[cp.Variable, list[tuple[np.ndarray, cp.Expression]]] = defaultdict(list)
         whole = {}
+        parts: dict[cp.Variable, list[cp.Expression]] = defaultdict(list)
+        positions: dict[cp.Variable, list[np.ndarray]] = defaultdict(list)
         for key, value in values.items():
             if key in self.owners:
                 whole[key] = value
             elif (piece := entries_of(key)) is not None:
-                value = flat(value) if value.size == key.size else value * np.ones(key.size)
-                parts[piece[0]].append((piece[1], value))
-        for variable, found in parts.items():
-            joined, order = cp.hstack([value for _, value in found]), np.concatenate([at for at, _ in found])
-            is_in_order = np.array_equal(order, np.arange(variable.size))
-            whole[variable] = shaped(joined if is_in_order else joined[np.argsort(order)], variable.shape)
+                variable, entries = piece
+                parts[variable].append(flat(value) if value.size == key.size else value * np.ones(key.size))
+                positions[variable].append(entries)
+        for variable in parts:
+            joined: cp.Expression = cp.hstack(parts[variable])
+            order = np.concatenate(positions[variable])
+            if not np.array_equal(order, np.arange(variable.size)):
+                joined = joined[np.argsort(order)]
+            whole[variable] = shaped(joined, variable.shape)
         return {variable: whole[variable] for variable in self.owners}

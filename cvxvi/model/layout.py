@@ -10,26 +10,32 @@ import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
 
+from cvxvi.adapter.entries import labels
 from cvxvi.adapter.text import show
 from cvxvi.adapter.values import as_array, sparsity, store
-from cvxvi.autodiff.matrices import Array, Matrix
+from cvxvi.autodiff.matrices import Array, Sparse
 from cvxvi.errors import ModelError
 
 
 @dataclass
 class Block:
-    """A variable's column-major entries are `basis @ x[span]`, or `x[span]` when there is no basis."""
+    """One variable's part of x.
+
+    Its column-major entries are `basis @ x[span]`, or `x[span]` when there is no basis. A basis is a 0-1
+    matrix. It repeats the unknowns of a symmetric matrix, and leaves out the zeros of a sparse one.
+    """
 
     variable: cp.Variable
     start: int
     size: int
-    basis: Matrix | None
+    basis: Sparse | None
 
     @property
     def span(self) -> slice:
         return slice(self.start, self.start + self.size)
 
     def unpack(self, x: Array) -> Array:
+        """The variable's value at x."""
         entries = x[self.span].copy() if self.basis is None else self.basis @ x[self.span]
         return entries.reshape(self.variable.shape, order="F")
 
@@ -48,6 +54,7 @@ class Block:
         return np.unique(indices[entries][shares[entries] > 0])
 
     def pack(self, value: Any) -> Array:
+        """The unknowns that give this value of the variable. Entries that are one unknown are averaged."""
         entries = as_array(value).ravel(order="F")
         return entries if self.basis is None else (self.basis.T @ entries) / self.basis.sum(axis=0)
 
@@ -86,13 +93,15 @@ class Layout:
         return block.variable.name() + entry_name(entry, block.variable.shape)
 
     def write(self, values: Sequence[Array | None]) -> None:
+        """Give each variable a copy of its value."""
         for block, value in zip(self.blocks, values, strict=True):
             store(block.variable, None if value is None else value.copy())
 
 
 def checked(key: cp.Expression, value: Any, what: str) -> Array:
     """A user's value for a variable or a slice of one, in its shape."""
-    name, shape = key.name(), key.shape
+    name = key.name()
+    shape = key.shape
     try:
         array = as_array(value)
     except (TypeError, ValueError):
@@ -105,21 +114,23 @@ def checked(key: cp.Expression, value: Any, what: str) -> Array:
 
 
 def entry_name(entry: int, shape: tuple[int, ...]) -> str:
+    """A column-major index as a subscript, such as `[0, 1]`. A scalar has none."""
     return str([int(i) for i in np.unravel_index(entry, shape, order="F")]) if shape else ""
 
 
-def _basis(variable: cp.Variable) -> Matrix | None:
-    attributes, shape = variable.attributes, variable.shape
-    symmetric = attributes["symmetric"] or attributes["PSD"] or attributes["NSD"]
-    if (pattern := sparsity(variable)) is not None:
-        entries = owners = np.ravel_multi_index(pattern, shape, order="F")
-    elif symmetric or attributes["diag"]:
-        labels = np.arange(variable.size).reshape(shape, order="F")
-        if symmetric:
-            entries, owners = labels.ravel(), np.minimum(labels, np.swapaxes(labels, -1, -2)).ravel()
-        else:
-            entries = owners = np.diagonal(labels, axis1=-2, axis2=-1).ravel()
+def _basis(variable: cp.Variable) -> Sparse | None:
+    """Each entry that may be nonzero has a representative, and each representative is one unknown."""
+    attributes = variable.attributes
+    pattern = sparsity(variable)
+    if pattern is not None:
+        entries = representatives = np.ravel_multi_index(pattern, variable.shape, order="F")
+    elif attributes["symmetric"] or attributes["PSD"] or attributes["NSD"]:
+        index = labels(variable.shape)
+        entries = index.ravel()
+        representatives = np.minimum(index, np.swapaxes(index, -1, -2)).ravel()
+    elif attributes["diag"]:
+        entries = representatives = np.diagonal(labels(variable.shape), axis1=-2, axis2=-1).ravel()
     else:
         return None
-    kept, columns = np.unique(owners, return_inverse=True)
+    kept, columns = np.unique(representatives, return_inverse=True)
     return sp.csr_array((np.ones(len(entries)), (entries, columns)), shape=(variable.size, len(kept)))

@@ -2,57 +2,62 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable, Sequence
+from typing import TypeVar
+
 import cvxpy as cp
 
 from cvxvi.adapter import tree
-from cvxvi.adapter.text import formula
+from cvxvi.adapter.text import TEXT, formula
 from cvxvi.model.declaration import Declaration
 
-_MOST_LINES = 12  # of each list, so that a large model still prints on one screen
+T = TypeVar("T")
 
 
 def describe(declaration: Declaration) -> str:
     has_phi = bool(tree.variables([declaration.phi]))
+    change_in_phi = " + phi(v) - phi(u)" if has_phi else ""
     lines = [
-        f"find      u = ({_unknowns(declaration)}) in C",
-        f"such that <F(u), v - u>{' + phi(v) - phi(u)' * has_phi} >= 0 for all v in C",
+        _unknowns(declaration),
+        f"such that <F(u), v - u>{change_in_phi} >= 0 for all v in C",
         "where",
     ]
-    lines += _few([f"  F[{variable.name()}] = {formula(value)}" for variable, value in declaration.F.items()])
-    lines += [f"  phi = {formula(declaration.phi)}"] * has_phi
+    entries = _first_few(list(declaration.F), lambda key: f"F[{key.name()}] = {formula(declaration.F[key])}")
+    lines += [f"  {entry}" for entry in entries]
+    if has_phi:
+        lines.append(f"  phi = {formula(declaration.phi)}")
     return "\n".join([*lines, _feasible_set(declaration)])
 
 
 def describe_game(players: list[tuple[str, str, cp.Expression]], declaration: Declaration) -> str:
     """Each player is a name, a verb and an objective."""
-    lines = [
-        f"find      u = ({_unknowns(declaration)}) in C",
-        "such that no player gains by moving alone",
-        "where",
-    ]
-    lines += [f"  {name} {verb} {formula(objective)}" for name, verb, objective in players[:_MOST_LINES]]
-    lines += [f"  ... and {len(players) - _MOST_LINES} more"] * (len(players) > _MOST_LINES)
+
+    def write(player: tuple[str, str, cp.Expression]) -> str:
+        name, verb, objective = player
+        return f"{name} {verb} {formula(objective)}"
+
+    lines = [_unknowns(declaration), "such that no player gains by moving alone", "where"]
+    lines += [f"  {line}" for line in _first_few(players, write)]
     return "\n".join([*lines, _feasible_set(declaration)])
 
 
 def _unknowns(declaration: Declaration) -> str:
-    shapes = ["x".join(map(str, variable.shape)) for variable in declaration.visible]
-    names = [
-        v.name() + (shape and f" in R^{shape}") for v, shape in zip(declaration.visible, shapes, strict=True)
-    ]
-    return ", ".join(_few(names))
+    def write(variable: cp.Variable) -> str:
+        if not variable.shape:
+            return variable.name()
+        return f"{variable.name()} in R^{'x'.join(map(str, variable.shape))}"
+
+    return f"find      u = ({', '.join(_first_few(declaration.visible, write))}) in C"
 
 
 def _feasible_set(declaration: Declaration) -> str:
-    constraints = [*declaration.constraints, *declaration.attributes]
-    texts = [formula(constraint) for constraint in constraints[:_MOST_LINES]] or ["the whole space"]
-    texts += [f"... and {len(constraints) - _MOST_LINES} more"] * (len(constraints) > _MOST_LINES)
-    return "  C: " + "\n     ".join(texts)
+    texts = _first_few([*declaration.constraints, *declaration.attributes], formula)
+    return "  C: " + "\n     ".join(texts or ["the whole space"])
 
 
-def _few(items: list[str]) -> list[str]:
-    return (
-        items
-        if len(items) <= _MOST_LINES
-        else [*items[:_MOST_LINES], f"  ... and {len(items) - _MOST_LINES} more"]
-    )
+def _first_few(items: Sequence[T], write: Callable[[T], str]) -> list[str]:
+    """The texts of as many items as fit on a screen, and then the number of the rest."""
+    texts = [write(item) for item in items[: TEXT.max_listed]]
+    if len(items) > TEXT.max_listed:
+        texts.append(f"... and {len(items) - TEXT.max_listed} more")
+    return texts
