@@ -41,10 +41,7 @@ def audit(model: Model, instance: Instance, result: Result, y: Array) -> None:
     """Raise a SolverError if the answer solves the compiled model but not the one that was declared."""
     if fault := model.audit.fault(instance, y, result._values):
         result.status = cp.SOLVER_ERROR
-        result.message = (
-            f"The compiled model was solved, but {fault} at its solution, as CVXPY evaluates it. So that "
-            "part was compiled wrongly, by cvxvi or by CVXPY. Write it another way."
-        )
+        result.message = fault
         error = SolverError(result.message)
         error.result = result
         raise error

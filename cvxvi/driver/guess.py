@@ -8,12 +8,16 @@ import cvxpy as cp
 import numpy as np
 
 from cvxvi.adapter.entries import entries_of
+from cvxvi.adapter.kinds import Kinds
+from cvxvi.adapter.signs import value_range
 from cvxvi.adapter.text import show
 from cvxvi.adapter.values import leaf_value
 from cvxvi.autodiff.matrices import Array
 from cvxvi.driver.start import Guess
 from cvxvi.errors import ModelError
+from cvxvi.model.hidden import HiddenVariable
 from cvxvi.model.layout import Layout, checked
+from cvxvi.model.margins import Evaluator
 
 _SAME_START = 1e-12  # a start this near the last solution differs by rounding, so its multipliers still serve
 
@@ -39,7 +43,22 @@ def read_guess(
         _read_x0(layout, keys, x0, x)
     if warm_start and last is not None and np.all(abs(x - last[: layout.n]) <= _SAME_START * abs(x)):
         return Guess(x, last[layout.n :])
+    _start_hidden_variables(layout, x)
     return Guess(x)
+
+
+def _start_hidden_variables(layout: Layout, x: Array) -> None:
+    """Start each hidden variable that equals an expression at its value, where that is within its bounds."""
+    hidden = [block.variable for block in layout.blocks if isinstance(block.variable, HiddenVariable)]
+    formulas = {variable: variable.equals for variable in hidden if variable.equals is not None}
+    if not formulas or np.isnan(x).all():
+        return
+    starts = {block.variable.id: block.unpack(x) for block in layout.blocks}
+    values = Evaluator(list(formulas.values()), Kinds())(starts)
+    for variable, formula in formulas.items():
+        start = np.ravel(values[id(formula)], order="F")
+        lower, upper = value_range(variable)
+        x[layout[variable].span] = np.where((lower < start) & (start < upper), start, np.nan)
 
 
 def _read_variables(layout: Layout, x: Array) -> None:
