@@ -78,7 +78,7 @@ class LiftedModel:
     def polish(self, w: Array) -> PolishedPoint | None:
         """The solution that Newton steps reach from w, at the Parameters' present values, or None."""
         n = self.model.layout.n
-        return _solve_quietly(self.model, self._cache, Guess(w[:n], w[n:]), max_iters=1)
+        return solve_quietly(self.model, self._cache, Guess(w[:n], w[n:]), max_iters=1)
 
     def lift_solution(self, plain: Instance, point: Point) -> PolishedPoint | None:
         """A solution of the plain model as a polished one of this model, or None if polishing fails."""
@@ -146,7 +146,7 @@ class LiftedModel:
                 entries = gradient_in_all_entries(block, vector[block.span])
                 values.append((parameter, entries.reshape(parameter.shape, order="F")))
         with parameters_at(values):
-            return _solve_quietly(model, cache, Guess(w[: model.layout.n]), SETTINGS.multiplier_iterations)
+            return solve_quietly(model, cache, Guess(w[: model.layout.n]), SETTINGS.multiplier_iterations)
 
     @cached_property
     def _proximal_model(self) -> _ProximalModel:
@@ -174,10 +174,13 @@ def scale_at_solution(system: System, point: Point, F: Tape) -> Scale:
     )
 
 
-def _solve_quietly(model: Model, cache: SolveCache, guess: Guess, max_iters: int) -> PolishedPoint | None:
+def solve_quietly(
+    model: Model, cache: SolveCache, guess: Guess, max_iters: int, time_limit: float | None = None
+) -> PolishedPoint | None:
+    """A solution at the Parameters' present values, or None. It warns of nothing, and writes nothing."""
     options = Options.of(
         "extragradient", None, None, accelerate=True, tol=SETTINGS.tol, max_iters=max_iters,
-        time_limit=None, verbose=False, callback=None,
+        time_limit=time_limit, verbose=False, callback=None,
     )  # fmt: skip
     try:
         with quietly():

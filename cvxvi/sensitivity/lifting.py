@@ -26,12 +26,14 @@ from cvxvi.adapter.guards import deep_recursion
 from cvxvi.adapter.kinds import AFFINE, CONSTANT, Kinds
 from cvxvi.adapter.rewriting import Rewriter, copy_node, substitute, with_children
 from cvxvi.adapter.text import show
+from cvxvi.adapter.values import leaf_value
 from cvxvi.atoms.power import GeneralPower
 from cvxvi.autodiff.matrices import Array
 from cvxvi.model.atom_table import dcp_domain
 from cvxvi.model.declaration import Declaration, bad_number
 from cvxvi.model.gradient import gradients
 from cvxvi.model.hidden import Extension, HiddenVariable, inner
+from cvxvi.model.lowering import value_of
 from cvxvi.model.smoothness import has_kink_at_origin, is_nonsmooth, smooths_its_argument
 from cvxvi.model.splitting import split
 from cvxvi.sensitivity.parameter_tape import Frozen, is_matvec
@@ -54,10 +56,11 @@ class Lifting:
     Args:
         plain: The model.
         finite_entries: By the id of each constraint that has infinite bounds, the indices of its other
-            entries.
+            entries. By default they are found at the Parameters' present values.
         smooth_on_domain: Whether an atom with a domain, such as log, is differentiated. Otherwise it counts
             as nonsmooth, which serves solutions at which its derivative is infinite.
         fixings: Equalities that fix entries at a pole, where a multiplier variable would be infinite.
+        also_lifted: Equalities and inequalities that get a multiplier variable even without a Parameter.
 
     Attributes:
         declaration: The lifted model. Its variables are the plain model's, in order, and then hidden ones.
@@ -74,6 +77,7 @@ class Lifting:
         finite_entries: Mapping[int, Array] | None = None,
         smooth_on_domain: bool = True,
         fixings: Sequence[cp.Constraint] = (),
+        also_lifted: Sequence[cp.Constraint] = (),
     ) -> None:
         self.plain = plain
         self.declaration = plain
@@ -81,7 +85,7 @@ class Lifting:
         self.lifted_constraints: list[LiftedConstraint] = []
         self.refusals: dict[int, str] = {}
         self.adds_only_multipliers = True
-        self._finite_entries = finite_entries or {}
+        self._finite_entries = finite_entries
         self._smooth_on_domain = smooth_on_domain
         self._kinds = Kinds()
         self._extension = Extension(constraints=list(fixings))
@@ -91,7 +95,7 @@ class Lifting:
             self._smooth_node, skip=lambda node: self._kinds(node) <= AFFINE, below=self._smooth_operands
         )
         roots = [plain.phi, *plain.constraints, *plain.attributes]
-        self._parametric = ids_with_parameters(roots)
+        self._parametric = ids_with_parameters(roots) | set(map(id, also_lifted))
         if self._parametric:
             with deep_recursion(roots):
                 self._lift()
@@ -143,12 +147,15 @@ class Lifting:
     def _lift_rows(self, constraint: cp.Constraint) -> None:
         """Replace g = 0 or g <= 0 by its multiplier. An entry with an infinite bound has the dual zero."""
         dual = constraint.dual_variables[0]
-        kept = self._finite_entries.get(id(constraint), np.arange(constraint.size))
+        if self._finite_entries is None:
+            kept = finite_indices(constraint.expr)
+        else:
+            kept = self._finite_entries.get(id(constraint), np.arange(constraint.size))
         if not len(kept):
             self.duals[id(dual)] = cp.Constant(np.zeros(dual.shape))
             return
         keeps_all = len(kept) == constraint.size
-        g = constraint.expr if keeps_all else flat(_with_finite_constants(constraint.expr))[kept]
+        g = constraint.expr if keeps_all else flat(with_finite_constants(constraint.expr))[kept]
         g = self._smooth_form(g)
         if isinstance(constraint, cp.NonNeg):
             g = -g
@@ -312,7 +319,19 @@ def without_infinities(value: ParameterValue) -> ParameterValue:
     return value if sp.issparse(value) else np.where(np.isinf(value), 1.0, value)
 
 
-def _with_finite_constants(expression: cp.Expression) -> cp.Expression:
+def finite_indices(g: cp.Expression) -> Array:
+    """The column-major indices of the entries of a constraint's function that hold no infinite bound."""
+    data = [node for node in tree.walk([g]) if tree.is_a(node, (cp.Constant, cp.Parameter))]
+    if not any(
+        bad_number(node.value if tree.is_a(node, cp.Constant) else leaf_value(node), True) for node in data
+    ):
+        return np.arange(g.size)
+    origin = {id(variable): np.zeros(variable.shape) for variable in tree.variables([g])}
+    return np.flatnonzero(np.isfinite(value_of(g, origin)).ravel(order="F"))
+
+
+def with_finite_constants(expression: cp.Expression) -> cp.Expression:
+    """The expression with `without_infinities` applied to each constant."""
     replacements: dict[int, cp.Expression] = {
         id(node): cp.Constant(without_infinities(node.value))
         for node in tree.walk([expression])

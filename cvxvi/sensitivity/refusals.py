@@ -11,9 +11,10 @@ from cvxvi.adapter.text import show
 from cvxvi.adapter.values import as_array, leaf_value
 from cvxvi.atoms.function import Function
 from cvxvi.autodiff.matrices import Array
+from cvxvi.autodiff.tape import Tape
 from cvxvi.sensitivity.differences import MESSAGE_WIDTH, lacks_derivative
 from cvxvi.sensitivity.linearisation import LinearisedSolution
-from cvxvi.sensitivity.parameter_values import parameters_at, perturbed
+from cvxvi.sensitivity.parameter_values import ParameterValues, parameters_at, perturbed
 
 _CALLBACK_ADVICE = "Write it as an expression of Parameters instead."
 
@@ -30,9 +31,7 @@ def find_refusals(solution: LinearisedSolution) -> dict[int, str]:
     callbacks = [parameter for parameter, _ in solution.values if callback_of(parameter) is not None]
     for parameter in callbacks:
         refusals[id(parameter)] = f"it is a CallbackParam. {_CALLBACK_ADVICE}"
-    if callbacks or has_external_function:
-        return _read_by_user_code(solution, callbacks) | refusals
-    return refusals
+    return read_by_user_code(solution.lifted.F.tape, solution.argument, solution.values) | refusals
 
 
 def _reason_for_argument_of(node: cp.Expression) -> str:
@@ -42,22 +41,25 @@ def _reason_for_argument_of(node: cp.Expression) -> str:
     return f"it stands in {text}, which has no rule for its derivative. Write it another way."
 
 
-def _read_by_user_code(solution: LinearisedSolution, callbacks: list[cp.Parameter]) -> dict[int, str]:
+def read_by_user_code(tape: Tape, argument: Array, values: ParameterValues) -> dict[int, str]:
     """Perturb each Parameter's `value` while the tape's argument stays fixed, and see what changes."""
+    callbacks = [parameter for parameter, _ in values if callback_of(parameter) is not None]
+    if not (callbacks or tape.has_external_function):
+        return {}
 
     def evaluate() -> list[Array]:
         callback_values = [as_array(leaf_value(parameter)).copy() for parameter in callbacks]
-        return [solution.lifted.F.tape(solution.argument), *callback_values]
+        return [tape(argument), *callback_values]
 
     reasons = ["a cvxvi.function reads its value. Pass it in that function's argument, and give a jac."]
     reasons += [f"the CallbackParam {p.name()} reads its value. {_CALLBACK_ADVICE}" for p in callbacks]
     refusals: dict[int, str] = {}
-    with parameters_at(solution.values):
+    with parameters_at(values):
         before = evaluate()
-        for parameter, value in solution.values:
+        for parameter, value in values:
             with parameters_at([(parameter, perturbed(value))]):
                 after = evaluate()
             for reason, old, new in zip(reasons, before, after, strict=True):
-                if not np.array_equal(old, new):
+                if not np.array_equal(old, new, equal_nan=True):
                     refusals.setdefault(id(parameter), reason)
     return refusals

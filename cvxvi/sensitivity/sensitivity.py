@@ -105,10 +105,10 @@ class Sensitivities:
     def output(self, expressions: Sequence[cp.Expression], lifted: LiftedModel) -> Output:
         """The expressions, compiled in terms of the lifted model's variables and duals."""
         key = (id(lifted), *map(id, expressions))
-        return self._outputs.get(key, lambda: Output(expressions, [self._plain_duals, lifted.lifting.duals]))
+        return self._outputs.get(key, lambda: Output(expressions, [self.plain_duals, lifted.lifting.duals]))
 
     @cached_property
-    def _plain_duals(self) -> dict[int, cp.Expression]:
+    def plain_duals(self) -> dict[int, cp.Expression]:
         """By the id of a dual of the declared model, what stands for it in the plain model."""
         found: dict[int, cp.Expression] = {}
         for constraint, replacement in self.reformulation.duals:
