@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from cvxvi.problem import Problem
-from cvxvi.sensitivity.batches import Batches
+from cvxvi.batches.layer import Batches
 
 try:
     import torch

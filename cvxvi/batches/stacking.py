@@ -8,6 +8,7 @@ so the cost of each Python call is shared by all members. It is compiled, solved
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
+from typing import Any
 
 import cvxpy as cp
 import numpy as np
@@ -58,7 +59,7 @@ class Stacking:
 
     Attributes:
         declaration: The stacked model.
-        leaves: By the id of each variable, varying Parameter and dual variable, its stacked form.
+        variables, parameters: By the id of each variable and varying Parameter, its stacked form.
         constraints: The stacked form of each of the plain model's constraints, in order.
 
     Raises:
@@ -72,17 +73,17 @@ class Stacking:
         if any(isinstance(parameter, cp.CallbackParam) for parameter in plain.parameters):
             raise NotStackable("a CallbackParam may read a Parameter that varies")
         self.count = count
-        self.leaves: dict[int, cp.Expression] = {}
-        for leaf in [*plain.variables, *varying]:
-            self.leaves[id(leaf)] = _stacked_leaf(leaf, count)
+        self.variables = {id(x): _stacked_variable(x, count) for x in plain.variables}
+        self.parameters = {id(p): cp.Parameter(p.size * count, p.name(), **_sign(p)) for p in varying}
+        self._leaves: dict[int, cp.Expression] = {**self.variables, **self.parameters}
         self._varies: dict[int, tuple[tree.Node, bool]] = {}  # Holding a node keeps its id from being reused.
         self._rewriter = Rewriter(self._stack_node, skip=self._is_shared, below=tree.children)
 
         self.constraints = [self._stack_constraint(constraint) for constraint in plain.constraints]
         for constraint, stacked in zip(plain.constraints, self.constraints, strict=True):
-            self.leaves[id(constraint.dual_variables[0])] = stacked.dual_variables[0]
+            self._leaves[id(constraint.dual_variables[0])] = stacked.dual_variables[0]
         F, phi = _with_quadratic_forms_in_F(plain)
-        stacked_F = {self.leaves[id(x)]: self._broadcast(F[x], x.shape) for x in plain.variables}
+        stacked_F = {self.variables[id(x)]: self._broadcast(F[x], x.shape) for x in plain.variables}
         try:
             self.declaration = Declaration(stacked_F, cp.sum(self.stack(phi)), self.constraints)
         except ModelError as error:  # The DCP rules do not always see that the stacked form is convex.
@@ -98,7 +99,7 @@ class Stacking:
     def _is_shared(self, root: tree.Node) -> bool:
         """Whether the node has the same value in all members."""
         for node in tree.walk([root], lambda node: id(node) in self._varies):
-            varies = id(node) in self.leaves or any(self._varies[id(c)][1] for c in tree.children(node))
+            varies = id(node) in self._leaves or any(self._varies[id(c)][1] for c in tree.children(node))
             self._varies[id(node)] = node, varies
         return not self._varies[id(root)][1]
 
@@ -111,10 +112,10 @@ class Stacking:
     def _stack_node(self, node: tree.Atom, parts: list[cp.Expression]) -> cp.Expression:
         """The rewriter's rule. The rules below fetch the stacked `parts` again, through `_take`."""
         name = tree.atom_name(node)
-        if id(node) in self.leaves:
-            return self.leaves[id(node)]
+        if id(node) in self._leaves:
+            return self._leaves[id(node)]
         if isinstance(node, Gradient):
-            return Gradient([cp.sum(self.stack(node.costs[0]))], [self.leaves[id(node.targets[0])]])
+            return Gradient([cp.sum(self.stack(node.costs[0]))], [self.variables[id(node.targets[0])]])
         if isinstance(node, PseudoGradient):
             return self._pseudogradient(node)
         if isinstance(node, tree.Elementwise | Arctan | GeneralPower | Given) or name in _ARITHMETIC:
@@ -172,7 +173,7 @@ class Stacking:
 
     def _pseudogradient(self, atom: PseudoGradient) -> cp.Expression:
         costs = [self.stack(cost) for cost in atom.costs]
-        targets = [self.leaves[id(target)] for target in atom.targets]
+        targets = [self.variables[id(target)] for target in atom.targets]
         players = self._positions(atom.players, atom.costs)
         return PseudoGradient(costs, targets, players, self._positions(atom.entries, atom.targets))
 
@@ -208,14 +209,15 @@ class Stacking:
         return (in_first_member + sizes[owners] * np.arange(self.count)[:, None]).ravel()
 
 
-def _stacked_leaf(leaf: cp.Variable | cp.Parameter, count: int) -> cp.Expression:
-    """It keeps only the sign, on which the DCP rules may rely. Bounds are stacked as constraints."""
-    size = leaf.size * count
-    if isinstance(leaf, HiddenVariable):
-        return HiddenVariable((size,), leaf.role, leaf.subject, nonneg=leaf.is_nonneg())
-    is_nonpos = leaf.is_nonpos() and not leaf.is_nonneg()
-    kind = cp.Variable if isinstance(leaf, cp.Variable) else cp.Parameter
-    return kind(size, name=leaf.name(), nonneg=leaf.is_nonneg(), nonpos=is_nonpos)
+def _stacked_variable(x: cp.Variable, count: int) -> cp.Variable:
+    if isinstance(x, HiddenVariable):
+        return HiddenVariable((x.size * count,), x.role, x.subject, nonneg=x.is_nonneg())
+    return cp.Variable(x.size * count, x.name(), **_sign(x))
+
+
+def _sign(leaf: cp.Variable | cp.Parameter) -> dict[str, Any]:
+    """A stacked leaf keeps only its sign, on which the DCP rules may rely. Bounds become constraints."""
+    return {"nonneg": True} if leaf.is_nonneg() else {"nonpos": leaf.is_nonpos()}
 
 
 def _with_quadratic_forms_in_F(plain: Declaration) -> tuple[dict[cp.Variable, cp.Expression], cp.Expression]:

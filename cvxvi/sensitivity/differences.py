@@ -67,7 +67,7 @@ class Differences:
         self._tape = tape
         self._x = x
         self._columns = tape.external_columns()
-        self._heights = [len(value) for value in tape.outside_values(x)]
+        self._heights = [len(value) for value in tape.external_values(x)]
         derivatives = np.zeros((sum(self._heights), len(self._columns)))
         errors = np.zeros_like(derivatives)
         for position, j in enumerate(self._columns):
@@ -90,7 +90,7 @@ class Differences:
         x = self._x.copy()
         x[j] = x_j
         try:
-            return np.concatenate(self._tape.outside_values(x))
+            return np.concatenate(self._tape.external_values(x))
         except (ArithmeticError, ValueError):  # This is how math.log signals the end of its domain.
             return np.full(sum(self._heights), np.nan)
 

@@ -28,7 +28,6 @@ from cvxvi.sensitivity.lifted_model import LiftedModel, PolishedPoint, scale_at_
 from cvxvi.sensitivity.lifting import Lifting, ids_with_parameters, without_infinities
 from cvxvi.sensitivity.multiple_roots import allow_for_multiple_roots
 from cvxvi.sensitivity.parameter_values import ParameterValues, free_entries, parameters_at, perturbed
-from cvxvi.sensitivity.reduced_system import SETTINGS as REDUCED
 from cvxvi.sensitivity.reduced_system import ReducedSystem
 
 _MAX_POLISH_MOVE = 0.1  # in scaled variables. Polishing that moves a point farther has found another solution
@@ -73,9 +72,8 @@ class LinearisedSolution:
         """Whether this is still the solution x, in each entry that is locally unique."""
         reduced = self.reduced
         n = len(x)
-        is_unique = abs(reduced.null_change[:n]) <= REDUCED.null_entry * reduced.null_change_scale[:n]
         allowed = _MAX_POLISH_MOVE * np.maximum(abs(x), reduced.solver_scale.columns[:n])
-        return not np.any(is_unique & (abs(reduced.point.x[:n] - x) > allowed))
+        return not np.any(reduced.is_unique[:n] & (abs(reduced.point.x[:n] - x) > allowed))
 
     def neighbour(self, wrt: Layout, step: Array, tol: float) -> LinearisedSolution | None:
         """The solution after a step in the Parameters of `wrt`. None if Newton steps do not reach `tol`."""

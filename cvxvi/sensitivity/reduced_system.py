@@ -85,6 +85,12 @@ class ReducedSystem:
         self.linearization = system.linearize(point.w)
         self._build()
 
+    @property
+    def is_unique(self) -> Array:
+        """Marks the coordinates of w that are the same in all nearby solutions."""
+        size = self.system.size
+        return abs(self.null_change[:size]) <= SETTINGS.null_entry * self.null_change_scale[:size]
+
     def solve(self, q: Array) -> Array:
         """The change (dw, dr) for each column q of changes in F."""
         padded = np.zeros((self.system.size, q.shape[1]))

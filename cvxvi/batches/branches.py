@@ -1,0 +1,101 @@
+"""Whether a member of a stack has the solution that it would have had alone.
+
+A stack starts from the default point. Where a model has several solutions, it may therefore find another one
+than a solve from the member's own start does. So a member's solution counts only if both of these hold:
+
+1. F is monotone at the solution, and the solution is locally unique. If F is affine, it has no other.
+2. If F is nonlinear, it is monotone at the start too, and each entry's secant over the segment between them
+   lies between its derivatives at the two ends. A segment that joins two branches crosses a region where F
+   is not monotone, and there the secant is too small. This is evidence, and not a proof.
+
+F stands for the sum of F and the gradient of phi's smooth terms.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from cvxvi.autodiff import matrices as mx
+from cvxvi.autodiff.jacobian import Jacobian
+from cvxvi.autodiff.matrices import Array
+from cvxvi.kkt.system import Point, System
+from cvxvi.model.instance import Instance
+from cvxvi.sensitivity.lifted_model import scale_at_solution
+from cvxvi.sensitivity.reduced_system import ReducedSystem
+from cvxvi.tolerances import ROUNDING
+
+
+@dataclass(frozen=True)
+class BranchSettings:
+    # With its diagonal scaled to one, a symmetric matrix is definite above the first eigenvalue, and
+    # semidefinite above the second. Its rounding errors lie between the two.
+    definite: float = 1e-8
+    semidefinite: float = -1e-12
+    secant_slack: float = 1e-2  # the share of a derivative's terms by which the secant may lie outside
+
+
+SETTINGS = BranchSettings()
+
+
+def is_reached_from(instance: Instance, point: Point, positions: Array, starts: Array) -> Array:
+    """Marks the members that pass both tests.
+
+    Args:
+        instance, point: A stack and its solution.
+        positions: For each member, the indices of its unknowns.
+        starts: For each member, its start, with NaN where that is the default.
+    """
+    system = instance.system
+    J = system.linearize(point.w).J
+    least = _least_eigenvalues(J, positions)
+    passes = least > SETTINGS.semidefinite
+    is_singular = passes & (least <= SETTINGS.definite)
+    if is_singular.any():
+        reduced = ReducedSystem(system, point, scale_at_solution(system, point, instance.tape), 0.0, True)
+        passes &= ~is_singular | reduced.is_unique[positions].all(axis=1)
+    if system.is_affine:
+        return passes
+
+    w = point.w.copy()
+    w[positions] = np.where(np.isnan(starts), system.default_point()[positions], starts)
+    start = system.at(np.clip(w, system.lower, system.upper))
+    J_start = system.linearize(start.w).J
+    passes &= _least_eigenvalues(J_start, positions) > SETTINGS.semidefinite
+    return passes & _is_secant_between(system, start, point, J_start, J)[positions].all(axis=1)
+
+
+def _least_eigenvalues(J: Jacobian, positions: Array) -> Array:
+    """That of the symmetric part of each member's Jacobian, after its diagonal is scaled to one."""
+    blocks = _diagonal_blocks(J, positions)
+    if np.all(blocks == blocks[0]):
+        blocks = blocks[:1]
+    transposes = blocks.transpose(0, 2, 1)
+    symmetric = blocks + transposes
+    symmetric[abs(symmetric) <= ROUNDING * (abs(blocks) + abs(transposes))] = 0.0
+    diagonals = symmetric.diagonal(axis1=1, axis2=2)
+    is_indefinite = np.any((diagonals <= 0) & symmetric.any(axis=2), axis=1)
+    roots = np.sqrt(np.where(diagonals > 0, diagonals, 1.0))
+    scaled = symmetric / roots[:, :, None] / roots[:, None, :]
+    is_indefinite |= ~np.isfinite(scaled).all(axis=(1, 2))
+    scaled[is_indefinite] = -1.0
+    return np.broadcast_to(np.linalg.eigvalsh(scaled)[:, 0], len(positions))
+
+
+def _diagonal_blocks(J: Jacobian, positions: Array) -> Array:
+    """Each member's Jacobian, as a dense matrix. J times a sum of one unit vector of each gives a column."""
+    count, size = positions.shape
+    units = np.zeros((count * size, size))
+    units[positions, np.arange(size)] = 1.0
+    return mx.dense(J @ units)[positions]
+
+
+def _is_secant_between(system: System, start: Point, end: Point, J_start: Jacobian, J_end: Jacobian) -> Array:
+    """Marks the entries of F whose change from the start to the end lies between the two linear estimates."""
+    step = end.x - start.x
+    secant = (end.kkt_residual - start.kkt_residual)[: system.n]
+    estimates = np.array([J_start @ step, J_end @ step])
+    slack = SETTINGS.secant_slack * np.minimum(abs(J_start) @ abs(step), abs(J_end) @ abs(step))
+    slack += ROUNDING * (abs(J_end) @ abs(end.x) + abs(end.F))
+    return (estimates.min(axis=0) - slack <= secant) & (secant <= estimates.max(axis=0) + slack)

@@ -1,0 +1,171 @@
+"""Solves scenarios in order, each as if it started from the solution of the one before.
+
+Small models go through stacks. A stack's answer stands for a scenario only if `branches.py` finds it to be
+the one that the scenario's own solve would reach. Every other scenario gets that solve.
+"""
+
+from __future__ import annotations
+
+import copy
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any, NamedTuple, TypeAlias
+
+import cvxpy as cp
+import numpy as np
+
+from cvxvi.adapter.values import as_array, leaf_value, set_parameter
+from cvxvi.autodiff.matrices import Array
+from cvxvi.batches.stack import Stacks, StackSolution
+from cvxvi.errors import ModelError
+from cvxvi.problem import Problem
+from cvxvi.result import Record, Result
+from cvxvi.tolerances import ROUNDING
+
+# The values of some Parameters, by their positions in `problem.parameters()`. Unlike a Parameter's identity,
+# its position survives a trip to another process.
+Scenario: TypeAlias = dict[int, Any]
+
+_SAME_START = 1e-6  # two starts whose entries agree to this share are one solution, computed twice
+
+
+class _StackedAnswer(NamedTuple):
+    """A scenario's answer from a stack, and the previous solution on which it depends, if it does."""
+
+    result: Result
+    x: Array
+    predecessor: Array | None
+
+
+class ScenarioSolver:
+    """Between two scenarios, the problem's variables may lag behind. `last_point` never does."""
+
+    def __init__(self, problem: Problem, solve_args: Mapping[str, Any]) -> None:
+        self._problem = problem
+        self._solve_args = solve_args
+        self._parameters = problem.parameters()
+        self._unwritten: Array | None = None  # the last solution, if it came from a stack
+
+    @property
+    def last_point(self) -> Array | None:
+        """The last solution, followed by its multipliers if they are known."""
+        return self._problem._last if self._unwritten is None else self._unwritten
+
+    def resume_from(self, point: Array | None) -> None:
+        """Let the next scenario start from an earlier `last_point`."""
+        self._unwritten = point
+
+    def solve(self, scenarios: Sequence[Scenario]) -> Iterator[Result]:
+        """The last scenario is never stacked, so the problem ends as its own solve leaves it."""
+        done = 0
+        for index, answer in self._stacked_answers(scenarios[:-1]):
+            yield from map(self._solve_alone, scenarios[done:index])
+            done = index + 1
+            if answer.predecessor is None or _is_same_point(answer.predecessor, self._previous_x()):
+                self._unwritten = answer.x
+                yield answer.result
+            else:
+                yield self._solve_alone(scenarios[index])
+        yield from map(self._solve_alone, scenarios[done:])
+
+    def _solve_alone(self, scenario: Scenario) -> Result:
+        problem = self._problem
+        if self._unwritten is not None:
+            layout = problem._model.layout
+            layout.write([block.unpack(self._unwritten) for block in layout.blocks])
+            problem._last = self._unwritten
+            self._unwritten = None
+        original = {position: leaf_value(self._parameters[position]) for position in scenario}
+        try:
+            for position, value in scenario.items():
+                set_parameter(self._parameters[position], value)
+            return problem.solve(**self._solve_args)
+        except Exception as error:
+            return failed_result(problem, error)
+        finally:
+            for position, value in original.items():
+                set_parameter(self._parameters[position], value)
+
+    def _stacked_answers(self, scenarios: Sequence[Scenario]) -> Iterator[tuple[int, _StackedAnswer]]:
+        """The scenarios that a stack has solved, by increasing index. Each stack is solved when it is due."""
+        positions = sorted(set().union(*scenarios))
+        stacks = Stacks(self._problem, [self._parameters[position] for position in positions])
+        if not (positions and stacks.applies(len(scenarios), self._solve_args)):
+            return
+        try:
+            x0 = self._problem._guess(self._solve_args.get("x0"), warm_start=False).x
+        except ModelError:  # Each scenario's own solve will report it.
+            return
+        is_chained = self._solve_args.get("warm_start", True) and np.isnan(x0).any()
+        values = [_values_in_all(self._parameters[position], position, scenarios) for position in positions]
+        for members, solution in stacks.solve(values, self._solve_args):
+            predecessors = np.vstack([self._previous_x(), solution.x[:-1]])
+            starts = (
+                np.where(np.isnan(x0), predecessors, x0) if is_chained else np.tile(x0, (len(solution.x), 1))
+            )
+            is_reached = solution.is_reached_from(starts)[: len(members)]
+            results = _member_results(self._problem, solution)
+            depends_on_predecessor = is_chained and not solution.is_affine
+            for k in np.flatnonzero(is_reached):
+                predecessor = predecessors[k] if depends_on_predecessor else None
+                yield members[k], _StackedAnswer(results[k], solution.x[k], predecessor)
+            if not is_reached.any():  # The model is not monotone, so further stacks would be wasted.
+                return
+
+    def _previous_x(self) -> Array:
+        """Where a warm start would begin now, with NaN for what is not known."""
+        if self._unwritten is None:
+            return self._problem._guess(None, warm_start=True).x
+        return self._unwritten[: self._problem._model.layout.n]
+
+
+def failed_result(problem: Problem, error: BaseException) -> Result:
+    """The result of a scenario that raised. It keeps the best point, if the error has one."""
+    result = copy.copy(getattr(error, "result", None))
+    if not isinstance(result, Result):
+        items = [*problem.variables(), *problem.constraints]
+        result = Result("", "", _values=dict.fromkeys(item.id for item in items))
+    result.status = cp.SOLVER_ERROR
+    result.message = f"{type(error).__name__}: {error}"
+    result.error = error
+    return result
+
+
+def _values_in_all(parameter: cp.Parameter, position: int, scenarios: Sequence[Scenario]) -> Array:
+    """The Parameter's value in each scenario, or NaN where that is not a real array of its shape."""
+    values = np.full((len(scenarios), *parameter.shape), np.nan)
+    default = leaf_value(parameter)
+    for index, scenario in enumerate(scenarios):
+        value = scenario.get(position, default)
+        try:
+            if np.shape(value) == parameter.shape and not np.iscomplexobj(value):
+                values[index] = as_array(value)
+        except (TypeError, ValueError):
+            continue
+    return values
+
+
+def _member_results(problem: Problem, solution: StackSolution) -> list[Result]:
+    """The members report the stack's counts of steps and evaluations, and equal shares of its time."""
+    values = problem._reformulation.declared_values(solution.values(), problem._declaration)
+    stacked = solution.result
+    count = len(solution.x)
+    seconds = stacked.solve_time / count
+    return [
+        Result(
+            stacked.status,
+            f"The residual {residual:.1e} is within tol. The scenario was solved together with others.",
+            residual=residual,
+            newton_steps=stacked.newton_steps,
+            f_evals=stacked.f_evals,
+            solve_time=seconds,
+            history=[Record(0, residual, 0.0, "newton", seconds)],
+            _values={key: array[k, ...] for key, array in values.items()},
+        )
+        for k, residual in enumerate(solution.residuals.tolist())
+    ]
+
+
+def _is_same_point(first: Array, second: Array) -> bool:
+    if np.array_equal(first, second, equal_nan=True):
+        return True
+    return bool(np.all(abs(first - second) <= _SAME_START * abs(first) + ROUNDING * abs(first).max()))

@@ -1,0 +1,235 @@
+"""Solves many members of a small model at once, as one stacked problem.
+
+The status check judges each condition by its own terms and its own block, and no block spans two members. So
+a stack is `optimal` only if every member passes its own check. A stack that is not optimal says nothing about
+its members. They go into smaller stacks, and in the end are solved one at a time.
+"""
+
+from __future__ import annotations
+
+import contextlib
+import math
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+
+from cvxvi.adapter.guards import quietly
+from cvxvi.adapter.values import as_array, set_parameter
+from cvxvi.autodiff.matrices import Array
+from cvxvi.batches import branches
+from cvxvi.batches.stacking import NotStackable, Stacking
+from cvxvi.check import optimality
+from cvxvi.driver import acceleration, certification
+from cvxvi.driver.run import Run
+from cvxvi.driver.stages import STAGES, Phase, Stage
+from cvxvi.driver.state import Ending, Reason, State
+from cvxvi.errors import ModelError, SolverError
+from cvxvi.model.declaration import Declaration
+from cvxvi.model.instance import Instance
+from cvxvi.problem import Problem
+from cvxvi.result import Result
+from cvxvi.sensitivity.parameter_values import parameters_at
+
+
+@dataclass(frozen=True)
+class StackSettings:
+    max_member_size: int = 64  # unknowns. In a larger model the arithmetic outweighs the Python calls
+    max_size: int = 10_000  # unknowns in a stack. A larger one is no faster, and loses more when it fails
+    min_count: int = 16  # members. Fewer do not repay the compilation of a stack
+
+
+SETTINGS = StackSettings()
+
+
+def _give_up(run: Run, state: State) -> None:
+    state.ending = Ending(Reason.FAILED, "Newton steps did not solve the stack")
+
+
+class Stack(Problem):
+    """The stacked problem. Of all attempts to find a point, it makes only the first from the default start.
+
+    Attributes:
+        positions: Row k gives the indices in x of member k's unknowns, in the plain model's order.
+    """
+
+    _stages = (
+        *(stage for stage in STAGES if stage.phase is Phase.OPENING),
+        Stage(Phase.FIRST, "Newton steps from the default start", acceleration.from_default_start),
+        Stage(Phase.FIRST, "the end of the attempts on a stack", _give_up),
+        *(s for s in STAGES if s.phase is Phase.CLOSING and s.action is not certification.certify),
+    )
+
+    def __init__(self, plain: Declaration, varying: Sequence[cp.Parameter], count: int) -> None:
+        self.plain = plain
+        self.stacking = Stacking(plain, varying, count)
+        self.varying = [self.stacking.parameters[id(parameter)] for parameter in varying]
+        self._declare(self.stacking.declaration)
+        blocks = [self._model.layout[self.stacking.variables[id(x)]] for x in plain.variables]
+        self.positions = np.hstack([b.start + np.arange(b.size).reshape(count, -1) for b in blocks])
+
+    def solve_members(self, values: Sequence[Array], solve_args: Mapping[str, Any]) -> StackSolution | None:
+        """None unless all are solved. Each array has a row of column-major entries for each member."""
+        stacked = [(parameter, rows.ravel()) for parameter, rows in zip(self.varying, values, strict=True)]
+        with parameters_at(stacked), quietly(), np.errstate(all="ignore"):
+            with contextlib.suppress(SolverError, ModelError):
+                result = self.solve(**{**solve_args, "x0": None, "warm_start": False})
+                if result.status == cp.OPTIMAL:
+                    return StackSolution(self, result)
+        return None
+
+
+class StackSolution:
+    """The solutions of a stack's members.
+
+    Attributes:
+        x: A row of unknowns for each member.
+        is_affine: Whether F and the gradient of phi's smooth terms are affine.
+    """
+
+    def __init__(self, stack: Stack, result: Result) -> None:
+        assert stack._solution is not None
+        self.stack = stack
+        self.result = result
+        self.sensitivity = stack._sensitivities.at(stack._solution)
+        system = stack._instance().system
+        self._point = system.at(stack._solution.w)
+        self.x = self._point.x[stack.positions]
+        self.is_affine = system.is_affine
+
+    @cached_property
+    def residuals(self) -> Array:
+        """Each member's own residual in the status check."""
+        with self._instance() as instance:
+            errors = optimality.errors(instance.system, self._point).relative
+            blocks = instance.system.linearize(self._point.w).blocks
+        return blocks.max(errors)[self.stack.positions].max(axis=1)
+
+    def values(self) -> dict[int, Array]:
+        """By the id of each variable and constraint of the plain model, its values or duals in all members."""
+        plain = self.stack.plain
+        stacking = self.stack.stacking
+        pairs = [(x, stacking.variables[id(x)]) for x in plain.variables]
+        pairs += zip(plain.constraints, stacking.constraints, strict=True)
+        return {item.id: unstacked(self.result[stacked], item.shape) for item, stacked in pairs}
+
+    def is_reached_from(self, starts: Array) -> Array:
+        """Marks the members whose solution is the one that a solve from their row of `starts` should find."""
+        with self._instance() as instance:
+            return branches.is_reached_from(instance, self._point, self.stack.positions, starts)
+
+    @contextlib.contextmanager
+    def _instance(self) -> Iterator[Instance]:
+        """The stack at these members' values. It may have solved other members since."""
+        with parameters_at(self.sensitivity.solution.values), np.errstate(all="ignore"):
+            yield self.stack._instance()
+
+
+class Stacks:
+    """The stacks of one problem for one choice of varying Parameters. Each size is compiled once."""
+
+    def __init__(self, problem: Problem, varying: Sequence[cp.Parameter]) -> None:
+        self._plain = problem._reformulation.declaration
+        self._varying = list(varying)
+        self._member_size = problem._model.layout.n
+        self._is_stackable = self._member_size <= SETTINGS.max_member_size
+        self._by_count: dict[int, Stack] = {}
+
+    def applies(self, count: int, solve_args: Mapping[str, Any]) -> bool:
+        """Whether to stack. Some arguments ask for something that only a member's own run can do."""
+        needs_own_run = (
+            solve_args.get("accelerate", True) is not True
+            or solve_args.get("max_iters") == 0
+            or any(solve_args.get(name) for name in ("solver", "verbose", "callback"))
+        )
+        return self._is_stackable and count >= SETTINGS.min_count and not needs_own_run
+
+    def solve(
+        self, values: Sequence[Array], solve_args: Mapping[str, Any]
+    ) -> Iterator[tuple[Array, StackSolution]]:
+        """Solve groups of members in order. Those that are in no group are left to the caller.
+
+        Args:
+            values: For each varying Parameter, its values in all members, along the first axis.
+            solve_args: Those of `Problem.solve`.
+
+        Yields:
+            The indices of some members, and their solution. It may be padded with copies of the last.
+        """
+        is_valid = np.all([_is_valid(p, rows) for p, rows in zip(self._varying, values, strict=True)], axis=0)
+        members = np.flatnonzero(is_valid)
+        if not len(members):
+            return
+        rows = [stacked_rows(array) for array in values]
+        stack_count = math.ceil(len(members) / (SETTINGS.max_size // self._member_size))
+        count = math.ceil(len(members) / stack_count)
+        for start in range(0, len(members), count):
+            group = members[start : start + count]
+            solution = self._solve_group(rows, group, count, solve_args)
+            if solution is None:
+                yield from self._bisect(rows, group, count, solve_args)
+            else:
+                yield group, solution
+
+    def _bisect(
+        self, rows: list[Array], members: Array, count: int, solve_args: Mapping[str, Any]
+    ) -> Iterator[tuple[Array, StackSolution]]:
+        """Solve each half of a stack that failed. If both fail too, failures are too common to isolate."""
+        count = math.ceil(count / 2)
+        halves = [half for half in (members[:count], members[count:]) if len(half)]
+        solutions = [self._solve_group(rows, half, count, solve_args) for half in halves]
+        if not any(solutions):
+            return
+        for half, solution in zip(halves, solutions, strict=True):
+            if solution is None:
+                yield from self._bisect(rows, half, count, solve_args)
+            else:
+                yield half, solution
+
+    def _solve_group(
+        self, rows: list[Array], members: Array, count: int, solve_args: Mapping[str, Any]
+    ) -> StackSolution | None:
+        if not self.applies(count, solve_args):
+            return None
+        if count not in self._by_count:
+            try:
+                self._by_count[count] = Stack(self._plain, self._varying, count)
+            except NotStackable:
+                self._is_stackable = False
+                return None
+        padded = np.pad(members, (0, count - len(members)), mode="edge")
+        return self._by_count[count].solve_members([array[padded] for array in rows], solve_args)
+
+
+def stacked_rows(array: Array) -> Array:
+    """From values along the first axis, a row of column-major entries for each."""
+    return array.reshape(len(array), -1, order="F")
+
+
+def unstacked(entries: Array, shape: tuple[int, ...]) -> Array:
+    """From a stacked vector, the members' values in this shape, along the first axis."""
+    return entries.reshape(-1, math.prod(shape)).reshape((-1, *shape), order="F")
+
+
+def _is_valid(parameter: cp.Parameter, values: Array) -> Array:
+    """Marks the values that are finite, and that the Parameter's attributes allow."""
+    rows = stacked_rows(values)
+    is_valid = np.isfinite(rows).all(axis=1)
+    attributes = {
+        name for name, value in parameter.attributes.items() if value is not None and value is not False
+    }
+    if "nonneg" in attributes:
+        is_valid &= (rows >= 0).all(axis=1)
+    if "nonpos" in attributes:
+        is_valid &= (rows <= 0).all(axis=1)
+    if attributes - {"nonneg", "nonpos"}:  # Only CVXPY's setter knows the other attributes.
+        with parameters_at([(parameter, None)]):
+            for member in np.flatnonzero(is_valid):
+                try:
+                    set_parameter(parameter, as_array(values[member]))
+                except ValueError:
+                    is_valid[member] = False
+    return is_valid
