@@ -18,6 +18,7 @@ import cvxpy as cp
 import numpy as np
 
 from cvxvi.adapter.guards import quietly
+from cvxvi.adapter.rewriting import substitute_each
 from cvxvi.adapter.values import as_array, set_parameter
 from cvxvi.autodiff.matrices import Array
 from cvxvi.batches import branches
@@ -30,6 +31,7 @@ from cvxvi.driver.state import Ending, Reason, State
 from cvxvi.errors import ModelError, SolverError
 from cvxvi.model.declaration import Declaration
 from cvxvi.model.instance import Instance
+from cvxvi.model.lowering import value_of
 from cvxvi.problem import Problem
 from cvxvi.result import Result
 from cvxvi.sensitivity.parameter_values import parameters_at
@@ -53,6 +55,7 @@ class Stack(Problem):
     """The stacked problem. Of all attempts to find a point, it makes only the first from the default start.
 
     Attributes:
+        varying, outputs: The stacked forms of the Parameters that vary, and of some expressions.
         positions: Row k gives the indices in x of member k's unknowns, in the plain model's order.
     """
 
@@ -63,10 +66,17 @@ class Stack(Problem):
         *(s for s in STAGES if s.phase is Phase.CLOSING and s.action is not certification.certify),
     )
 
-    def __init__(self, plain: Declaration, varying: Sequence[cp.Parameter], count: int) -> None:
+    def __init__(
+        self,
+        plain: Declaration,
+        varying: Sequence[cp.Parameter],
+        outputs: Sequence[cp.Expression],
+        count: int,
+    ) -> None:
         self.plain = plain
         self.stacking = Stacking(plain, varying, count)
         self.varying = [self.stacking.parameters[id(parameter)] for parameter in varying]
+        self.outputs = [self.stacking.stack(output) for output in outputs]
         self._declare(self.stacking.declaration)
         blocks = [self._model.layout[self.stacking.variables[id(x)]] for x in plain.variables]
         self.positions = np.hstack([b.start + np.arange(b.size).reshape(count, -1) for b in blocks])
@@ -116,6 +126,15 @@ class StackSolution:
         pairs += zip(plain.constraints, stacking.constraints, strict=True)
         return {item.id: unstacked(self.result[stacked], item.shape) for item, stacked in pairs}
 
+    def evaluate(self, expression: cp.Expression) -> Array:
+        """The value of a stacked expression."""
+        values = {id(x): self.result[x] for x in self.stack.stacking.variables.values()}
+        values |= {id(c.dual_variables[0]): self.result[c] for c in self.stack.stacking.constraints}
+        if id(expression) in values:
+            return values[id(expression)]
+        with parameters_at(self.sensitivity.solution.values):
+            return value_of(expression, values)
+
     def is_reached_from(self, starts: Array) -> Array:
         """Marks the members whose solution is the one that a solve from their row of `starts` should find."""
         with self._instance() as instance:
@@ -131,9 +150,12 @@ class StackSolution:
 class Stacks:
     """The stacks of one problem for one choice of varying Parameters. Each size is compiled once."""
 
-    def __init__(self, problem: Problem, varying: Sequence[cp.Parameter]) -> None:
-        self._plain = problem._reformulation.declaration
-        self._varying = list(varying)
+    def __init__(
+        self, problem: Problem, varying: Sequence[cp.Parameter], outputs: Sequence[cp.Expression] = ()
+    ) -> None:
+        self.problem = problem
+        self.varying = varying
+        self.outputs = outputs
         self._member_size = problem._model.layout.n
         self._is_stackable = self._member_size <= SETTINGS.max_member_size
         self._by_count: dict[int, Stack] = {}
@@ -159,7 +181,7 @@ class Stacks:
         Yields:
             The indices of some members, and their solution. It may be padded with copies of the last.
         """
-        is_valid = np.all([_is_valid(p, rows) for p, rows in zip(self._varying, values, strict=True)], axis=0)
+        is_valid = np.all([_is_valid(p, rows) for p, rows in zip(self.varying, values, strict=True)], axis=0)
         members = np.flatnonzero(is_valid)
         if not len(members):
             return
@@ -195,8 +217,10 @@ class Stacks:
         if not self.applies(count, solve_args):
             return None
         if count not in self._by_count:
+            plain = self.problem._reformulation.declaration
+            outputs = substitute_each(self.outputs, self.problem._sensitivities.plain_duals)
             try:
-                self._by_count[count] = Stack(self._plain, self._varying, count)
+                self._by_count[count] = Stack(plain, self.varying, outputs, count)
             except NotStackable:
                 self._is_stackable = False
                 return None
@@ -206,7 +230,7 @@ class Stacks:
 
 def stacked_rows(array: Array) -> Array:
     """From values along the first axis, a row of column-major entries for each."""
-    return array.reshape(len(array), -1, order="F")
+    return array.reshape(len(array), math.prod(array.shape[1:]), order="F")
 
 
 def unstacked(entries: Array, shape: tuple[int, ...]) -> Array:

@@ -142,6 +142,15 @@ class Sensitivity:
             return self._on_one_side(local, sp.eye_array(len(local.value), format="csr"))
         return self._on_one_side(local, sp.csr_array(weights[None]))
 
+    def is_regular(self, expressions: Sequence[cp.Expression], parameters: Sequence[cp.Parameter]) -> bool:
+        """Whether every entry of the expressions has a derivative, which no error or warning would concern."""
+        try:
+            self._require_differentiable(parameters)
+            local = self._local_derivative(expressions, Layout(parameters))
+        except ModelError:
+            return False
+        return local.is_regular and not local.null_change.is_nonzero.any()
+
     def directional_derivative(
         self, expressions: Sequence[cp.Expression], wrt: Layout, dp: Array, required: int
     ) -> Array:
@@ -247,7 +256,7 @@ class Sensitivity:
         in_model = {id(parameter) for parameter, _ in self.solution.values}
         return b"".join(as_array(leaf_value(p)).tobytes() for p in parameters if id(p) not in in_model)
 
-    def _require_differentiable(self, parameters: list[cp.Parameter]) -> None:
+    def _require_differentiable(self, parameters: Sequence[cp.Parameter]) -> None:
         for parameter in parameters:
             if id(parameter) in self._refusals:
                 reason = self._refusals[id(parameter)]

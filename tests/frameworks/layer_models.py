@@ -21,3 +21,9 @@ def ball():
     """A cone's radius, a symmetric matrix, and an expression as the output."""
     x, P, r = cp.Variable(3), cp.Parameter((3, 3), symmetric=True), cp.Parameter(nonneg=True)
     return cvxvi.Problem({x: P @ x - Q[0]}, 0, [cp.norm(x) <= r]), [P, r], [r * cp.square(x)]
+
+
+def halves():
+    """The arguments of a layer for x = p / k, and k, which is 2 and not among them."""
+    x, p, k = cp.Variable(), cp.Parameter(), cp.Parameter(value=2.0)
+    return (cvxvi.Problem({x: k * x - p}), [p], [x]), k

@@ -1,13 +1,15 @@
 """Run by test_frameworks.py."""
 
 import copy
+import gc
+import io
 import runpy
 
 import cvxpy as cp
 import numpy as np
 import pytest
 import torch
-from layer_models import SLOPES, M, Q, ball, market
+from layer_models import SLOPES, M, Q, ball, halves, market
 
 import cvxvi
 
@@ -89,3 +91,91 @@ def test_failures_name_their_cause():
 def test_the_example_learns_the_costs():
     found = runpy.run_path("examples/learn_costs.py")
     np.testing.assert_allclose(found["learnt"].detach(), [4, 2], atol=1e-6)
+
+
+FORWARD_MODE = pytest.mark.filterwarnings("ignore:`torch.jit.script")  # PyTorch's forward mode uses it
+
+
+@FORWARD_MODE
+@pytest.mark.parametrize(
+    "jacobian",
+    [
+        lambda f, q: torch.func.jacrev(f)(q),
+        lambda f, q: torch.func.jacfwd(f)(q),
+        lambda f, q: torch.func.vmap(torch.func.jacrev(f))(q.expand(20, 3))[7],
+        lambda f, q: torch.func.vmap(torch.func.jacfwd(f), in_dims=1)(q[:, None].expand(3, 2))[1],
+        lambda f, q: torch.stack([torch.func.grad(lambda v, i=i: f(v)[i])(q) for i in range(3)]),
+        lambda f, q: torch.autograd.functional.jacobian(f, q, vectorize=True),
+        lambda f, q: torch.autograd.functional.jacobian(f, q, vectorize=True, strategy="forward-mode"),
+        lambda f, q: torch.stack(
+            [torch.autograd.functional.jvp(f, q, e)[1] for e in torch.eye(3).double()], 1
+        ),
+    ],
+)
+def test_every_way_to_a_jacobian(jacobian):
+    layer = cvxvi.torch.Layer(*market())
+    np.testing.assert_allclose(jacobian(lambda q: layer(q, M, 3)[0], torch.tensor(Q[0])), SLOPES, atol=1e-12)
+
+
+@FORWARD_MODE
+@pytest.mark.parametrize("outer", [torch.func.jacfwd, torch.func.jacrev])
+@pytest.mark.parametrize("inner", [torch.func.jacfwd, torch.func.jacrev])
+def test_second_derivatives_are_refused_in_every_mode(outer, inner):
+    layer = cvxvi.torch.Layer(*market())
+    with pytest.raises(NotImplementedError, match="first derivatives only"):
+        outer(inner(lambda matrix: layer(Q[0], matrix, 3)[0][0]))(torch.tensor(M))
+
+
+@pytest.mark.parametrize("backend", ["eager", "aot_eager"])
+def test_compile_gives_one_graph(backend):
+    layer, (q,) = cvxvi.torch.Layer(*market()), tensors(Q[0] / 2)
+    matrix = torch.tensor(M)
+    torch.compile(lambda v: layer(2 * v, matrix, 3)[0][0], backend=backend, fullgraph=True)(q).backward()
+    np.testing.assert_allclose(q.grad, 2 * SLOPES[0], atol=1e-12)
+
+
+def test_further_arguments_reach_the_solve(capsys):
+    layer, (q,) = cvxvi.torch.Layer(*market()), tensors(Q[0])
+    layer(q, M, 3, solver_args={"verbose": True})[0][0].backward()
+    assert "optimal" in capsys.readouterr().out
+    np.testing.assert_allclose(q.grad, SLOPES[0], atol=1e-12)
+
+
+@pytest.mark.parametrize("count", [3, 40])
+@pytest.mark.parametrize("is_record_copied", [False, True])
+def test_a_gradient_belongs_to_the_model_that_was_solved(count, is_record_copied):
+    arguments, k = halves()
+    layer, (p,) = cvxvi.torch.Layer(*arguments), tensors(np.arange(1.0, count))
+    pack = torch.clone if is_record_copied else torch.detach
+    with torch.autograd.graph.saved_tensors_hooks(pack, lambda tensor: tensor):
+        (x,) = layer(p)
+    k.value = 4.0
+    x.sum().backward()
+    np.testing.assert_allclose(p.grad, 0.5)
+    assert k.value == 4
+
+
+def test_backward_frees_the_solutions():
+    layer, (q,) = cvxvi.torch.Layer(*market()), tensors(Q)
+    loss = layer(q, M, 3)[0].sum()
+    gc.collect()
+    assert len(layer._call.layer._solved) == 1
+    loss.backward()
+    assert len(layer._call.layer._solved) == 0
+
+
+def test_a_used_layer_can_be_saved():
+    layer, (q,), file = cvxvi.torch.Layer(*market()), tensors(Q[0]), io.BytesIO()
+    layer(q, M, 3)[0][0].backward()
+    torch.save(layer, file)
+    del layer
+    file.seek(0)
+    torch.load(file, weights_only=False)(q, M, 3)[0][0].backward()
+    np.testing.assert_allclose(q.grad, 2 * SLOPES[0], atol=1e-12)
+
+
+def test_an_empty_batch():
+    (q,) = tensors(Q[:0])
+    x, price = cvxvi.torch.Layer(*market())(q, M, 3)
+    x.sum().backward()
+    assert x.shape == q.grad.shape == (0, 3) and price.shape == (0,)
