@@ -10,6 +10,7 @@ from cvxvi.atoms.power import power
 from cvxvi.errors import ModelError, NonMonotoneWarning, SolverError
 from cvxvi.games.game import nash, saddle
 from cvxvi.games.several import equilibria
+from cvxvi.leaders.leader import bilevel
 from cvxvi.model.gradient import grad
 from cvxvi.problem import Problem
 from cvxvi.proximal.extragradient import Extragradient
@@ -28,6 +29,7 @@ __all__ = [
     "Result",
     "SolverError",
     "arctan",
+    "bilevel",
     "equilibria",
     "function",
     "given",

@@ -12,7 +12,7 @@ import cvxvi
 LAYERS = [
     "errors", "tolerances", "memory", "progress", "clock", "tables", "plot", "result",
     "autodiff", "linalg", "kkt", "check", "newton",
-    "adapter", "atoms", "model", "proximal", "driver", "sensitivity", "problem", "games", "batches",
+    "adapter", "atoms", "model", "proximal", "driver", "sensitivity", "problem", "games", "leaders", "batches",
     "sweeps", "torch", "jax", "__init__",
 ]  # fmt: skip
 INSIDES = {

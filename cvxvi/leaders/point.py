@@ -1,0 +1,130 @@
+"""A point of the leader's problem, with its scaling and its linearisation."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from cvxvi.autodiff.jacobian import Jacobian
+from cvxvi.autodiff.matrices import Array, Sparse
+from cvxvi.leaders.mpec import AT_LOWER, AT_UPPER, INTERIOR, Mpec
+from cvxvi.leaders.scaling import TypicalSizes
+from cvxvi.leaders.settings import SETTINGS
+from cvxvi.sensitivity.inverse import generic_vector
+
+
+@dataclass(eq=False)
+class LeaderPoint:
+    """The point v = (w, p). Its scaled variables are v / `columns`, and its scaled values `values` / `rows`.
+
+    Attributes:
+        values: H(v), c(v) and f(v), as `Mpec.values` stacks them.
+        jacobian: The Jacobian of the scaled values in the scaled variables.
+        residual: The fastest rate at which a feasible direction lowers the scaled objective. It is
+            infinite until it has been measured.
+    """
+
+    mpec: Mpec
+    sizes: TypicalSizes
+    v: Array
+    values: Array
+    columns: Array
+    rows: Array
+    jacobian: Jacobian
+    residual: float = np.inf
+
+    @staticmethod
+    def at(mpec: Mpec, sizes: TypicalSizes, v: Array) -> LeaderPoint | None:
+        """None if the model is undefined at v."""
+        values = mpec.values(v)
+        if not (np.isfinite(v).all() and np.isfinite(values).all()):
+            return None
+        jacobian = mpec.jacobian(v)
+        columns = sizes.at(v, jacobian)
+        rows = abs(jacobian) @ columns
+        rows[-1] = max(rows[-1], _curvature(mpec, v, values[-1], jacobian, columns))
+        rows = np.where(rows > 0, rows, np.maximum(abs(values), 1.0))
+        if not np.isfinite(rows).all():
+            return None
+        return LeaderPoint(mpec, sizes, v, values, columns, rows, jacobian.scaled(1 / rows, columns))
+
+    def moved_to(self, v: Array) -> LeaderPoint | None:
+        """Another point of the same problem."""
+        return LeaderPoint.at(self.mpec, self.sizes, v)
+
+    @property
+    def objective(self) -> float:
+        return float(self.values[-1])
+
+    @property
+    def objective_scale(self) -> float:
+        """About how much the objective changes when the variables change by their typical sizes."""
+        return float(self.rows[-1])
+
+    @property
+    def parameters(self) -> Array:
+        return self.v[self.mpec.pairs :]
+
+    @cached_property
+    def scaled_values(self) -> Array:
+        return self.values / self.rows
+
+    @cached_property
+    def above_lower(self) -> Array:
+        """The scaled distance of each variable from its lower bound."""
+        return (self.v - self.mpec.lower) / self.columns
+
+    @cached_property
+    def below_upper(self) -> Array:
+        return (self.mpec.upper - self.v) / self.columns
+
+    @cached_property
+    def piece(self) -> Array:
+        """The piece that the point is nearest to: w is at a bound if its distance is below |H|."""
+        pairs = self.mpec.pairs
+        H = self.scaled_values[:pairs]
+        at_lower = self.above_lower[:pairs] <= H
+        at_upper = self.below_upper[:pairs] <= -H
+        return np.select([at_lower, at_upper], [AT_LOWER, AT_UPPER], INTERIOR)
+
+    @cached_property
+    def violation(self) -> float:
+        """The largest scaled error in the followers' natural residual and the leader's constraints."""
+        pairs = self.mpec.pairs
+        H = self.scaled_values[:pairs]
+        c = self.scaled_values[pairs:-1]
+        natural_residual = np.clip(H, -self.below_upper[:pairs], self.above_lower[:pairs])
+        shortfall = np.where(self.mpec.is_equality, c, np.minimum(c, 0.0))
+        return float(abs(np.concatenate([natural_residual, shortfall])).max())
+
+    @property
+    def is_feasible(self) -> bool:
+        return self.violation <= SETTINGS.feasibility
+
+    def is_better_than(self, other: LeaderPoint, margin: float) -> bool:
+        """Whether the objective is lower by more than this share of its scale."""
+        scale = min(self.objective_scale, other.objective_scale)
+        return self.objective < other.objective - margin * scale
+
+    def is_same_stationary(self, other: LeaderPoint, tol: float) -> bool:
+        """Whether this point is known to be stationary, and the other is within `tol` of it."""
+        return self.residual <= tol and bool(np.all(abs(self.v - other.v) <= tol * self.columns))
+
+    def sparse_jacobian(self) -> tuple[Sparse, Sparse]:
+        """The Jacobian M + UV as the matrices [M, U] and [V, -I], which avoid the dense product UV.
+
+        With extra unknowns s, the product with d is [M, U](d, s) where [V, -I](d, s) = 0.
+        """
+        lifted = self.jacobian.lifted()
+        return lifted[: len(self.values)], lifted[len(self.values) :]
+
+
+def _curvature(mpec: Mpec, v: Array, objective: float, jacobian: Jacobian, columns: Array) -> float:
+    """A second difference of the objective. It gives the objective a scale where its gradient vanishes."""
+    length = SETTINGS.curvature_step
+    moved = np.clip(v + length * columns * generic_vector(len(v)), mpec.lower, mpec.upper)
+    linear_model = objective + (jacobian @ (moved - v))[-1]
+    error = abs(mpec.values(moved)[-1] - linear_model)
+    return float(error / length**2) if np.isfinite(error) else 0.0

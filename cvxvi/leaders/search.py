@@ -1,0 +1,205 @@
+"""The order of the leader's search.
+
+1. From each start, find a feasible point, and descend from piece to piece until the LPEC shows no direction
+   of descent. The starts are the user's, then the first best, then random ones.
+2. Around the best point, try perturbations and the steps of wider linear models. Descend from any gain.
+
+A small problem is minimised in the full space of (w, p), and a large one in the space of p.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from cvxvi.autodiff.matrices import Array
+from cvxvi.leaders import lpec
+from cvxvi.leaders.first_best import FirstBest, supporting_point
+from cvxvi.leaders.followers import Followers
+from cvxvi.leaders.full_space import minimise_by_relaxation, minimise_on_piece
+from cvxvi.leaders.mpec import Mpec
+from cvxvi.leaders.point import LeaderPoint
+from cvxvi.leaders.reduced_space import minimise_over_parameters
+from cvxvi.leaders.scaling import TypicalSizes
+from cvxvi.leaders.settings import SETTINGS
+from cvxvi.leaders.starts import random_starts
+from cvxvi.result import Record
+
+
+class Search:
+    """It can be interrupted at any time, and `points` then holds what it has found.
+
+    Attributes:
+        points: The feasible points found so far.
+        history: A record for each descent, whose `kind` names its start.
+    """
+
+    def __init__(self, mpec: Mpec, tol: float, verbose: bool) -> None:
+        self.mpec = mpec
+        self.sizes = TypicalSizes(mpec)
+        self.followers = Followers(mpec, self.sizes)
+        self.points: list[LeaderPoint] = []
+        self.history: list[Record] = []
+        self._tol = tol
+        self._verbose = verbose
+        self._is_small = mpec.size <= SETTINGS.full_space_size
+
+    def run(self, given: list[Array], more: int, rng: np.random.Generator) -> None:
+        replies = [self._keep(self.followers.reply(v)) for v in given]
+        centre = replies[0] or self._point_at(given[0]) or self._point_at(self.mpec.origin)
+        # In a large problem each descent is dear, and none can improve on the first best.
+        if more and centre is not None and not self._is_small and self._try_first_best(centre):
+            return
+        for v, reply in zip(given, replies, strict=True):
+            self._try_start(v, reply, "given start")
+        if centre is None:
+            return
+        for number, v in enumerate(random_starts(centre, more, rng)):
+            if not self._is_small:
+                v[: self.mpec.pairs] = centre.v[: self.mpec.pairs]
+            self._try_start(v, self.followers.reply(v), "random start", number % SETTINGS.first_relaxations)
+        for _ in range(SETTINGS.max_moves):
+            if not self.points or not self._improve_best(rng):
+                break
+
+    def ranked(self) -> list[LeaderPoint]:
+        """The points, best first. A stationary one precedes any whose objective is lower only by `tol`."""
+
+        def handicapped(point: LeaderPoint) -> float:
+            is_stationary = point.residual <= self._tol
+            return point.objective + (0.0 if is_stationary else self._tol * point.objective_scale)
+
+        return sorted(self.points, key=handicapped)
+
+    def has_diverged(self, point: LeaderPoint) -> bool:
+        is_primal = ~self.mpec.is_multiplier
+        return bool(np.any(abs(point.v[is_primal]) > SETTINGS.divergence * self.sizes.reference[is_primal]))
+
+    def _point_at(self, v: Array) -> LeaderPoint | None:
+        return LeaderPoint.at(self.mpec, self.sizes, np.where(np.isnan(v), self.mpec.origin, v))
+
+    def _keep(self, point: LeaderPoint | None) -> LeaderPoint | None:
+        if point is not None and point.is_feasible and point not in self.points:
+            self.points.append(point)
+        return point
+
+    def _try_start(self, v: Array, reply: LeaderPoint | None, name: str, first_relaxation: int = 0) -> None:
+        """`reply` is the followers' equilibrium at the start, if they have one."""
+        if reply is not None:
+            self._descend(self._minimise(reply, reply.v) or reply, name)
+        if self._is_small:
+            start = reply or self._point_at(v)
+            if start is not None:
+                self._descend(minimise_by_relaxation(start, first_relaxation), f"{name}, relaxed")
+
+    def _try_first_best(self, centre: LeaderPoint) -> bool:
+        """Whether an equilibrium attains the first best."""
+        target = FirstBest(self.mpec).point(centre)
+        v = None if target is None else supporting_point(target)
+        if target is None or v is None:
+            return False
+        end = self._descend(self._minimise(centre, v), "first best")
+        return end is not None and end.residual <= self._tol and not target.is_better_than(end, self._tol)
+
+    def _minimise(self, near: LeaderPoint, v: Array, piece: Array | None = None) -> LeaderPoint | None:
+        """A feasible point from a local minimisation that starts at v, or None."""
+        if self._is_small:
+            return minimise_on_piece(near, v, piece)
+        return self._minimise_over_parameters(v)
+
+    def _minimise_over_parameters(self, v: Array) -> LeaderPoint | None:
+        reply = self._keep(self.followers.reply(v))
+        if reply is None or self._is_stationary(reply):
+            return reply
+        return minimise_over_parameters(reply, self.followers, self._keep)
+
+    def _is_stationary(self, point: LeaderPoint) -> bool:
+        return point.is_feasible and self._steepest_descent(point) is None
+
+    def _steepest_descent(self, point: LeaderPoint) -> lpec.Step | None:
+        """Measure the point's residual. Return the direction if the residual is above the tolerance."""
+        if point.residual <= self._tol:
+            return None
+        slope = (abs(point.jacobian) @ np.ones(self.mpec.size))[-1]
+        if self.mpec.compiled.leader.cost.is_nonneg() and point.scaled_values[-1] <= self._tol * slope:
+            point.residual = 0.0  # The cost is at its lower bound, where a norm has no gradient.
+            return None
+        step = lpec.steepest_descent(point)
+        point.residual = np.inf if step is None else step.rate
+        return step if point.residual > self._tol else None
+
+    def _descend(self, point: LeaderPoint | None, name: str) -> LeaderPoint | None:
+        """Move from piece to piece while the objective falls, and record where that ends."""
+        if point is None or not point.is_feasible:
+            self._record(None, name)
+            return None
+        for _ in range(SETTINGS.max_moves):
+            point = next(
+                (known for known in self.points if known.is_same_stationary(point, self._tol)), point
+            )
+            self._keep(point)
+            step = self._steepest_descent(point)
+            if step is None or self.has_diverged(point):
+                break
+            better = next((end for end in self._moves(point, step) if end.is_better_than(point, 0.0)), None)
+            if better is None:
+                break
+            point = better
+        self._record(self._keep(point), name)
+        return point
+
+    def _moves(self, point: LeaderPoint, direction: lpec.Step) -> Iterator[LeaderPoint]:
+        """The ends of ever dearer attempts to leave a point that is not stationary."""
+        if self._is_small and (end := minimise_on_piece(point, direction.v, direction.piece)):
+            yield end
+        for radius in SETTINGS.trust_radii:
+            if end := self._follow(point, lpec.trust_region_step(point, radius)):
+                yield end
+        if end := self._minimise_over_parameters(direction.v):
+            yield end
+
+    def _follow(self, point: LeaderPoint, step: lpec.Step | None) -> LeaderPoint | None:
+        """Minimise from the end of a step that promises a gain."""
+        if step is None or step.rate <= self._tol:
+            return None
+        return self._minimise_if_promising(point, step.v, step.piece)
+
+    def _minimise_if_promising(
+        self, point: LeaderPoint, v: Array, piece: Array | None = None
+    ) -> LeaderPoint | None:
+        """A large problem is minimised from v only if the followers' reply there is not plainly worse."""
+        if not self._is_small:
+            reply = self.followers.reply(v)
+            if reply is None or (reply.is_feasible and not reply.is_better_than(point, 0.0)):
+                return None
+            v = reply.v
+        return self._minimise(point, v, piece)
+
+    def _improve_best(self, rng: np.random.Generator) -> bool:
+        best = self.ranked()[0]
+        for end in self._neighbours(best, rng):
+            if end is not None and end.is_better_than(best, self._tol * SETTINGS.perturbation):
+                self._descend(end, "near the best")
+                return self.ranked()[0] is not best
+        return False
+
+    def _neighbours(self, best: LeaderPoint, rng: np.random.Generator) -> Iterator[LeaderPoint | None]:
+        if self.has_diverged(best):
+            return
+        direction = np.where(self.mpec.is_multiplier, 0.0, rng.uniform(-1, 1, self.mpec.size))
+        for sign in (1, -1):
+            v = best.v + sign * SETTINGS.perturbation * best.columns * direction
+            yield self._minimise_if_promising(best, np.clip(v, self.mpec.lower, self.mpec.upper))
+        for radius in SETTINGS.survey_radii:
+            yield self._follow(best, lpec.trust_region_step(best, radius))
+
+    def _record(self, point: LeaderPoint | None, name: str) -> None:
+        residual = np.inf if point is None else point.residual
+        self.history.append(Record(len(self.history), residual, 0.0, name, self.mpec.clock.elapsed))
+        if self._verbose:
+            ending = "no feasible point"
+            if point is not None:
+                objective = -point.objective if self.mpec.compiled.leader.maximises else point.objective
+                ending = f"objective {objective:.10g}, residual {residual:.1e}"
+            print(f"{self.mpec.clock.elapsed:7.2f} s  {name:<22}{ending}")
