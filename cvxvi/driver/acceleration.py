@@ -95,7 +95,6 @@ def polish(run: Run, state: State) -> None:
 
 def _keep_if_better(run: Run, state: State, found: Candidate | None) -> None:
     objection = _objection_to(run, state, found)
-    state.newton_gained = not objection
     if found is None or objection:
         run.monitor.say(f"Newton point dropped: {objection}")
         return

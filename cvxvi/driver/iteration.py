@@ -83,9 +83,10 @@ def iterate_until_review(run: Run, state: State) -> None:
         _iterate(run, state)
         if state.ending is not None or state.residual <= options.tol:
             return
-        state.failure = stalling.failure_of_method(run, state)
+        stalling.observe_iterate(run, state)
     state.next_review = 2 * state.next_review + 3
     if not state.failure:
+        stalling.close_round(run, state)
         _rescale_if_outgrown(run, state)
 
 

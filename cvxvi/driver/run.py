@@ -5,6 +5,7 @@ from __future__ import annotations
 from dataclasses import replace
 from functools import cached_property
 
+from cvxvi.autodiff.matrices import Array
 from cvxvi.check import optimality
 from cvxvi.clock import Clock
 from cvxvi.driver.cache import SolveCache
@@ -72,9 +73,13 @@ class Run:
                 return Candidate(point, residual, self.data_scale)
         return self.assess(point)
 
+    def natural_residual(self, point: Point) -> Array:
+        """w - Π(w - KKT residual), in the data's scaling."""
+        return scaling.natural_residual(self.system, point, self._merit_scale)
+
     def merit(self, point: Point) -> float:
-        """The largest entry of the natural residual w - Π(w - KKT residual), in the data's scaling."""
-        return float(abs(scaling.natural_residual(self.system, point, self._merit_scale)).max())
+        """The largest entry of the natural residual."""
+        return float(abs(self.natural_residual(point)).max())
 
     def is_improvement(self, new: Candidate, old: Candidate | None) -> bool:
         """Compare by the residual near a solution. Far from one it is close to 1, so the merit decides."""

@@ -100,11 +100,11 @@ def gave_up(run: Run, state: State) -> bool:
 
 
 def no_solution_suspected(run: Run, state: State) -> bool:
-    """Newton steps have just failed, or the iterates are running off.
+    """Newton steps have just failed, or the iterates seem to follow a ray.
 
     A run of the method alone that converges meets neither, so it spends no time on certificates.
     """
-    return run.options.uses_newton or stalling.is_running_off(run, state)
+    return run.options.uses_newton or stalling.suggests_ray(state)
 
 
 STAGES = (

@@ -60,6 +60,27 @@ class MethodState:
     unmoved: int = 0
 
 
+@dataclass(frozen=True)
+class Round:
+    """What the method had reached at the end of one round of iterations.
+
+    Attributes:
+        x: The last iterate.
+        size: The largest entry of its w, in the data's scaling.
+        distance: The scaled distance from the x of the round before.
+        residual: That of the run's best point.
+        least_merit: The least 2-norm of the natural residual of any iterate so far.
+        merit_fall: How far the logarithm of that fell in this round.
+    """
+
+    x: Array
+    size: float
+    distance: float
+    residual: float
+    least_merit: float
+    merit_fall: float
+
+
 @dataclass
 class State:
     """What a run has found so far.
@@ -71,10 +92,11 @@ class State:
         method: The proximal method, once it has begun.
         iterations: Its iterations so far.
         next_review: The iteration at which its current round ends.
-        last_gain: The residual and the iteration at which the residual last fell by a real amount.
+        least_merit: The least 2-norm of the natural residual of any of its iterates.
+        rounds: Its finished rounds.
+        idle_rounds: How many of the last of them gained nothing.
         failure: Why the method cannot go on. The other stages of its round are still tried.
         newton_diverged: Whether the last Newton steps ended on a point too large to be checked.
-        newton_gained: Whether the last Newton steps improved on the best point.
         iterate_to_probe: An iterate along which no ray has been sought yet.
         newton_point_to_probe: The same for the point at which failed Newton steps ended.
         has_tried_relaxation: Whether the certificate that depends on the model alone has been sought.
@@ -88,10 +110,11 @@ class State:
     method: MethodState | None = None
     iterations: int = 0
     next_review: int = 0
-    last_gain: tuple[float, int] = field(default=(math.inf, 0))
+    least_merit: float = math.inf
+    rounds: list[Round] = field(default_factory=list)
+    idle_rounds: int = 0
     failure: str = ""
     newton_diverged: bool = False
-    newton_gained: bool = False
     iterate_to_probe: Point | None = None
     newton_point_to_probe: Point | None = None
     has_tried_relaxation: bool = False
