@@ -81,6 +81,11 @@ class LinearSolver:
         """Exchange rows from now on. That is slower, but needs almost no regularisation."""
         self._must_pivot = True
 
+    @property
+    def is_banded(self) -> bool:
+        """Whether the last sparse factors were those of a narrow band, which cost only a few products."""
+        return self._analysis.sparse.is_banded
+
     def explicit(self, K: Linearization) -> Jacobian:  # TEMPORARY: use K.explicit()
         return K.explicit()
 

@@ -58,6 +58,8 @@ class Map(Protocol):
 class Operator:
     """A tape as a `Map` that counts its evaluations. Its finite differences stay within the bounds.
 
+    If the tape is square, entry j of its value is taken to be the condition of x[j].
+
     Attributes:
         jacobian_cost: About how many iterations of a method cost as much as one Jacobian.
     """
@@ -73,7 +75,8 @@ class Operator:
         self.evaluations = 0
         self._check_time = check_time
         self._differenced = tape.external_columns()
-        self._fixed = np.flatnonzero(lower == upper)
+        self._is_square = tape.size == tape.n
+        self._fixed = np.flatnonzero((lower == upper) & self._is_square)
         self._last: tuple[Array, Jacobian] | None = None
         cost = 1 + len(self._differenced) // SETTINGS.evaluations_per_iteration
         self.jacobian_cost = min(cost, SETTINGS.max_cost)
@@ -88,7 +91,7 @@ class Operator:
     def jacobian(self, x: Array) -> Jacobian:
         if self._last is None or not (self.is_affine or np.array_equal(x, self._last[0])):
             jacobian = self.tape.jacobian(x)
-            if len(self._differenced) * len(x) > SETTINGS.max_entries:
+            if self._is_square and len(self._differenced) * len(x) > SETTINGS.max_entries:
                 jacobian = self._matrix_free(x, jacobian)
             elif len(self._differenced):
                 jacobian = self._with_differences(x, jacobian)
@@ -99,7 +102,7 @@ class Operator:
         """Replace the columns that an external function reads by differences of the whole of F."""
         self._check_time()
         value = self(x)
-        columns = np.zeros((len(self._differenced), len(x)))
+        columns = np.zeros((len(self._differenced), len(value)))
         for column, j in zip(columns, self._differenced, strict=True):
             self._check_time()
             column[:] = self._column(x, value, j)
@@ -114,7 +117,7 @@ class Operator:
         size = max(abs(x[j]), SETTINGS.min_entry) if x[j] else 1.0
         step = SETTINGS.relative_step * size
         max_step = SETTINGS.max_step * max(abs(x[j]), 1.0)
-        column = np.zeros(len(x))
+        column = np.zeros(len(value))
         for _ in range(SETTINGS.max_trials):
             moved = x.copy()
             has_room_above = self.upper[j] - x[j] >= min(step, x[j] - self.lower[j])
@@ -124,7 +127,7 @@ class Operator:
                 break
             column = change / (moved[j] - x[j])
             is_significant = abs(change) > SETTINGS.min_change * abs(value)
-            has_accurate_diagonal = is_significant[j] or change[j] == 0
+            has_accurate_diagonal = not self._is_square or is_significant[j] or change[j] == 0
             step *= SETTINGS.step_growth
             if (is_significant.any() and has_accurate_diagonal) or step > max_step:
                 break
