@@ -5,6 +5,8 @@ from __future__ import annotations
 import numpy as np
 
 from cvxvi.autodiff.matrices import Array
+from cvxvi.check import blocks
+from cvxvi.check.settings import SETTINGS
 from cvxvi.check.term_sizes import TermSizes, capped_errors
 from cvxvi.kkt.cones import ConeGroup
 from cvxvi.kkt.system import Linearization, Point, System
@@ -16,9 +18,14 @@ def errors_in_cones(
 ) -> Array:
     """The errors of one group's conditions at a point. `denominator` is what each slack is measured in."""
     index = cones.index
-    floor = _smallest_visible_slack(system, K, sizes.terms)[index] if cones.has_trace_entries else 0.0
+    slacks = point.kkt_residual[index]
+    floor = _slack_floor(system, point.w, K, sizes)[index] if cones.has_trace_entries else 0.0
     units = cones.admissible_bound(np.maximum(denominator[index], floor))
-    errors = cone_errors(cones, point.w[index], point.kkt_residual[index], units)
+    errors = cone_errors(cones, point.w[index], slacks, units)
+    if cones.has_trace_entries:
+        # The floor does not excuse a negative argument of a logarithm or a power.
+        is_negative = cones.bounding_entries() & (slacks < 0)
+        errors = np.maximum(errors, np.where(is_negative, -slacks / denominator[index], 0.0))
     return capped_errors(errors, _radius_share(cones, np.maximum(sizes.terms[index], floor)))
 
 
@@ -47,14 +54,28 @@ def _radius_share(cones: ConeGroup, terms: Array) -> Array:
     return np.where((terms[:, is_bounding] > 0).all(axis=1, keepdims=True), shares, 1.0)
 
 
-def _smallest_visible_slack(system: System, K: Linearization, terms: Array) -> Array:
-    """Each condition's terms, if each auxiliary were as large as the terms of the linear rows that read it.
+def _slack_floor(system: System, w: Array, K: Linearization, sizes: TermSizes) -> Array:
+    """The least that each slack's terms count for, in a cone whose solution may have entries like exp(-100).
 
-    CVXPY writes exp(x) + y <= 1 as exp(x) <= t and t + y <= 1. At x = -100, t has no digits in the second
-    row, so its cone is measured against that row's terms, as the user's constraint would be.
+    A sum such as x₁ + x₂ = 1 does not determine such an entry to relative accuracy. So each variable counts
+    for at least `trace_share` of the length that balances it against its block. Small constants and bounds
+    shorten that length, so that a constraint such as exp(x) <= 1e-20 is still checked in full.
     """
-    row_weights = np.where(system.in_cones, 0.0, 1 / np.maximum(terms, UNDERFLOW))
-    sensitivity = K.abs_rmatvec(row_weights)
-    sensitivity[: system.n] = 0.0
-    sensitivity[system.N :] = 0.0
-    return K.abs_matvec(np.where(sensitivity > 0, 1 / sensitivity, 0.0))
+    objective = blocks.objective_size(K, w, sizes.terms)
+    lengths = objective * blocks.condition_weights(K, w, sizes.terms, objective)
+    row_weights = np.where(system.in_cones, 0.0, 1 / np.maximum(sizes.terms, UNDERFLOW))
+    # The relative change in conditions that have a constant, and in bounds, per unit of each variable.
+    sensitivity = K.abs_rmatvec(np.where(sizes.constant > 0, row_weights, 0.0))
+    for bound in (system.lower, system.upper):
+        sensitivity += np.where(bound != 0, 1 / abs(bound), 0.0)
+    floors = SETTINGS.trace_share / (1 / lengths + sensitivity)
+
+    # CVXPY writes exp(x) + y <= 1 as exp(x) <= t and t + y <= 1. The auxiliary t counts for all the terms of
+    # the second row, so that the cone is measured as the user's constraint would be.
+    auxiliaries = slice(system.n, system.N)
+    row_sensitivity = K.abs_rmatvec(row_weights)[auxiliaries]
+    floors[auxiliaries] = np.maximum(
+        floors[auxiliaries], np.where(row_sensitivity > 0, 1 / row_sensitivity, 0.0)
+    )
+    floors[system.N :] = 0.0
+    return K.abs_matvec(floors)

@@ -22,6 +22,9 @@ class ResidualSettings:
     # A denominator is at most this many times its block's data. At the default tolerance, that checks those
     # three digits.
     max_denominator_over_data: float = 1e5
+    # In an exponential or power cone, a variable counts for at least this share of its length in its block.
+    # At the default tolerance, that allows it an error of 1e-12 of that length, which Newton steps reach.
+    trace_share: float = 1e-4
     # An error above this fails any sensible tolerance, so the costlier tests are skipped.
     clear_failure: float = 1e-2
 

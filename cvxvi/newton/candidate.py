@@ -79,6 +79,8 @@ def round_to_candidate(
         is_noise = errors.is_uncheckable & (abs(trial.w) < SETTINGS.max_uncheckable_size * data.columns)
         vanishes = ((abs(trial.w) < radius) | is_noise) & (trial.w != 0) & _may_be_zero(system)
         fails = errors.relative > tol
+        for cones in system.cones:
+            fails[cones.index] = fails[cones.index].any(axis=1, keepdims=True)
         if rounds_done < SETTINGS.spreading_rounds:
             vanishes &= fails | (K.abs_rmatvec(fails.astype(float)) > 0)
         if not vanishes.any():

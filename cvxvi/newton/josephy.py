@@ -90,7 +90,7 @@ def _solve_linearisation(search: Search, K: Linearization, point: Point, scale: 
     program = GapProgram.at(system, K, point, scale)
     if program is None:
         return None
-    search.report("Josephy", float(abs(scaling.natural_residual(system, point, scale)).max()))
+    search.report("Josephy", scaling.residual_norm(system, point, scale))
     answer = program.solve(search.clock.seconds_left)
     if answer.infeasible and not system.is_affine:  # F may only be flat at this point
         answer = program.regularised(point.w / scale.columns).solve(search.clock.seconds_left)

@@ -56,6 +56,7 @@ class SplittingSettings:
 
     newton_below: float = 1e-2  # the error from which semismooth steps may converge
     newton_cost: float = 10.0  # a sparse semismooth step takes about as long as this many iterations
+    near: float = 1e-4  # the error up to which another method's answer is worth finishing
     check_below: float = 1e-7  # the error from which the status check may pass
     final_share: float = 1e-2  # of the tolerance. The rounds go on to this residual while they gain
 
@@ -93,6 +94,18 @@ def run(search: Search, point: Point, scale: Scale) -> None:
         _run_rounds(search, _Splitting(search.system, point, scale, factors_J=True), SETTINGS.min_iterations)
 
 
+def finish_best(search: Search, point: Point, scale: Scale) -> None:
+    """Iterate from the search's best point, if that is near a solution.
+
+    Without strict complementarity, semismooth steps may fail from any distance. The splitting does not.
+    """
+    best = search.best
+    if best is None or best.has_diverged:
+        return
+    if scaling.residual_norm(search.system, best.point, best.scale.admissible(search.system)) < SETTINGS.near:
+        run(search, best.point, best.scale)
+
+
 def _is_costly_to_factor(J: Jacobian) -> bool:
     most_entries = max(SETTINGS.many_entries, SETTINGS.many_entries_per_row * J.shape[0])
     return J.product is not None or mx.entries(J.matrix).size > most_entries
@@ -110,7 +123,7 @@ def _run_rounds(search: Search, splitting: _Splitting, min_iterations: int) -> N
             return
         iterations += length
         point = search.last_point = splitting.point
-        error = float(abs(scaling.natural_residual(system, point, splitting.scale)).max())
+        error = scaling.residual_norm(system, point, splitting.scale)
         search.report("splitting", error)
         has_stalled = iterations >= min_iterations and not _has_gained(history, iterations, error)
         history.append((iterations, error))
@@ -160,7 +173,7 @@ class _Splitting:
         self._anderson = Anderson(SETTINGS.memory, SETTINGS.regularisation)
         # The last w, and the slack R (w - v) that is complementary to it.
         self._w = point.w
-        self._slack = np.zeros(system.size)
+        self._slack = np.where(self._is_free, 0.0, point.kkt_residual)
         self._factor()
 
     def _factor(self) -> None:
