@@ -126,7 +126,8 @@ def equilibrium(
     began, solves, detours, left_before = time.perf_counter(), [], FIRST_DETOURS, np.inf
     shortest = ShortestPaths(net, link_times(net, np.zeros(len(net.tail)), asymmetric).value)
     if len(cut_off := np.flatnonzero(np.isinf(shortest.time))):
-        start, end = shortest.origin[cut_off[0]] + 1, shortest.destination[cut_off[0]] + 1
+        start = net.label(shortest.origin[cut_off[0]])
+        end = net.label(shortest.destination[cut_off[0]])
         return None, cvxvi.Result(
             "infeasible", f"No path leads from node {start} to node {end}, counting from 1."
         )
@@ -195,7 +196,7 @@ def main() -> None:
     if v is not None:
         print(f"relative gap {relative_gap(net, v, args.asymmetric):.1e}\n\nbusiest links")
         for link in np.argsort(-v)[:8]:
-            print(f"  {net.tail[link] + 1:4d} -> {net.head[link] + 1:<4d}{v[link]:12.2f}")
+            print(f"  {net.label(net.tail[link]):4d} -> {net.label(net.head[link]):<4d}{v[link]:12.2f}")
 
 
 if __name__ == "__main__":

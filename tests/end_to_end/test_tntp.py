@@ -104,7 +104,7 @@ def test_infinite_capacity_is_no_congestion(read):
         ({"header": "<NUMBER OF ZONES> 1\n"}, "no trip between zones 1 to 1"),
         ({"header": "<FIRST THRU NODE> three\n"}, "<FIRST THRU NODE> is 'three'"),
         ({"trips": "Origin 1\n2 : 6  1 : 3;"}, "line 2: expected 'destination : trips;'"),
-        ({"header": "~\tInit\tTerm\tCapacity\tFree flow time\tB\n"}, "'Free flow time' should be column 5"),
+        ({"header": "~\tInit\tTerm\tCapacity\tFree flow time\tB\n"}, "no column is titled as the length"),
         ({"trips": "Origin 1 2 : 6;"}, "the origin is"),
         ({"trips": "Origin 1\n1.5 : 6;"}, "the destination is '1.5'"),
     ],
@@ -118,3 +118,83 @@ def test_a_blank_volume_is_not_read_from_the_cost(tmp_path):
     (tmp_path / "flow").write_text("From\tTo\tVolume\tCost\n1 \t2 \t \t6.5\n")
     with pytest.raises(ValueError, match="volume is blank"):
         tntp.read_flows(tmp_path / "flow")
+
+
+STANDARD = "init_node term_node capacity length free_flow_time b power speed toll link_type".split()
+SPELT_OUT = [
+    "Init node",
+    "Term node",
+    "Capacity (veh/h)",
+    "Length (ft)",
+    "Free Flow Time (min)",
+    "B",
+    "Power",
+]
+SPELT_OUT += ["Speed limit", "Toll", "Type"]
+
+
+@pytest.mark.parametrize("titles", [STANDARD, SPELT_OUT])
+@pytest.mark.parametrize("separator", ["\t", " ", ";"])
+@pytest.mark.parametrize("mark", ["~ ", ""])
+def test_columns_are_taken_by_their_titles(read, titles, separator, mark):
+    order = [8, 1, 0, 4, 9, 3, 2, 6, 5, 7]
+    rows = [separator.join(row.split()[k] for k in order) for row in ROWS]
+    header = (
+        f"~ from a survey of the length of each toll road\n{mark}{separator.join(titles[k] for k in order)}\n"
+    )
+    net = read(rows, header, toll_weight=0)
+    columns = [net.tail, net.head, net.capacity, net.length, net.free_time, net.B, net.power, net.toll]
+    np.testing.assert_array_equal(columns, [[0, 0], [1, 1], [10, 10], [3, 7], [1, 2], [0, 0], [4, 4], [5, 0]])
+
+
+def test_an_unknown_column_is_not_the_toll(read):
+    titles = [*STANDARD[:8], "critical_speed", "link_type", "lanes"]
+    net = read([row + " 2" for row in ROWS], "~\t" + "\t".join(titles) + "\t;\n", toll_weight=1)
+    assert not net.surcharge.any()
+
+
+@pytest.mark.parametrize(
+    ("titles", "reason"),
+    [
+        ([*STANDARD[:7], "toll", "type"], "9 titles, but the rows have 10 cells"),
+        ([*STANDARD[:9], "toll"], "two columns are titled as the toll"),
+    ],
+)
+def test_titles_that_do_not_fit_are_refused(read, titles, reason):
+    with pytest.raises(ValueError, match=reason):
+        read(header="~\t" + "\t".join(titles) + "\n")
+
+
+@pytest.mark.parametrize(
+    "table",
+    [
+        "~\tTail\tHead\t:\tVolume\tCost\t;\n\t1\t2\t:\t7.5\t3\t;\n",
+        "From To Cost Volume\n1 2 3 7.5\n",
+        "1 2 7.5 3\n",
+    ],
+)
+def test_a_flow_file_whose_counts_are_not_stated(tmp_path, table):
+    header = "<NUMBER OF ZONES> -1\n<FIRST THRU NODE> -1\n<NUMBER OF LINKS> -1\n<END OF METADATA>\n"
+    (tmp_path / "flow").write_text(header + table)
+    assert tntp.read_flows(tmp_path / "flow").tolist() == [7.5]
+
+
+def test_a_link_of_capacity_zero_is_closed_unless_it_has_no_congestion(read):
+    with pytest.warns(UserWarning, match="1 links .* left out as closed. The first is on line 1"):
+        net = read(["1\t2\t0\t0\t\t0.15\t4", "1 2 0 1 3 0 4", "1 2 1 1 1 1 1"])
+    np.testing.assert_allclose(traffic.equilibrium(net)[0], [4, 2])
+
+
+def test_nodes_with_any_numbers(read):
+    rows = ["2000000000 70 1 1 1 0 1", "70 900 1 1 1 0 1", "2000000000 900 1 1 1 1 1"]
+    trips = "<NUMBER OF ZONES> 2\nOrigin 2000000000\n900 : 6;"
+    net = read(rows, "<NUMBER OF ZONES> 3\n", trips)
+    assert [net.label(node) for node in net.tail] == [2000000000, 70, 2000000000]
+    np.testing.assert_allclose(traffic.equilibrium(net)[0], [5, 5, 1])
+    with pytest.raises(ValueError, match="the zone 901 is not on any open link"):
+        read(rows, trips=trips.replace("900", "901"))
+
+
+def test_times_that_were_computed_as_speed_over_length_are_explained(read):
+    with pytest.raises(ValueError, match="line 2: .* speed / length"):
+        read(["1 2 900 0.5 60 0.15 4 30 0 1", "2 3 900 0.0 inf 0.15 4 30 0 1"])
