@@ -9,9 +9,10 @@ import numpy as np
 from cvxvi.autodiff.matrices import Array
 from cvxvi.kkt import scaling
 from cvxvi.kkt.scaling import Scale
-from cvxvi.kkt.system import Point, System
+from cvxvi.kkt.system import Linearization, Point, System
 from cvxvi.model.instance import Instance
 from cvxvi.newton.candidate import Candidate
+from cvxvi.newton.pivoting import Basis
 from cvxvi.proximal.prox import SubproblemCache
 
 
@@ -37,9 +38,29 @@ class CacheSettings:
 SETTINGS = CacheSettings()
 
 
+@dataclass(frozen=True)
+class LastSolution:
+    """A point that passed, a scaling that suits it, and its active set as `newton/pivoting.py` states one."""
+
+    point: Point
+    scale: Scale
+    sides: Array
+
+
+@dataclass(frozen=True)
+class Factorisation:
+    """A basis of the matrix K in the given scaling."""
+
+    K: Linearization
+    scale: Scale
+    basis: Basis
+
+
 class SolveCache:
     def __init__(self) -> None:
         self.subproblems = SubproblemCache()
+        self.solution: LastSolution | None = None
+        self.factorisation: Factorisation | None = None
         self._scale: tuple[Instance, Point, Scale] | None = None
         self._monotone_at: tuple[Instance, Array] | None = None
 

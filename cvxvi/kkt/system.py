@@ -152,16 +152,19 @@ class Linearization:
         """K as one sparse matrix, plus the low-rank factors of J. It is assembled once."""
         if self._explicit is None:
             is_small = self.size**2 <= mx.STORAGE.small_size
-            self._explicit = self._assemble_dense() if is_small else self._assemble_sparse()
+            self._explicit = Jacobian(mx.sparse(self.dense())) if is_small else self._assemble_sparse()
         return self._explicit
 
-    def _assemble_dense(self) -> Jacobian:
+    def dense(self) -> Array:
+        """K as one array. It may be J's own, so do not write to it."""
+        if self.size == self.n:
+            return self.J.dense()
         G = mx.dense(self.G.matrix)
-        K = np.diag(np.pad(self.kappa, (self.N, 0)))
+        K = np.diag(np.concatenate([np.zeros(self.N), self.kappa]))
         K[: self.n, : self.n] = self.J.dense()
         K[: self.N, self.N :] = G.T
         K[self.N :, : self.N] = -G
-        return Jacobian(mx.sparse(K))
+        return K
 
     def _assemble_sparse(self) -> Jacobian:
         size = self.size
