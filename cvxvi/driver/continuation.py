@@ -117,7 +117,9 @@ def _on_active_bounds(system: System, w: Array, sides: Array) -> Array:
     return np.where(sides == FREE, inside, np.where(sides == AT_LOWER, system.lower, system.upper))
 
 
-def _factorisation(run: Run, point: Point, scale: Scale, sides: Array, is_chord_step: bool) -> Factorisation | None:
+def _factorisation(
+    run: Run, point: Point, scale: Scale, sides: Array, is_chord_step: bool
+) -> Factorisation | None:
     """The cached factors if they still serve, or else new ones. None if the active set is singular.
 
     The factors leave the cache, since an interrupted path would leave them in no usable state.

@@ -13,7 +13,7 @@ import enum
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
-from cvxvi.driver import acceleration, certification, iteration, stalling
+from cvxvi.driver import acceleration, certification, continuation, iteration, stalling
 from cvxvi.driver.run import Run
 from cvxvi.driver.state import Reason, State
 from cvxvi.newton import attempt
@@ -54,6 +54,20 @@ def newton_allowed(run: Run, state: State) -> bool:
 
 def backend_named(run: Run, state: State) -> bool:
     return run.options.backend.named and run.options.max_iters > 0
+
+
+def start_wanted(run: Run, state: State) -> bool:
+    """The start is printed, or goes to a callback or a named backend. Otherwise a re-solve need not measure it."""
+    options = run.options
+    return options.verbose or options.callback is not None or bool(options.backend.named)
+
+
+def start_not_wanted(run: Run, state: State) -> bool:
+    return not start_wanted(run, state)
+
+
+def no_point_yet(run: Run, state: State) -> bool:
+    return state.best is None
 
 
 def start_given(run: Run, state: State) -> bool:
@@ -108,13 +122,25 @@ def no_solution_suspected(run: Run, state: State) -> bool:
 
 
 STAGES = (
-    Stage(Phase.OPENING, "the start", iteration.record_start, is_essential=True),
+    Stage(
+        Phase.OPENING,
+        "pivoting from the last solution",
+        continuation.from_last_solution,
+        when=[newton_allowed, start_not_wanted, continuation.applies],
+    ),
+    Stage(Phase.OPENING, "the start", iteration.record_start, when=[no_point_yet], is_essential=True),
     Stage(
         Phase.OPENING,
         "one iteration through the named backend",
         iteration.iterate_until_review,
         when=[backend_named],
         is_essential=True,
+    ),
+    Stage(
+        Phase.FIRST,
+        "pivoting from the last solution",
+        continuation.from_last_solution,
+        when=[newton_allowed, start_wanted, continuation.applies],
     ),
     Stage(
         Phase.FIRST,
@@ -183,4 +209,5 @@ STAGES = (
         when=[passed_only_by_size],
     ),
     Stage(Phase.CLOSING, "last search for a certificate", certification.certify, when=[gave_up]),
+    Stage(Phase.CLOSING, "keeping the solution", continuation.remember_solution),
 )

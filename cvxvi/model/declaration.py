@@ -3,19 +3,19 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Mapping, Sequence
-from typing import Any
+from typing import Any, TypeVar
 
 import cvxpy as cp
 import numpy as np
-import scipy.sparse as sp
 
 from cvxvi.adapter import tree
 from cvxvi.adapter.casting import as_expression, as_scalar
-from cvxvi.adapter.copying import substitute
 from cvxvi.adapter.guards import deep_recursion
 from cvxvi.adapter.kinds import NONLINEAR, Kinds
-from cvxvi.adapter.text import show
+from cvxvi.adapter.rewriting import substitute
+from cvxvi.adapter.text import TEXT, show
 from cvxvi.adapter.totals import with_shared_totals
+from cvxvi.adapter.values import is_sparse
 from cvxvi.atoms.function import function
 from cvxvi.atoms.given import free_variables, is_given
 from cvxvi.errors import ModelError
@@ -23,17 +23,24 @@ from cvxvi.model.hidden import HiddenVariable
 from cvxvi.model.keys import Ownership
 from cvxvi.model.rows import is_affine
 
-Checked = set[tuple[int, bool]]  # expressions often share a large part, whose data is checked once
+T = TypeVar("T")
 
-_MOST_NAMES = 8  # to keep a message on one line
+# The nodes whose data have been checked, each by its id and by whether its data had to be finite.
+Checked = set[tuple[int, bool]]
 
 
 class Declaration:
-    """`variables` lists the keys of F and then the auxiliary variables. `visible` leaves out hidden ones.
+    """F, phi and the constraints in one standard form, which has passed every check that needs no values.
 
-    An F that `is_derived` is made of expressions whose data have been checked.
+    Args:
+        is_derived: Whether F was made by this package, from expressions whose data have been checked.
 
     Attributes:
+        F: An expression for each key, which here is a whole variable.
+        variables: The keys of F, and then the auxiliary variables.
+        visible: The same without the hidden variables.
+        attributes: The constraints that the variables' attributes state.
+        has_given: Whether phi or a constraint holds `given`, or the model reads a dual.
         costs: The costs as the user wrote them, which must be defined at an answer. They are the argument
             `costs` if F `is_derived`, and otherwise those whose gradients stand in F.
         imposed_by_F: The constraints that F already imposes, each with the hidden variable that is its
@@ -54,55 +61,76 @@ class Declaration:
         self.imposed_by_F = list(imposed_by_F)
         self.phi = as_scalar(0 if phi is None else phi, "phi")
         self.constraints = as_constraints(constraints)
-        if found := [node for node in tree.walk([self.phi]) if tree.is_a(node, tree.indicator)]:
-            self.constraints += as_constraints([node.args for node in found])
-            self.phi = substitute(self.phi, {id(node): cp.Constant(0.0) for node in found})
-        nodes = tree.walk([self.phi, *self.constraints])
+        self._move_indicators_to_constraints()
+
+        outside_F = tree.walk([self.phi, *self.constraints])
         duals = dual_ids(self.constraints)
-        others = [node for node in nodes if tree.is_a(node, cp.Variable) and id(node) not in duals]
+        others = [node for node in outside_F if tree.is_a(node, cp.Variable) and id(node) not in duals]
         self.F = _as_mapping(F, others, duals)
         in_F = tree.walk(self.F.values())
-        self.read_duals = list({id(node): node for node in [*in_F, *nodes] if id(node) in duals}.values())
-        self.has_given = bool(self.read_duals) or any(map(is_given, nodes))
+        self.read_duals = _distinct(node for node in [*in_F, *outside_F] if id(node) in duals)
+        self.has_given = bool(self.read_duals) or any(map(is_given, outside_F))
         derivatives = [] if is_derived else [node for node in in_F if tree.is_a(node, tree.Derivative)]
         self.costs = [*costs, *(cost for derivative in derivatives for cost in derivative.costs)]
+
         keys = {id(variable) for variable in self.F}
-        self.variables = [*self.F, *(variable for variable in others if id(variable) not in keys)]
+        auxiliaries = [variable for variable in others if id(variable) not in keys]
+        self.variables = [*self.F, *auxiliaries]
         self.visible = [variable for variable in self.variables if not tree.is_a(variable, HiddenVariable)]
         if self.has_given:
-            known = keys | {id(variable) for variable in free_variables([self.phi, *self.constraints])}
-            if loose := [variable for variable in others if id(variable) not in known]:
-                raise ModelError(
-                    f"The variable {loose[0].name()} stands only inside given, so nothing determines it. "
-                    "Give it an entry of F or a player, or make it a Parameter."
-                )
+            self._require_outside_given(auxiliaries)
         readable = keys | duals
-        if strays := [node for node in in_F if tree.is_a(node, cp.Variable) and id(node) not in readable]:
-            if isinstance(strays[0], HiddenVariable):
-                raise ModelError(
-                    "F comes from a game whose conditions have multipliers of their own, so it cannot stand "
-                    "in another problem. Call nash again, with the constraints that you want."
-                )
-            reader = next(v for v, f in self.F.items() if any(v is strays[0] for v in tree.variables([f])))
-            raise ModelError(
-                f"F[{reader.name()}] = {show(self.F[reader])} reads the variable {strays[0].name()}, which "
-                "is not a key of F. Give it an entry, even if that is 0, or make it a Parameter. If it is a "
-                "constraint's dual, list that constraint."
-            )
+        for node in in_F:
+            if tree.is_a(node, cp.Variable) and id(node) not in readable:
+                raise self._not_a_key(node)
         for variable in self.variables:
-            _check_variable(variable)
+            _require_continuous_and_real(variable)
+
         self.attributes = [constraint for variable in self.variables for constraint in variable.domain]
         self._check_data_and_convexity({} if is_derived else self.F)
-        everything = [*in_F, *nodes, *tree.walk(self.attributes)]
-        self.parameters = list({id(p): p for p in everything if tree.is_a(p, cp.Parameter)}.values())
-        if any(map(is_given, tree.walk(self.attributes))):
+        in_attributes = tree.walk(self.attributes)
+        if any(map(is_given, in_attributes)):
             raise ModelError("given cannot stand in a variable's bounds. Write that bound as a constraint.")
+        nodes = [*in_F, *outside_F, *in_attributes]
+        self.parameters = _distinct(node for node in nodes if tree.is_a(node, cp.Parameter))
+
+    def _move_indicators_to_constraints(self) -> None:
+        indicators = [node for node in tree.walk([self.phi]) if tree.is_a(node, tree.indicator)]
+        if indicators:
+            self.constraints += as_constraints([node.args for node in indicators])
+            self.phi = substitute(self.phi, {id(node): cp.Constant(0.0) for node in indicators})
+
+    def _require_outside_given(self, auxiliaries: list[cp.Variable]) -> None:
+        determined = {id(variable) for variable in free_variables([self.phi, *self.constraints])}
+        for variable in auxiliaries:
+            if id(variable) not in determined:
+                raise ModelError(
+                    f"The variable {variable.name()} stands only inside given, so nothing determines it. "
+                    "Give it an entry of F or a player, or make it a Parameter."
+                )
+
+    def _not_a_key(self, variable: cp.Variable) -> ModelError:
+        """The error for a variable that F reads, and that has no entry of its own."""
+        if isinstance(variable, HiddenVariable):
+            return ModelError(
+                "F comes from a game whose conditions have multipliers of their own, so it cannot stand "
+                "in another problem. Call nash again, with the constraints that you want."
+            )
+        reader = next(
+            key for key, entry in self.F.items() if id(variable) in map(id, tree.variables([entry]))
+        )
+        return ModelError(
+            f"F[{reader.name()}] = {show(self.F[reader])} reads the variable {variable.name()}, which "
+            "is not a key of F. Give it an entry, even if that is 0, or make it a Parameter. If it is a "
+            "constraint's dual, list that constraint."
+        )
 
     def _check_data_and_convexity(self, F: dict[cp.Variable, cp.Expression]) -> None:
-        kinds, seen = Kinds(), Checked()
+        kinds = Kinds()
+        checked = Checked()
         for variable, expression in F.items():
-            check_data(expression, f"F[{variable.name()}]", seen, finite=True)
-        check_data(self.phi, "phi", seen, finite=True)
+            check_data(expression, f"F[{variable.name()}]", checked, finite=True)
+        check_data(self.phi, "phi", checked, finite=True)
         with deep_recursion([self.phi]):
             if kinds(self.phi) == NONLINEAR and not self.phi.is_convex():
                 raise ModelError(
@@ -111,16 +139,26 @@ class Declaration:
                 )
         imposed = {id(constraint) for constraint, _ in self.imposed_by_F}
         for constraint in [*self.constraints, *self.attributes]:
-            check_data(constraint, "The constraint", seen, finite=not is_affine(constraint, kinds))
-            if not is_affine(constraint, kinds) and id(constraint) not in imposed:
-                with deep_recursion([constraint]):
-                    if isinstance(constraint, cp.FiniteSet) or not constraint.is_dcp():
-                        raise ModelError(
-                            f"The constraint {show(constraint)} is not convex by the DCP rules. If a factor "
-                            "in it is taken as fixed, as a price is in a budget, wrap it in cvxvi.given. "
-                            "Non-convex inequalities are not supported, and a nonlinear equality only where "
-                            "it defines a state of a game."
-                        )
+            is_row = is_affine(constraint, kinds)
+            check_data(constraint, "The constraint", checked, finite=not is_row)
+            if not is_row and id(constraint) not in imposed:
+                _require_convex(constraint)
+
+
+def _distinct(nodes: Iterable[T]) -> list[T]:
+    return list({id(node): node for node in nodes}.values())
+
+
+def _require_convex(constraint: cp.Constraint) -> None:
+    with deep_recursion([constraint]):
+        is_convex = not isinstance(constraint, cp.FiniteSet) and constraint.is_dcp()
+    if not is_convex:
+        raise ModelError(
+            f"The constraint {show(constraint)} is not convex by the DCP rules. If a factor "
+            "in it is taken as fixed, as a price is in a budget, wrap it in cvxvi.given. "
+            "Non-convex inequalities are not supported, and a nonlinear equality only where "
+            "it defines a state of a game."
+        )
 
 
 def dual_ids(constraints: Iterable[cp.Constraint]) -> set[int]:
@@ -136,7 +174,7 @@ def as_constraints(constraints: Any) -> list[cp.Constraint]:
         item = stack.pop()
         if isinstance(item, cp.Constraint):
             found.setdefault(id(item), item)
-        elif isinstance(item, bool | np.bool_):  # what `sum([]) <= 1` leaves in a model built in a loop
+        elif isinstance(item, bool | np.bool_):  # `sum([]) <= 1` gives one, in a model built in a loop.
             if not item:
                 impossible = cp.Constant(1.0) <= 0
                 found[id(impossible)] = impossible
@@ -148,56 +186,63 @@ def as_constraints(constraints: Any) -> list[cp.Constraint]:
 
 
 def _as_mapping(F: Any, others: list[cp.Variable], duals: set[int]) -> dict[cp.Variable, cp.Expression]:
+    """F with an expression for each whole variable. `others` are the variables of phi and the constraints."""
     if not isinstance(F, Mapping):
-        _refuse_comparisons(F, "F")
-        F = F if _is_plain_callable(F) else as_expression(F, "F")
-        read = [] if _is_plain_callable(F) else tree.variables([F])
-        candidates = [variable for variable in read if id(variable) not in duals] or others
-        if len(candidates) != 1:
-            names = ", ".join(variable.name() for variable in candidates[:_MOST_NAMES]) or "none"
-            raise ModelError(
-                f"F = {show(F)} stands alone, which needs exactly one variable (found: {names}). "
-                "Write F as {variable: expression}."
-            )
-        F = {candidates[0]: F}
+        F = _with_its_only_variable(F, others, duals)
     if not F:
         raise ModelError("F is empty. Write it as {variable: expression}.")
-    cover = Ownership("keys of F")
+    ownership = Ownership("keys of F")
     for index, key in enumerate(F):
-        if not cover.add(key, index):
+        if ownership.add(key, index) is None:
             raise ModelError(
                 f"The keys of F must be variables, or entries or slices of them, but one is {show(key)}."
             )
-    cover.require_whole("Give it an entry, even if that is 0.")
-    entries = with_shared_totals([_entry(key, value) for key, value in F.items()])
-    return cover.assemble(dict(zip(F, entries, strict=True)))
+    ownership.require_whole("Give it an entry, even if that is 0.")
+    entries = with_shared_totals([_as_entry(key, value) for key, value in F.items()])
+    return ownership.assemble(dict(zip(F, entries, strict=True)))
+
+
+def _with_its_only_variable(F: Any, others: list[cp.Variable], duals: set[int]) -> dict[cp.Variable, Any]:
+    """Pair an F that stands alone with the variable that it reads, or else with the only one of `others`."""
+    _refuse_comparisons(F, "F")
+    read = []
+    if not _is_plain_callable(F):
+        F = as_expression(F, "F")
+        read = [variable for variable in tree.variables([F]) if id(variable) not in duals]
+    candidates = read or others
+    if len(candidates) != 1:
+        names = ", ".join(variable.name() for variable in candidates[: TEXT.max_listed]) or "none"
+        raise ModelError(
+            f"F = {show(F)} stands alone, which needs exactly one variable (found: {names}). "
+            "Write F as {variable: expression}."
+        )
+    return {candidates[0]: F}
 
 
 def _is_plain_callable(value: Any) -> bool:
     return callable(value) and not isinstance(value, cp.Expression)
 
 
-def _entry(variable: cp.Expression, value: Any) -> cp.Expression:
-    if isinstance(value, cp.Expression) and value.shape == variable.shape:
+def _as_entry(key: cp.Expression, value: Any) -> cp.Expression:
+    """The key's entry of F. It has the key's size, or it is one number that fills the key."""
+    if isinstance(value, cp.Expression) and value.shape == key.shape:
         return value
     if _is_plain_callable(value):
-        return function(value, variable)
-    _refuse_comparisons(value, f"F[{variable.name()}]")
-    expression = as_expression(value, f"F[{variable.name()}]")
-    if expression.shape == variable.shape or expression.size == variable.size == 1:
-        return expression
-    if expression.shape == () and not tree.variables([expression]):
-        return expression
-    if (
-        isinstance(value, list | tuple)
-        and expression.shape == (variable.size,)
-        and variable.size in variable.shape
-    ):
-        return expression
-    raise ModelError(
-        f"F[{variable.name()}] = {show(expression)} has shape {expression.shape}, "
-        f"but {variable.name()} has shape {variable.shape}."
+        return function(value, key)
+    _refuse_comparisons(value, f"F[{key.name()}]")
+    expression = as_expression(value, f"F[{key.name()}]")
+    has_same_shape = expression.shape == key.shape or expression.size == key.size == 1
+    is_number = expression.shape == () and not tree.variables([expression])
+    # A list of scalars may stand for a matrix of one row or one column.
+    is_list_for_row = (
+        isinstance(value, list | tuple) and expression.shape == (key.size,) and key.size in key.shape
     )
+    if not (has_same_shape or is_number or is_list_for_row):
+        raise ModelError(
+            f"F[{key.name()}] = {show(expression)} has shape {expression.shape}, "
+            f"but {key.name()} has shape {key.shape}."
+        )
+    return expression
 
 
 def _refuse_comparisons(value: Any, what: str) -> None:
@@ -213,18 +258,22 @@ def _refuse_comparisons(value: Any, what: str) -> None:
             _refuse_comparisons(item, what)
 
 
-def _check_variable(variable: cp.Variable) -> None:
+def _require_continuous_and_real(variable: cp.Variable) -> None:
     for attribute in ("integer", "boolean", "complex", "imag", "hermitian"):
-        if (value := variable.attributes[attribute]) is not False and value is not None and np.size(value):
+        value: Any = variable.attributes[
+            attribute
+        ]  # It is a flag, or a list of the entries that it concerns.
+        if value is not False and value is not None and np.size(value):
             kind = attribute if attribute in ("integer", "boolean") else "complex"
             raise ModelError(
                 f"The variable {variable.name()} is {kind}, but cvxvi takes continuous real ones."
             )
 
 
-def check_data(root: Any, what: str, seen: Checked, finite: bool) -> None:
-    for node in tree.walk([root], lambda node: (id(node), finite) in seen):
-        seen.add((id(node), finite))
+def check_data(root: tree.Node, what: str, checked: Checked, finite: bool) -> None:
+    """Refuse complex numbers and NaN under the root, and infinities too if its data must be `finite`."""
+    for node in tree.walk([root], lambda node: (id(node), finite) in checked):
+        checked.add((id(node), finite))
         if tree.is_a(node, (cp.Constant, cp.Parameter)) and node.is_complex():
             raise ModelError(f"{what} {show(root)} holds the complex number {show(node)}.")
         if tree.is_a(node, cp.Constant) and (fault := bad_number(node.value, finite)):
@@ -232,7 +281,10 @@ def check_data(root: Any, what: str, seen: Checked, finite: bool) -> None:
 
 
 def bad_number(value: Any, finite: bool) -> str:
-    numbers = value.tocoo().data if sp.issparse(value) else value
+    """What a message calls the entry that is not allowed: "NaN", "an infinity", or "" if there is none."""
+    numbers = value.tocoo().data if is_sparse(value) else value
     if np.isfinite(numbers).all():
         return ""
-    return "NaN" if np.isnan(numbers).any() else "an infinity" if finite else ""
+    if np.isnan(numbers).any():
+        return "NaN"
+    return "an infinity" if finite else ""
