@@ -103,7 +103,7 @@ def _keep_if_better(run: Run, state: State, found: Candidate | None) -> None:
     else:
         run.monitor.say("Newton point kept: it is the best point of C so far")
     state.best = found
-    state.best_is_from_newton = True
+    state.best_record = len(run.monitor.history)
     if run.monitor.record(found.residual, 0.0, "newton", lambda: found.point.x):
         state.ending = STOPPED_BY_CALLBACK
 

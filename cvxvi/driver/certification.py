@@ -14,20 +14,24 @@ from cvxvi.check.certificates import Relaxation
 from cvxvi.driver.run import Run
 from cvxvi.driver.state import Ending, Reason, State
 from cvxvi.kkt.system import Point
-from cvxvi.newton import farkas
+from cvxvi.newton import farkas, semismooth
+from cvxvi.newton.candidate import Candidate
+from cvxvi.newton.search import Search
 
 
 @dataclass(frozen=True)
 class RaySettings:
-    """How a ray is guessed from the drift of a run.
+    """How a ray is guessed from the drift of a run, or ruled out.
 
     Attributes:
         least_drift: A coordinate that has drifted this share of the largest drift belongs to the ray.
         distance: The scaled distance along the ray at which an F that levels off has reached its limit.
+        newton_steps: The Newton steps that may show that no ray exists. One doubles the digits of a point.
     """
 
     least_drift: float = 1e-3
     distance: float = 1e9
+    newton_steps: int = 2
 
 
 SETTINGS = RaySettings()
@@ -51,8 +55,21 @@ def certify(run: Run, state: State) -> None:
 def certify_against_best(run: Run, state: State) -> None:
     """A point passes within a tolerance and a certificate holds to rounding, so a certificate prevails."""
     assert state.best is not None
-    state.newton_point_to_probe = state.best.point
-    certify(run, state)
+    if run.options.uses_newton or not _has_accurate_neighbour(run, state.best):
+        state.newton_point_to_probe = state.best.point
+        certify(run, state)
+
+
+def _has_accurate_neighbour(run: Run, best: Candidate) -> bool:
+    """Whether Newton steps lead to a point that passes beside the data too, which rules out a ray.
+
+    The method stops as soon as it passes, so it often misses that stricter test by a small factor. These
+    steps cost far less than a search for a certificate. Their point is not used.
+    """
+    search = Search(run.system, run.data_scale, run.options.tol, run.clock)
+    semismooth.run(search, best.point, best.scale, SETTINGS.newton_steps, patience=0.5)
+    found = search.best
+    return found is not None and max(found.residual, found.against_data) <= run.options.tol
 
 
 def _infeasible(weights: Array) -> Ending:

@@ -20,9 +20,10 @@ from cvxvi.kkt.scaling import Scale
 from cvxvi.model.instance import Instance
 from cvxvi.newton import farkas
 from cvxvi.proximal.backend import Backend
+from cvxvi.proximal.cvxpy_problem import CvxpyProblems
 from cvxvi.proximal.distance import Distance
-from cvxvi.proximal.prox import Prox, SubproblemCache
-from cvxvi.proximal.task import Task
+from cvxvi.proximal.prox import Prox
+from cvxvi.proximal.subproblem import Subproblem
 from cvxvi.tolerances import COMPUTED_ZERO, ROUNDING
 
 
@@ -138,17 +139,18 @@ class FeasibleSet:
             return clipped
         if system.N == n and np.array_equal(x, clipped) and self.contains(clipped):
             return clipped
-        prox = Prox(self._instance, Backend.choose(None, None), self._subproblems, self._clock)
+        prox = Prox(self._instance, Backend(), self._cvxpy_problems, self._clock)
         metric = np.full(n, np.median(self.scale.metric[:n]))
-        task = Task(x, np.zeros(n), 1.0, Distance.euclidean(prox.polyhedron, metric), phi=False)
+        distance = Distance.euclidean(prox.polyhedron, metric)
+        projection = Subproblem(x, np.zeros(n), 1.0, distance, includes_phi=False)
         try:
-            return prox(task, self.scale, projection=True)[: system.N]
+            return prox.solve_auxiliary(projection, self.scale)[: system.N]
         except StepRejected:
             return None
 
     @cached_property
-    def _subproblems(self) -> SubproblemCache:
-        return SubproblemCache()
+    def _cvxpy_problems(self) -> CvxpyProblems:
+        return CvxpyProblems()
 
     @cached_property
     def _is_linear(self) -> Array:

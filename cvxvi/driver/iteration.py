@@ -114,7 +114,7 @@ def _iterate(run: Run, state: State) -> None:
     state.iterate_to_probe = point
     if run.is_improvement(candidate, state.best):
         state.best = candidate
-        state.best_is_from_newton = False
+        state.best_record = len(run.monitor.history)
     x = candidate.point.x if candidate.residual <= run.options.tol else step.x
     if run.monitor.record(candidate.residual, step.c, name, lambda: x):
         state.ending = STOPPED_BY_CALLBACK
@@ -138,7 +138,7 @@ def _start_method(run: Run, point: Point, scale: Scale, iterations: int) -> Meth
 
 def _move_to(run: Run, method: MethodState, point: Point, iterations: int) -> None:
     """Make the point the last iterate. A Jacobian that costs m values of F serves at least m iterations."""
-    method.unmoved = method.unmoved + 1 if np.array_equal(point.x, method.point.x) else 0
+    method.last_move = run.distance(point.x, method.point.x)
     method.point = point
     period = run.F.jacobian_cost
     has_moved = np.any(abs(point.x - method.linearized_at) > SETTINGS.large_move * abs(point.x))

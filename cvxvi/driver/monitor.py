@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
+from dataclasses import replace
 
 import numpy as np
 
@@ -49,6 +50,10 @@ class Monitor:
         except Exception as error:
             raise CallbackFailed from error
         return _is_true(answer)
+
+    def correct(self, k: int, residual: float) -> None:
+        """Replace the estimated residual of iterate k by a measured one."""
+        self.history[k] = replace(self.history[k], residual=residual)
 
     def count_newton_step(self, kind: str, merit: float) -> None:
         self.newton_steps += 1

@@ -4,15 +4,13 @@ from __future__ import annotations
 
 import contextlib
 import warnings
-from dataclasses import replace
 
 import cvxpy as cp
 import numpy as np
 
 from cvxvi.autodiff.matrices import Array
-from cvxvi.check import optimality
 from cvxvi.clock import Clock, TimeLimitReached
-from cvxvi.driver import diagnosis, monotonicity
+from cvxvi.driver import diagnosis, last_point, monotonicity
 from cvxvi.driver.monitor import CallbackFailed
 from cvxvi.driver.run import INACCURATE, Run
 from cvxvi.driver.state import Reason, State
@@ -44,12 +42,8 @@ def conclude(run: Run, state: State) -> tuple[Result, Array | None]:
         return _result(run, state, cp.UNBOUNDED, message, None), None
 
     extended = _with_extra_time(run)
-    best = state.best
-    if state.residual > run.options.tol:
-        if ending is not None and ending.reason is not Reason.FAILED:
-            best = _point_of_C(extended, best)
-        if best is not None and best.residual > run.options.tol:
-            best = _measured_afresh(extended, best)
+    has_passed = state.residual <= run.options.tol
+    best = state.best if has_passed else _best_short_of_solution(run, extended, state)
     status, message = _status_and_message(run, state, best)
     if best is not None:
         remarks = _remarks(extended, state, best, status)
@@ -112,35 +106,16 @@ def _with_extra_time(run: Run) -> Run:
     return Run(run.instance, run.options, run.guess, run.cache, Clock(limit, clock.began))
 
 
-def _point_of_C(run: Run, best: Candidate | None) -> Candidate | None:
-    """The best point if it lies in C. Otherwise its projection, or the start's, or the centre of C."""
-    if best is not None and run.is_in_C(best.point):
-        return best
-    system = run.system
-    feasible_set = run.feasible_set
-    x = run.guess.x if best is None else best.point.x
-    with contextlib.suppress(TimeLimitReached):
-        u = None
-        if not np.isnan(x).any():
-            with contextlib.suppress(TimeLimitReached):
-                u = feasible_set.nearest(x)
-        if u is None or not feasible_set.contains(u):
-            u = feasible_set.centre
-        if u is None or not feasible_set.contains(u):
-            return None
-        point = system.at(np.clip(np.pad(u, (0, system.size - system.N)), system.lower, system.upper))
-        if run.F.jacobian_cost > 1:  # there is no time for a Jacobian by differences
-            return Candidate(point, np.inf, feasible_set.scale)
-        return replace(run.assess(point), point=point)
-    return None
-
-
-def _measured_afresh(run: Run, best: Candidate) -> Candidate:
-    """A residual above the tolerance may have been an estimate."""
-    with contextlib.suppress(TimeLimitReached):
-        run.clock.check()
-        if best.residual < np.inf:
-            return replace(best, residual=optimality.errors(run.system, best.point).residual)
+def _best_short_of_solution(run: Run, extended: Run, state: State) -> Candidate | None:
+    """The point to return. At a limit it lies in C. Its record in the history gets its true residual."""
+    best = state.best
+    if state.ending is not None and state.ending.reason is not Reason.FAILED:
+        best = last_point.point_of_C(extended, best)
+    if best is None:
+        return None
+    best = last_point.with_true_residual(extended, best)
+    if state.best is not None and best.residual < np.inf:
+        run.monitor.correct(state.best_record, best.residual)
     return best
 
 

@@ -5,6 +5,8 @@ from __future__ import annotations
 from dataclasses import replace
 from functools import cached_property
 
+import numpy as np
+
 from cvxvi.autodiff.matrices import Array
 from cvxvi.check import optimality
 from cvxvi.clock import Clock
@@ -72,6 +74,10 @@ class Run:
             if residual > max(_WORTH_ROUNDING, self.options.tol):
                 return Candidate(point, residual, self.data_scale)
         return self.assess(point)
+
+    def distance(self, x: Array, y: Array) -> float:
+        """‖x - y‖ in the data's scaling."""
+        return float(np.linalg.norm((x - y) / self.data_scale.columns[: len(x)]))
 
     def natural_residual(self, point: Point) -> Array:
         """w - Π(w - KKT residual), in the data's scaling."""

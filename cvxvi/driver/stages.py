@@ -95,8 +95,9 @@ def start_matters(run: Run, state: State) -> bool:
 
 def passed_without_newton(run: Run, state: State) -> bool:
     """The start or an iterate of the method has passed, and has digits left to gain."""
-    is_inexact = 0 < state.residual <= run.options.tol
-    return state.ending is None and is_inexact and not state.best_is_from_newton
+    if state.ending is not None or state.residual == 0:
+        return False
+    return run.monitor.history[state.best_record].kind != "newton"
 
 
 def passed_only_by_size(run: Run, state: State) -> bool:

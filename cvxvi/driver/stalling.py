@@ -56,13 +56,15 @@ SETTINGS = StallSettings()
 
 
 def observe_iterate(run: Run, state: State) -> None:
-    """Note the merit of the last iterate, and set `state.failure` if the method cannot go on."""
+    """Note the merit and the move of the last iterate, and set `state.failure` if the method cannot go on."""
     assert state.method is not None
     point = state.method.point
     state.least_merit = min(state.least_merit, float(np.linalg.norm(run.natural_residual(point))))
+    state.path_length += state.method.last_move
+    state.unmoved = state.unmoved + 1 if state.method.last_move == 0 else 0
     if not _size(run, point) < SETTINGS.diverged:
         state.failure = "the iterates diverged"
-    elif state.method.unmoved > SETTINGS.most_unmoved:
+    elif state.unmoved > SETTINGS.most_unmoved:
         state.failure = "progress stalled, since the iterates no longer move"
 
 
@@ -74,11 +76,20 @@ def close_round(run: Run, state: State) -> None:
     distance = 0.0
     if state.rounds:
         last = state.rounds[-1]
-        distance = float(np.linalg.norm((point.x - last.x) / run.data_scale.columns[: run.system.n]))
+        distance = run.distance(point.x, last.x)
         if state.least_merit > SETTINGS.merit_floor:
             merit_fall = math.log(last.least_merit / state.least_merit)
-    size = _size(run, point)
-    state.rounds.append(Round(point.x, size, distance, state.residual, state.least_merit, merit_fall))
+    finished = Round(
+        x=point.x,
+        size=_size(run, point),
+        distance=distance,
+        path_length=state.path_length,
+        residual=state.residual,
+        least_merit=state.least_merit,
+        merit_fall=merit_fall,
+    )
+    state.rounds.append(finished)
+    state.path_length = 0.0
 
 
 def end_if_stalled(run: Run, state: State) -> None:
@@ -90,7 +101,9 @@ def end_if_stalled(run: Run, state: State) -> None:
         return
     previous, last = state.rounds[-2:]
     state.idle_rounds = 0 if _has_gained(run, previous, last) else state.idle_rounds + 1
-    least_iterations = SETTINGS.least_iterations if run.options.uses_newton else SETTINGS.least_iterations_alone
+    least_iterations = (
+        SETTINGS.least_iterations if run.options.uses_newton else SETTINGS.least_iterations_alone
+    )
     has_idled = state.idle_rounds >= SETTINGS.idle_rounds and state.iterations >= least_iterations
     if not has_idled and not (run.options.uses_newton and _is_at_best_accuracy(state)):
         return
@@ -129,7 +142,8 @@ def _has_gained(run: Run, previous: Round, last: Round) -> bool:
         return True
     # Where F is constant, the method crosses C at a steady speed and a constant merit. Newton steps do not
     # need it to.
-    is_crossing = last.size < SETTINGS.large and _grows(previous.distance, last.distance)
+    is_straight = last.distance > last.path_length / 2
+    is_crossing = is_straight and _grows(previous.distance, last.distance) and last.size < SETTINGS.large
     return is_crossing and not run.options.uses_newton
 
 

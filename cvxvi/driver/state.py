@@ -48,7 +48,7 @@ class MethodState:
         K: The Jacobian of the KKT residual at a recent iterate, for estimates of the residual.
         scale: The scaling at that iterate.
         linearized_at: The x of that iterate.
-        unmoved: The number of iterations in a row that have left x as it was.
+        last_move: The scaled distance from the iterate before.
     """
 
     steps: Iterator[Step]
@@ -57,7 +57,7 @@ class MethodState:
     K: Linearization
     scale: Scale
     linearized_at: Array
-    unmoved: int = 0
+    last_move: float = 0.0
 
 
 @dataclass(frozen=True)
@@ -68,6 +68,7 @@ class Round:
         x: The last iterate.
         size: The largest entry of its w, in the data's scaling.
         distance: The scaled distance from the x of the round before.
+        path_length: The sum of the scaled lengths of the round's moves.
         residual: That of the run's best point.
         least_merit: The least 2-norm of the natural residual of any iterate so far.
         merit_fall: How far the logarithm of that fell in this round.
@@ -76,6 +77,7 @@ class Round:
     x: Array
     size: float
     distance: float
+    path_length: float
     residual: float
     least_merit: float
     merit_fall: float
@@ -88,11 +90,13 @@ class State:
     Attributes:
         stage: The name of the stage that is running.
         best: The best point. It lies in C, or it passes.
-        best_is_from_newton: Whether Newton steps found that point.
+        best_record: Its position in the history.
         method: The proximal method, once it has begun.
         iterations: Its iterations so far.
         next_review: The iteration at which its current round ends.
         least_merit: The least 2-norm of the natural residual of any of its iterates.
+        path_length: The sum of the scaled lengths of its moves in this round.
+        unmoved: The number of iterations in a row that have left x as it was.
         rounds: Its finished rounds.
         idle_rounds: How many of the last of them gained nothing.
         failure: Why the method cannot go on. The other stages of its round are still tried.
@@ -106,11 +110,13 @@ class State:
 
     stage: str = ""
     best: Candidate | None = None
-    best_is_from_newton: bool = False
+    best_record: int = 0
     method: MethodState | None = None
     iterations: int = 0
     next_review: int = 0
     least_merit: float = math.inf
+    path_length: float = 0.0
+    unmoved: int = 0
     rounds: list[Round] = field(default_factory=list)
     idle_rounds: int = 0
     failure: str = ""
