@@ -32,6 +32,7 @@ class StallSettings:
         least_iterations_alone: The same without Newton steps, whose failure is evidence too.
         least_iterations_near: The same for a nearly solved problem, to which Newton steps add no digit.
         most_unmoved: The iterations that may leave x as it is. An adaptive step grows a millionfold in them.
+        poor_residual: A run that is above this after `least_iterations` will be long even if it converges.
         large: Iterates that grow beyond this size are running off, and a ray is sought.
         far: Iterates that grow beyond this size make no gain, however their merit falls.
         overflowing: Where F is not finite at this size, it has overflowed.
@@ -46,6 +47,7 @@ class StallSettings:
     least_iterations_alone: int = 500
     least_iterations_near: int = 10
     most_unmoved: int = 20
+    poor_residual: float = 1e-2
     large: float = 1e2
     far: float = 1e5
     overflowing: float = 1e8
@@ -118,14 +120,14 @@ def end_if_stalled(run: Run, state: State) -> None:
 
 
 def suggests_ray(state: State) -> bool:
-    """Whether the iterates are running off, or have long moved outward with no gain in the residual."""
+    """Whether the iterates are running off, or still move outward after a long run that has gained few digits."""
     if len(state.rounds) < 2:
         return False
     previous, last = state.rounds[-2:]
     if last.size > SETTINGS.large and _grows(previous.size, last.size):
         return True
     is_long = state.iterations >= SETTINGS.least_iterations
-    return is_long and last.size > previous.size and not _falls(previous.residual, last.residual)
+    return is_long and last.size > previous.size and last.residual > SETTINGS.poor_residual
 
 
 def may_have_overflowed(run: Run, point: Point) -> bool:
