@@ -47,9 +47,9 @@ class SemismoothSettings:
     max_chord_move: float = 1e-11
     # A larger mean move comes from a singular system that has no solution.
     max_move: float = 1e5
-    # The steps have diverged when the merit has grown by this factor, and is above `max_merit` too.
+    # The steps have diverged when the merit has grown by this factor, and is above `large_merit` too.
     max_growth: float = 1e6
-    max_merit: float = 1e3
+    large_merit: float = 1e3
     # These step lengths are tried in turn, until F is finite.
     step_lengths: tuple[float, ...] = (1.0, 0.9, 0.5, 0.1, 0.01)
     # The proximal term is multiplied by this after each step.
@@ -64,7 +64,13 @@ SETTINGS = SemismoothSettings()
 
 
 def run(
-    search: Search, point: Point, scale: Scale, max_steps: int, patience: float, damping: float = 0.0
+    search: Search,
+    point: Point,
+    scale: Scale,
+    max_steps: int,
+    patience: float,
+    damping: float = 0.0,
+    max_merit: float = np.inf,
 ) -> None:
     """Take full steps, and offer the points that come close to `search`.
 
@@ -73,15 +79,16 @@ def run(
         patience: The steps end when more than this many in a row have failed to lower the merit.
         damping: The weight of a proximal term in the first step. It keeps the step short along directions in
             which the solution is not unique.
+        max_merit: The steps end at once if one leads to a larger merit.
     """
     system = search.system
     scale = scale.admissible(system)
-    closest = _take_steps(search, point, scale, max_steps, patience, damping)
+    closest = _take_steps(search, point, scale, max_steps, patience, damping, max_merit)
     if closest is None or search.is_finished or system.dual_term is not None:
         return
     # The merit is small and the status check still fails, so the error lies in the smallest conditions.
     local = scaling.local(system, closest, scale)
-    _take_steps(search, closest, local, SETTINGS.local_steps, patience=1, damping=0.0)
+    _take_steps(search, closest, local, SETTINGS.local_steps, patience=1)
 
 
 class _Merits:
@@ -102,7 +109,7 @@ class _Merits:
 
     @property
     def has_diverged(self) -> bool:
-        return self.current > max(SETTINGS.max_growth * self.first, SETTINGS.max_merit)
+        return self.current > max(SETTINGS.max_growth * self.first, SETTINGS.large_merit)
 
     @property
     def chord_step_would_finish(self) -> bool:
@@ -122,7 +129,13 @@ class _Merits:
 
 
 def _take_steps(
-    search: Search, point: Point, scale: Scale, max_steps: int, patience: float, damping: float
+    search: Search,
+    point: Point,
+    scale: Scale,
+    max_steps: int,
+    patience: float,
+    damping: float = 0.0,
+    max_merit: float = np.inf,
 ) -> Point | None:
     """Return the point of least merit, if that merit is small."""
     system = search.system
@@ -158,7 +171,12 @@ def _take_steps(
             if (is_final and not was_damped) or _finish_by_chord_step(search, newton, point, v, scale):
                 break
         merits.close_step()
-        if merits.failures > patience or merits.has_diverged or search.residual == 0:
+        if (
+            merits.failures > patience
+            or merits.has_diverged
+            or merits.current > max_merit
+            or search.residual == 0
+        ):
             break
     if unchecked is not None and search.residual > search.tol:
         search.consider(unchecked, scale)

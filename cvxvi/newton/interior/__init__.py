@@ -10,12 +10,13 @@ identity. The left side of the first equation is the infeasibility. The Jacobian
 symmetric nor regular, and no good start is needed. Each block of the model has its own μ. With no bounds or
 cones, the steps are damped Newton steps.
 
-    cones.py      A, g, d and ∘ for each kind of cone. The other files never ask which kind they have.
-    iterate.py    The iterate, its μ and infeasibility, and its Newton matrix.
-    direction.py  One direction: Mehrotra's predictor and corrector, and Gondzio's correctors.
+    loop.py       The loop, and the four parts of a step. Read it first.
+    direction.py  The direction: Mehrotra's predictor and corrector, and Gondzio's correctors.
+    iterate.py    The iterate, with its μ, infeasibility and errors, and the solver for its Newton matrix.
+    cones.py      A, g, d and ∘ for each kind of cone. The loop never asks which kind it has.
     start.py      The first iterate.
-    loop.py       The loop: measure the error, try to finish by semismooth steps, and take one step.
-    settings.py   Every number.
+    finish.py     The semismooth steps that turn an interior point into an exact solution.
+    settings.py   The numbers.
 """
 
 from cvxvi.newton.interior.cones import applies

@@ -7,6 +7,7 @@ at one iterate. To add a kind, write one subclass of each, and list it in `cones
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -114,8 +115,8 @@ class Pair(ABC):
         """Δg = AΔw, and the Δd that meets the linearised product."""
 
     @abstractmethod
-    def advance(self, step: PairStep, w_step: Array, balance: Array, length: float) -> Values:
-        """The values after a step of this length. `balance` is r(w) + KΔw - σ infeasibility."""
+    def advance(self, step: PairStep, w_step: Array, length: float, dual_term: Callable[[], Array]) -> Values:
+        """The values after a step of this length. `dual_term` computes Aᵀ(d + Δd) without using Δd."""
 
 
 def applies(system: System) -> bool:
@@ -211,7 +212,7 @@ class _BoundPair(Pair):
         fastest_decrease = -min((g_step / self.g).min(), (d_step / self.d).min())
         return PairStep(g_step, d_step, np.inf if fastest_decrease <= 0 else 1 / fastest_decrease)
 
-    def advance(self, step: PairStep, w_step: Array, balance: Array, length: float) -> Values:
+    def advance(self, step: PairStep, w_step: Array, length: float, dual_term: Callable[[], Array]) -> Values:
         return Values(self.g + length * step.g, self.d + length * step.d)
 
 
@@ -302,9 +303,9 @@ class _SecondOrderPair(Pair):
         d_step = W.divide(target) - self.d - g_step
         return PairStep(g_step, d_step, min(W.max_length(g_step), W.max_length(d_step)))
 
-    def advance(self, step: PairStep, w_step: Array, balance: Array, length: float) -> Values:
-        # The slacks come from the first equation, since W would magnify the rounding error in `step.d`.
+    def advance(self, step: PairStep, w_step: Array, length: float, dual_term: Callable[[], Array]) -> Values:
+        # The slacks come from the KKT equations, since W would magnify the rounding error in `step.d`.
         gap_step = w_step[self.cone.index]
-        slacks = balance[self.cone.index] + SETTINGS.cone_regularisation * self._root_metric**2 * gap_step
+        slacks = dual_term()[self.cone.index] + SETTINGS.cone_regularisation * self._root_metric**2 * gap_step
         gaps, duals = self.values
         return Values(gaps + length * gap_step, duals + length * (slacks - duals))

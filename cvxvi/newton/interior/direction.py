@@ -44,13 +44,17 @@ class Direction(NamedTuple):
     sigma: Array | float
 
 
-def predictor_corrector(solve: LinearMap, iterate: Iterate) -> Direction:
-    """Mehrotra's direction (Nocedal and Wright, section 14.2), improved by Gondzio's correctors."""
+def predictor_corrector(solve: LinearMap, iterate: Iterate) -> tuple[Direction, float]:
+    """Mehrotra's direction (Nocedal and Wright, section 14.2), improved by Gondzio's correctors.
+
+    Returns:
+        The direction, and the step length that the predictor would have allowed.
+    """
     pairs = iterate.pairs
     # The predictor aims at g ∘ d = 0, or as near to that as rounding allows.
     predictor = _newton(solve, iterate, [pair.cone.algebra.times_identity(pair.floor) for pair in pairs], 0.0)
     if not pairs:
-        return predictor
+        return predictor, 1.0
 
     # The less the predictor would lower μ, the more the step is centred.
     length = min(predictor.max_length, 1.0)
@@ -63,15 +67,16 @@ def predictor_corrector(solve: LinearMap, iterate: Iterate) -> Direction:
     centres = [np.maximum((sigma * iterate.mu)[pair.cone.coordinates], pair.floor) for pair in pairs]
 
     # The corrector aims at σμe, less the second-order term Δg ∘ Δd that the predictor left out.
-    weight = length if length < SETTINGS.short_predictor else 1.0
+    is_unreliable = length < SETTINGS.short_predictor and not iterate.system.is_affine
+    weight = length if is_unreliable else 1.0
     targets = [
         pair.cone.algebra.times_identity(centre) - weight * pair.cone.algebra.times(step.g, step.d)
         for pair, step, centre in zip(pairs, predictor.steps, centres, strict=True)
     ]
     direction = _newton(solve, iterate, targets, sigma)
-    if sum(len(pair.g) for pair in pairs) <= SETTINGS.min_gaps_for_correctors:
-        return direction
-    return _correct_centrality(solve, iterate, direction, centres)
+    if sum(len(pair.g) for pair in pairs) > SETTINGS.min_gaps_for_correctors:
+        direction = _correct_centrality(solve, iterate, direction, centres)
+    return direction, length
 
 
 def _correct_centrality(

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterable
+from typing import NamedTuple
 
 import numpy as np
 
@@ -11,7 +12,25 @@ from cvxvi.kkt.scaling import Scale
 from cvxvi.kkt.system import Linearization, Point, System
 from cvxvi.linalg.iterative import LinearMap
 from cvxvi.newton.interior.cones import BarrierTerms, Cone, Values
+from cvxvi.newton.interior.settings import SETTINGS
 from cvxvi.newton.search import Search
+
+
+class Errors(NamedTuple):
+    """How far an iterate is from a solution, in scaled variables.
+
+    Attributes:
+        infeasibility: Its largest entry.
+        largest: The larger of that and the largest μ.
+        progress: The same until the iterate is nearly feasible, and then μ alone, since rounding may keep the
+            infeasibility from falling further.
+        rows: The row scales by which the infeasibility was measured.
+    """
+
+    infeasibility: float
+    largest: float
+    progress: float
+    rows: Array
 
 
 class Iterate:
@@ -26,6 +45,7 @@ class Iterate:
     def __init__(
         self, system: System, cones: list[Cone], point: Point, values: list[Values], scale: Scale
     ) -> None:
+        self.system = system
         self.point = point
         self.scale = scale
         self.pairs = pairs = [cone.pair(part, scale) for cone, part in zip(cones, values, strict=True)]
@@ -34,6 +54,17 @@ class Iterate:
         self.infeasibility = self.is_free * (point.kkt_residual - self.dual_term)
         self._counts = np.maximum(self._block_sum(pair.is_counted for pair in pairs), 1)
         self.mu = self.mean(pair.cone.algebra.dot(pair.g, pair.d) for pair in pairs)
+
+    def errors(self, least_objective: Array) -> Errors:
+        """The errors, with the objective scale counted as at least `least_objective`."""
+        scale = self.scale
+        if np.any(scale.objective < least_objective):
+            scale = scale.with_objective(np.maximum(scale.objective, least_objective))
+        mu = (self.mu / scale.objective).max()
+        infeasibility = abs(self.infeasibility / scale.rows).max()
+        largest = max(infeasibility, mu)
+        progress = mu if self.pairs and largest < SETTINGS.nearly_feasible else largest
+        return Errors(infeasibility, largest, progress, scale.rows)
 
     def adjoint(self, duals: Iterable[Array]) -> Array:
         """Aᵀd, given the part of d for each pair."""

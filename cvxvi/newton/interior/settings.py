@@ -14,7 +14,7 @@ class InteriorSettings:
     step_fraction: float = 0.995
     # The centring parameter is σ = (μ_aff / μ)^3, as in Mehrotra (1992).
     centring_exponent: float = 3
-    # After a predictor of length α below this, its second-order term is unreliable and is multiplied by α.
+    # For a nonlinear F, a predictor of length α below this has its second-order term multiplied by α.
     short_predictor: float = 0.2
     # The forcing term: a linear solve may have a relative error of this times the error of the iterate.
     forcing_term: float = 1e-4
@@ -24,7 +24,7 @@ class InteriorSettings:
     negligible_error: float = 1e-13
 
     # Gondzio's (1996) centrality correctors.
-    max_correctors: int = 3
+    max_correctors: int = 5
     # With fewer gaps, a solve costs about as much as a factorisation, and correctors do not pay.
     min_gaps_for_correctors: int = 200
     # A direction that allows this step length needs none.
@@ -35,7 +35,7 @@ class InteriorSettings:
     # It moves the products g ∘ d at that length into [σμ / β, σμ β].
     beta: float = 10.0
     # It is kept if it lengthens the step by this factor.
-    min_corrector_gain: float = 1.02
+    min_corrector_gain: float = 1.01
 
     # Second-order cones.
     # g·d is kept above this times the product of the heads. The smaller eigenvalues then keep four digits.
@@ -45,7 +45,9 @@ class InteriorSettings:
     # δ, which is added to W². Eliminating a cone's multiplier then keeps three digits.
     cone_regularisation: float = 1e-13
 
-    # The error.
+    # The scaling.
+    # An affine problem keeps its scaling until some scaled variable has moved this far.
+    rescale_after: float = 0.3
     # A block whose solution is zero has no scale of its own, so its objective scale counts as at least this
     # share of the first.
     min_objective_share: float = 1e-7
@@ -57,9 +59,15 @@ class InteriorSettings:
     # They are tried when μ first falls below `finish_below`, and again after each gain of `finish_gain`.
     finish_below: float = 1e-7
     finish_gain: float = 100.0
-    # After the first try, a path that takes more steps than this to reach the next one has stalled.
-    max_steps_between_tries: int = 15
-    # So has one on which so many tries in a row fail to halve a residual below `small_residual`.
+    # A shorter predictor shows that the active set is still changing. They then wait for a longer one, or for
+    # μ to fall by the further factor `max_delay`.
+    long_predictor: float = 0.85
+    max_delay: float = 1e3
+    # A step that leads to a larger merit has the wrong active set.
+    max_finishing_merit: float = 0.03
+    # Below this μ, the iterate itself may pass the status check, and is offered first.
+    check_below: float = 1e-11
+    # The path is given up when so many tries in a row fail to halve a residual below `small_residual`.
     max_futile_tries: int = 2
     small_residual: float = 1e-5
 
@@ -71,7 +79,9 @@ class InteriorSettings:
     # The method has stalled when the steps shorter than `short_step` outnumber later ones by this many.
     short_step: float = 0.02
     max_short_steps: int = 12
-    # It has diverged when the objective scale has grown by this factor.
+    # An affine problem has also stalled when, once nearly feasible, it takes more steps than this to halve μ.
+    max_idle_steps: int = 20
+    # The method has diverged when the objective scale has grown by this factor.
     max_growth: float = 1e60
 
     # The start.
