@@ -21,13 +21,14 @@ from cvxvi.adapter.values import as_array
 from cvxvi.atoms.arctan import Arctan
 from cvxvi.atoms.given import Given
 from cvxvi.atoms.power import GeneralPower
+from cvxvi.atoms.slack import EvaluatedAtSlack
 from cvxvi.autodiff import matrices as mx
 from cvxvi.autodiff.matrices import Array
 from cvxvi.errors import ModelError
 from cvxvi.model.atom_table import dcp_domain
 from cvxvi.model.declaration import Declaration
 from cvxvi.model.gradient import Gradient, PseudoGradient, Slope, gradients
-from cvxvi.model.hidden import HiddenVariable
+from cvxvi.model.hidden import ENTRYWISE_CONSTRAINTS, HiddenVariable
 from cvxvi.model.layout import Layout
 from cvxvi.model.smoothness import first_nonsmooth
 from cvxvi.model.splitting import split
@@ -84,8 +85,10 @@ class Stacking:
             self._leaves[id(constraint.dual_variables[0])] = stacked.dual_variables[0]
         F, phi = _with_quadratic_forms_in_F(plain)
         stacked_F = {self.variables[id(x)]: self._broadcast(F[x], x.shape) for x in plain.variables}
+        stacked_phi = cp.sum(self.stack(phi))
+        costs = [cp.sum(self.stack(cost)) for cost in plain.costs]
         try:
-            self.declaration = Declaration(stacked_F, cp.sum(self.stack(phi)), self.constraints)
+            self.declaration = Declaration(stacked_F, stacked_phi, self.constraints, is_derived=True, costs=costs)
         except ModelError as error:  # The DCP rules do not always see that the stacked form is convex.
             raise NotStackable(str(error)) from error
         self.declaration.attributes = [self._stack_constraint(constraint) for constraint in plain.attributes]
@@ -104,7 +107,7 @@ class Stacking:
         return not self._varies[id(root)][1]
 
     def _stack_constraint(self, constraint: cp.Constraint) -> cp.Constraint:
-        if not isinstance(constraint, tree.Equality | tree.Inequality | cp.NonNeg | cp.NonPos | cp.Zero):
+        if not isinstance(constraint, ENTRYWISE_CONSTRAINTS):
             raise NotStackable(f"{type(constraint).__name__} is a cone")
         sides = [self._broadcast(side, constraint.shape) for side in constraint.args]
         return copy_in_any_shape(constraint, sides)
@@ -118,18 +121,18 @@ class Stacking:
             return Gradient([cp.sum(self.stack(node.costs[0]))], [self.variables[id(node.targets[0])]])
         if isinstance(node, PseudoGradient):
             return self._pseudogradient(node)
-        if isinstance(node, tree.Elementwise | Arctan | GeneralPower | Given) or name in _ARITHMETIC:
+        if isinstance(node, tree.Elementwise | Arctan | EvaluatedAtSlack | GeneralPower | Given) or name in _ARITHMETIC:
             return self._elementwise(node)
         if name == "MulExpression":
             return self._matrix_product(*node.args)
         if isinstance(node, Slope) or (tree.is_affine_atom(node) and not tree.is_product(node)):
             return self._linear(node)
         if name in _REDUCTIONS:
-            return _REDUCTIONS[name](self._lanes(node), axis=0)
+            return _REDUCTIONS[name](self._reduction_columns(node), axis=0)
         if name == "Pnorm" and node.p == 2:
-            return cp.pnorm(self._lanes(node), 2, axis=0)
-        if name == "quad_over_lin" and self._is_shared(node.args[1]):
-            return cp.sum(cp.square(self._lanes(node)), axis=0) / node.args[1]
+            return cp.pnorm(self._reduction_columns(node), 2, axis=0)
+        if name == "quad_over_lin" and self._is_shared(node.args[1]) and node.args[1].is_nonneg():
+            return cp.sum(cp.square(self._reduction_columns(node)), axis=0) / node.args[1]
         if name == "QuadForm":
             x = flat(node.args[0])
             return self.stack(cp.sum(cp.multiply(x, node.args[1] @ x)))
@@ -177,11 +180,11 @@ class Stacking:
         players = self._positions(atom.players, atom.costs)
         return PseudoGradient(costs, targets, players, self._positions(atom.entries, atom.targets))
 
-    def _lanes(self, reduction: tree.Atom) -> cp.Expression:
+    def _reduction_columns(self, reduction: tree.Atom) -> cp.Expression:
         """The argument, with a column for each entry of the reduction's result in each member."""
-        lanes = tree.lanes(reduction)
-        entries = self._take(reduction.args[0], lanes.ravel(order="F"))
-        return shaped(entries, (len(lanes), reduction.size * self.count))
+        groups = tree.reduction_groups(reduction)
+        entries = self._take(reduction.args[0], groups.ravel(order="F"))
+        return shaped(entries, (len(groups), reduction.size * self.count))
 
     def _broadcast(self, expression: cp.Expression, shape: tuple[int, ...]) -> cp.Expression:
         if expression.size == np.prod(shape, dtype=int):
