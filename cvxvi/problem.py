@@ -56,8 +56,9 @@ class Problem:
     def __init__(self, F: Any, phi: Any = 0, constraints: Any = ()) -> None:
         self._declare(Declaration(F, phi, constraints))
 
-    def _declare(self, declaration: Declaration) -> None:
-        self._declaration, self._reformulation = declaration, Reformulation.of(declaration)
+    def _declare(self, declaration: Declaration, reformulation: Reformulation | None = None) -> None:
+        self._declaration = declaration
+        self._reformulation = reformulation or Reformulation.of(declaration)
         self._status: str | None = None
         self._last: Array | None = None  # the last solution, with its multipliers
         self._solution: Solution | None = None  # the same with the Parameters' values, if it is optimal

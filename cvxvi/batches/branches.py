@@ -1,7 +1,7 @@
 """Whether a member of a stack has the solution that it would have had alone.
 
-A stack starts from the default point. Where a model has several solutions, it may therefore find another one
-than a solve from the member's own start does. So a member's solution counts only if both of these hold:
+The members of a stack share their step lengths, and cannot start from each other. Where a model has several
+solutions, a stack may therefore find another one than the member's own solve does. So a member's solution counts only if both of these hold:
 
 1. F is monotone at the solution, and the solution is locally unique. If F is affine, it has no other.
 2. If F is nonlinear, it is monotone at the start too, and each entry's secant over the segment between them
@@ -58,12 +58,22 @@ def is_reached_from(instance: Instance, point: Point, positions: Array, starts: 
     if system.is_affine:
         return passes
 
-    w = point.w.copy()
-    w[positions] = np.where(np.isnan(starts), system.default_point()[positions], starts)
-    start = system.at(np.clip(w, system.lower, system.upper))
+    start = system.at(_with_starts(system, point.w, positions, starts))
     J_start = system.linearize(start.w).J
     passes &= _least_eigenvalues(J_start, positions) > SETTINGS.semidefinite
     return passes & _is_secant_between(system, start, point, J_start, J)[positions].all(axis=1)
+
+
+def is_monotone_at(system: System, positions: Array, starts: Array) -> Array:
+    """Marks the members whose F is monotone at their start. No other member can pass the tests."""
+    J = system.linearize(_with_starts(system, np.zeros(system.size), positions, starts)).J
+    return _least_eigenvalues(J, positions) > SETTINGS.semidefinite
+
+
+def _with_starts(system: System, w: Array, positions: Array, starts: Array) -> Array:
+    w = w.copy()
+    w[positions] = np.where(np.isnan(starts), system.default_point()[positions], starts)
+    return np.clip(w, system.lower, system.upper)
 
 
 def _least_eigenvalues(J: Jacobian, positions: Array) -> Array:

@@ -134,7 +134,7 @@ class ArrayLayer:
             self._admissible(parameter, np.array(value, dtype=float).reshape(count, *parameter.shape))
             for parameter, value in zip(self.parameters, values, strict=True)
         ]
-        with _LOCK, _naming_index(np.arange(count), batch), np.errstate(all="ignore"):
+        with _LOCK, _naming_index(np.arange(count), batch):
             solved = SolvedBatch(self._stacks, members, {**self._solve_args, **(solve_args or {})})
             shared = self._pack_shared()
         ticket = float(secrets.randbits(52))  # It is exact as a double, and unlike that of any other process.
@@ -185,7 +185,7 @@ class ArrayLayer:
             positions = np.flatnonzero(tickets == ticket)
             numbers = members[positions]
             values = self._unpack_shared(shared[np.unravel_index(positions[0], batch)])
-            with _LOCK, parameters_at(values), np.errstate(all="ignore"):
+            with _LOCK, parameters_at(values):
                 solved = self._solved.get(ticket)
                 if solved is None:
                     _, first, numbers = np.unique(numbers, return_index=True, return_inverse=True)

@@ -15,7 +15,7 @@ import numpy as np
 
 from cvxvi.adapter.values import as_array, leaf_value, set_parameter
 from cvxvi.autodiff.matrices import Array
-from cvxvi.batches.stack import Stacks, StackSolution
+from cvxvi.batches.stack import Members, Stacks, StackSolution
 from cvxvi.errors import ModelError
 from cvxvi.problem import Problem
 from cvxvi.result import Record, Result
@@ -55,7 +55,9 @@ class ScenarioSolver:
         self._unwritten = point
 
     def solve(self, scenarios: Sequence[Scenario]) -> Iterator[Result]:
-        """The last scenario is never stacked, so the problem ends as its own solve leaves it."""
+        """The first is solved alone to give the stacks a start, and the last to leave the problem as it does."""
+        yield from map(self._solve_alone, scenarios[:1])
+        scenarios = scenarios[1:]
         done = 0
         for index, answer in self._stacked_answers(scenarios[:-1]):
             yield from map(self._solve_alone, scenarios[done:index])
@@ -95,21 +97,18 @@ class ScenarioSolver:
             x0 = self._problem._guess(self._solve_args.get("x0"), warm_start=False).x
         except ModelError:  # Each scenario's own solve will report it.
             return
-        is_chained = self._solve_args.get("warm_start", True) and np.isnan(x0).any()
+        is_inherited = np.isnan(x0) & bool(self._solve_args.get("warm_start", True))
         values = [_values_in_all(self._parameters[position], position, scenarios) for position in positions]
-        for members, solution in stacks.solve(values, self._solve_args):
+        first_start = np.where(is_inherited, self._previous_x(), x0)
+        starts = np.broadcast_to(first_start, (len(scenarios), len(x0)))
+        for members, solution in stacks.solve(Members(values, starts), self._solve_args):
             predecessors = np.vstack([self._previous_x(), solution.x[:-1]])
-            starts = (
-                np.where(np.isnan(x0), predecessors, x0) if is_chained else np.tile(x0, (len(solution.x), 1))
-            )
-            is_reached = solution.is_reached_from(starts)[: len(members)]
+            is_reached = solution.is_reached_from(np.where(is_inherited, predecessors, x0))[: len(members)]
             results = _member_results(self._problem, solution)
-            depends_on_predecessor = is_chained and not solution.is_affine
+            depends_on_predecessor = is_inherited.any() and not solution.is_affine
             for k in np.flatnonzero(is_reached):
                 predecessor = predecessors[k] if depends_on_predecessor else None
                 yield members[k], _StackedAnswer(results[k], solution.x[k], predecessor)
-            if not is_reached.any():  # The model is not monotone, so further stacks would be wasted.
-                return
 
     def _previous_x(self) -> Array:
         """Where a warm start would begin now, with NaN for what is not known."""

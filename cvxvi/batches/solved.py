@@ -11,7 +11,7 @@ import numpy as np
 
 from cvxvi.adapter.values import as_array, leaf_value, set_parameter
 from cvxvi.autodiff.matrices import Array
-from cvxvi.batches.stack import Stacks, StackSolution, stacked_rows, unstacked
+from cvxvi.batches.stack import Members, Stacks, StackSolution, padded, stacked_rows, unstacked
 from cvxvi.driver.start import Guess
 from cvxvi.errors import ModelError, SolverError
 from cvxvi.problem import Problem
@@ -57,41 +57,39 @@ class SolvedBatch:
         is_solved = np.zeros(count, dtype=bool)
         if stacks.applies(count, solve_args):
             is_solved = self._solve_in_stacks(stacks, starts)
-        for member in np.flatnonzero(~is_solved):
+        for member in np.flatnonzero(~is_solved).tolist():
             with _failure_of(member):
                 self._solve_alone(member, None if starts is None else starts[member])
 
+    @np.errstate(all="ignore")
     def product(self, arrays: Sequence[Array], wanted: Sequence[int], is_reverse: bool) -> list[Array]:
         """Each member's Jacobian of the outputs in the wanted Parameters, or its transpose, times the arrays.
 
         The arrays and the results have the members along the first axis. A member whose arrays are zero is
-        not differentiated, so it raises no error.
+        not differentiated, so it raises no error. One that is not regular is differentiated alone, which gives
+        its own warning or error.
         """
-        multiply = requests.reverse_product if is_reverse else requests.forward_product
         parameters = [self._parameters[position] for position in wanted]
         targets = parameters if is_reverse else self._outputs
         results = [np.zeros((len(self.x), *target.shape)) for target in targets]
         is_pending = np.any([stacked_rows(array).any(axis=1) for array in arrays], axis=0)
 
         for members, solution in self._stacked:
-            stacked_outputs = solution.stack.outputs
-            stacked_parameters = [solution.stack.varying[position] for position in wanted]
-            if is_pending[members].any() and solution.sensitivity.is_regular(
-                stacked_outputs, stacked_parameters
-            ):
-                padding = ((0, len(solution.x) - len(members)), (0, 0))
-                vectors = [np.pad(stacked_rows(array[members]), padding).ravel() for array in arrays]
-                products = multiply(solution.sensitivity, stacked_outputs, stacked_parameters, vectors)
-                is_own = np.array([member not in self._alone for member in members])
-                for result, vector, target in zip(results, products, targets, strict=True):
-                    result[members[is_own]] = unstacked(vector, target.shape)[: len(members)][is_own]
-                is_pending[members[is_own]] = False
+            is_served = is_pending[members] & ~np.isin(members, list(self._alone))
+            if is_served.any():
+                is_served &= solution.is_regular(wanted)[: len(members)]
+            if is_served.any():
+                slots = np.flatnonzero(is_served)
+                served = members[slots]
+                products = solution.product(slots, [array[served] for array in arrays], wanted, is_reverse)
+                for result, product, target in zip(results, products, targets, strict=True):
+                    result[served] = unstacked(product, target.shape)[slots]
+                is_pending[served] = False
 
-        for member in np.flatnonzero(is_pending):
+        multiply = requests.reverse_product if is_reverse else requests.forward_product
+        for member in np.flatnonzero(is_pending).tolist():
             with _failure_of(member):
-                if (
-                    member not in self._alone
-                ):  # Its stack is not regular, and only one member may be at fault.
+                if member not in self._alone:
                     self._solve_alone(member, self.x[member])
                 own = [array[member] for array in arrays]
                 products = multiply(self._alone[member], self._outputs, parameters, own)
@@ -105,9 +103,9 @@ class SolvedBatch:
         if starts is None:
             arguments = self._solve_args.get("x0"), self._solve_args.get("warm_start", True)
             starts = np.broadcast_to(self._problem._guess(*arguments).x, self.x.shape)
-        for members, solution in stacks.solve(self._values, self._solve_args):
-            padded = np.pad(members, (0, len(solution.x) - len(members)), mode="edge")
-            is_solved[members] = solution.is_reached_from(starts[padded])[: len(members)]
+        for members, solution in stacks.solve(Members(self._values, starts), self._solve_args):
+            is_reached = solution.is_reached_from(starts[padded(members, len(solution.x))])
+            is_solved[members] = is_reached[: len(members)]
             self.x[members] = solution.x[: len(members)]
             stacked_outputs = solution.stack.outputs
             for values, output, stacked in zip(

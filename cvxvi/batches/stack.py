@@ -12,12 +12,12 @@ import math
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import cvxpy as cp
 import numpy as np
 
-from cvxvi.adapter.guards import quietly
+from cvxvi.adapter.guards import deep_recursion, quietly
 from cvxvi.adapter.rewriting import substitute_each
 from cvxvi.adapter.values import as_array, set_parameter
 from cvxvi.autodiff.matrices import Array
@@ -27,11 +27,14 @@ from cvxvi.check import optimality
 from cvxvi.driver import acceleration, certification
 from cvxvi.driver.run import Run
 from cvxvi.driver.stages import STAGES, Phase, Stage
+from cvxvi.driver.start import Guess
 from cvxvi.driver.state import Ending, Reason, State
 from cvxvi.errors import ModelError, SolverError
 from cvxvi.model.declaration import Declaration
 from cvxvi.model.instance import Instance
+from cvxvi.model.layout import Layout
 from cvxvi.model.lowering import value_of
+from cvxvi.model.reformulation import Reformulation
 from cvxvi.problem import Problem
 from cvxvi.result import Result
 from cvxvi.sensitivity.parameter_values import parameters_at
@@ -42,9 +45,20 @@ class StackSettings:
     max_member_size: int = 64  # unknowns. In a larger model the arithmetic outweighs the Python calls
     max_size: int = 10_000  # unknowns in a stack. A larger one is no faster, and loses more when it fails
     min_count: int = 16  # members. Fewer do not repay the compilation of a stack
+    max_compiled: int = 8  # sizes of stack that are kept, for a layer whose batches vary in size
 
 
 SETTINGS = StackSettings()
+
+
+class Members(NamedTuple):
+    """For each varying Parameter its values, and the starts, with NaN for the default. All by member."""
+
+    values: Sequence[Array]
+    starts: Array
+
+    def take(self, indices: Array) -> Members:
+        return Members([array[indices] for array in self.values], self.starts[indices])
 
 
 def _give_up(run: Run, state: State) -> None:
@@ -52,7 +66,7 @@ def _give_up(run: Run, state: State) -> None:
 
 
 class Stack(Problem):
-    """The stacked problem. Of all attempts to find a point, it makes only the first from the default start.
+    """The stacked problem. Of all attempts to find a point, it makes only the first Newton steps.
 
     Attributes:
         varying, outputs: The stacked forms of the Parameters that vary, and of some expressions.
@@ -61,7 +75,7 @@ class Stack(Problem):
 
     _stages = (
         *(stage for stage in STAGES if stage.phase is Phase.OPENING),
-        Stage(Phase.FIRST, "Newton steps from the default start", acceleration.from_default_start),
+        *(s for s in STAGES if s.action in (acceleration.from_given_start, acceleration.from_default_start)),
         Stage(Phase.FIRST, "the end of the attempts on a stack", _give_up),
         *(s for s in STAGES if s.phase is Phase.CLOSING and s.action is not certification.certify),
     )
@@ -77,18 +91,32 @@ class Stack(Problem):
         self.stacking = Stacking(plain, varying, count)
         self.varying = [self.stacking.parameters[id(parameter)] for parameter in varying]
         self.outputs = [self.stacking.stack(output) for output in outputs]
-        self._declare(self.stacking.declaration)
+        declaration = self.stacking.declaration
+        self._declare(declaration, Reformulation(declaration, []))  # It is plain already.
         blocks = [self._model.layout[self.stacking.variables[id(x)]] for x in plain.variables]
         self.positions = np.hstack([b.start + np.arange(b.size).reshape(count, -1) for b in blocks])
 
-    def solve_members(self, values: Sequence[Array], solve_args: Mapping[str, Any]) -> StackSolution | None:
-        """None unless all are solved. Each array has a row of column-major entries for each member."""
-        stacked = [(parameter, rows.ravel()) for parameter, rows in zip(self.varying, values, strict=True)]
-        with parameters_at(stacked), quietly(), np.errstate(all="ignore"):
-            with contextlib.suppress(SolverError, ModelError):
-                result = self.solve(**{**solve_args, "x0": None, "warm_start": False})
-                if result.status == cp.OPTIMAL:
-                    return StackSolution(self, result)
+    def solve_members(self, members: Members, solve_args: Mapping[str, Any]) -> StackSolution | None:
+        """None unless all are solved. It does not try if F is monotone at none of the starts."""
+        values = [
+            (p, stacked_rows(array).ravel()) for p, array in zip(self.varying, members.values, strict=True)
+        ]
+        with (
+            parameters_at(values),
+            quietly(),
+            np.errstate(all="ignore"),
+            contextlib.suppress(SolverError, ModelError),
+        ):
+            system = self._instance().system
+            if not branches.is_monotone_at(system, self.positions, members.starts).any():
+                return None
+            # If F is affine, the steps from the default start suit members that are far apart.
+            x0 = np.full(system.n, np.nan)
+            if not system.is_affine:
+                x0[self.positions] = members.starts
+            result = self.solve(**{**solve_args, "x0": Guess(x0)})
+            if result.status == cp.OPTIMAL:
+                return StackSolution(self, result)
         return None
 
 
@@ -140,6 +168,43 @@ class StackSolution:
         with self._instance() as instance:
             return branches.is_reached_from(instance, self._point, self.stack.positions, starts)
 
+    def is_regular(self, wanted: Sequence[int]) -> Array:
+        """Marks the members in which the stack's local derivative in the wanted Parameters is the true one."""
+        count = len(self.x)
+        parameters = [self.stack.varying[position] for position in wanted]
+        try:
+            local = self.sensitivity.local_derivative(self.stack.outputs, Layout(parameters))
+        except ModelError:
+            return np.zeros(count, dtype=bool)
+        blocks = local.solution.reduced.linearization.blocks.labels
+        degenerate = np.unique(blocks[local.solution.reduced.active_set.weakly_active])
+        own_blocks = blocks[self.stack.positions]
+        is_smooth = local.solution.is_smooth and local.is_output_smooth
+        if not (is_smooth and np.isin(degenerate, own_blocks).all()):  # No member can be named as the cause.
+            return np.zeros(count, dtype=bool)
+        faults = [
+            np.isin(own_blocks, degenerate),
+            *_split(local.null_change.is_nonzero, self.stack.outputs),
+            *_split(local.inconsistency.is_nonzero, parameters),
+        ]
+        return ~np.hstack([fault.reshape(count, -1) for fault in faults]).any(axis=1)
+
+    def product(
+        self, members: Array, arrays: Sequence[Array], wanted: Sequence[int], is_reverse: bool
+    ) -> list[Array]:
+        """The local derivative or its transpose, times these members' arrays and zeros for the others."""
+        parameters = [self.stack.varying[position] for position in wanted]
+        local = self.sensitivity.local_derivative(self.stack.outputs, Layout(parameters))
+        vectors = []
+        for rows in map(stacked_rows, arrays):
+            all_rows = np.zeros((len(self.x), rows.shape[1]))
+            all_rows[members] = rows
+            vectors.append(all_rows.ravel())
+        column = np.concatenate(vectors)[:, None]
+        if is_reverse:
+            return _split(local.reverse(column)[:, 0], parameters)
+        return _split(local.forward(column)[:, 0], self.stack.outputs)
+
     @contextlib.contextmanager
     def _instance(self) -> Iterator[Instance]:
         """The stack at these members' values. It may have solved other members since."""
@@ -169,63 +234,57 @@ class Stacks:
         )
         return self._is_stackable and count >= SETTINGS.min_count and not needs_own_run
 
-    def solve(
-        self, values: Sequence[Array], solve_args: Mapping[str, Any]
-    ) -> Iterator[tuple[Array, StackSolution]]:
+    def solve(self, members: Members, solve_args: Mapping[str, Any]) -> Iterator[tuple[Array, StackSolution]]:
         """Solve groups of members in order. Those that are in no group are left to the caller.
-
-        Args:
-            values: For each varying Parameter, its values in all members, along the first axis.
-            solve_args: Those of `Problem.solve`.
 
         Yields:
             The indices of some members, and their solution. It may be padded with copies of the last.
         """
-        is_valid = np.all([_is_valid(p, rows) for p, rows in zip(self.varying, values, strict=True)], axis=0)
-        members = np.flatnonzero(is_valid)
-        if not len(members):
+        is_valid = np.all(list(map(_is_valid, self.varying, members.values)), axis=0)
+        valid = np.flatnonzero(is_valid)
+        if not len(valid):
             return
-        rows = [stacked_rows(array) for array in values]
-        stack_count = math.ceil(len(members) / (SETTINGS.max_size // self._member_size))
-        count = math.ceil(len(members) / stack_count)
-        for start in range(0, len(members), count):
-            group = members[start : start + count]
-            solution = self._solve_group(rows, group, count, solve_args)
-            if solution is None:
-                yield from self._bisect(rows, group, count, solve_args)
-            else:
-                yield group, solution
+        stack_count = math.ceil(len(valid) / (SETTINGS.max_size // self._member_size))
+        count = math.ceil(len(valid) / stack_count)
+        for start in range(0, len(valid), count):
+            yield from self._solve_or_bisect(members, [valid[start : start + count]], count, solve_args)
 
-    def _bisect(
-        self, rows: list[Array], members: Array, count: int, solve_args: Mapping[str, Any]
+    def _solve_or_bisect(
+        self, members: Members, groups: list[Array], count: int, solve_args: Mapping[str, Any]
     ) -> Iterator[tuple[Array, StackSolution]]:
-        """Solve each half of a stack that failed. If both fail too, failures are too common to isolate."""
-        count = math.ceil(count / 2)
-        halves = [half for half in (members[:count], members[count:]) if len(half)]
-        solutions = [self._solve_group(rows, half, count, solve_args) for half in halves]
-        if not any(solutions):
+        """Halve a group that fails. If both halves fail too, failures are too common to isolate."""
+        stack = self._stack(count) if self.applies(count, solve_args) else None
+        if stack is None:
             return
-        for half, solution in zip(halves, solutions, strict=True):
-            if solution is None:
-                yield from self._bisect(rows, half, count, solve_args)
-            else:
-                yield half, solution
+        solutions = [stack.solve_members(members.take(padded(group, count)), solve_args) for group in groups]
+        if len(groups) > 1 and not any(solutions):
+            return
+        for group, solution in zip(groups, solutions, strict=True):
+            if solution is not None:
+                yield group, solution
+            elif len(group) > 1:
+                halves = np.array_split(group, 2)
+                yield from self._solve_or_bisect(members, halves, math.ceil(count / 2), solve_args)
 
-    def _solve_group(
-        self, rows: list[Array], members: Array, count: int, solve_args: Mapping[str, Any]
-    ) -> StackSolution | None:
-        if not self.applies(count, solve_args):
-            return None
+    def _stack(self, count: int) -> Stack | None:
         if count not in self._by_count:
             plain = self.problem._reformulation.declaration
             outputs = substitute_each(self.outputs, self.problem._sensitivities.plain_duals)
             try:
-                self._by_count[count] = Stack(plain, self.varying, outputs, count)
+                with deep_recursion(self.problem._expressions()):
+                    stack = Stack(plain, self.varying, outputs, count)
             except NotStackable:
                 self._is_stackable = False
                 return None
-        padded = np.pad(members, (0, count - len(members)), mode="edge")
-        return self._by_count[count].solve_members([array[padded] for array in rows], solve_args)
+            if len(self._by_count) >= SETTINGS.max_compiled:
+                del self._by_count[next(iter(self._by_count))]
+            self._by_count[count] = stack
+        return self._by_count[count]
+
+
+def padded(indices: Array, count: int) -> Array:
+    """The indices, with the last repeated up to this length."""
+    return np.pad(indices, (0, count - len(indices)), mode="edge")
 
 
 def stacked_rows(array: Array) -> Array:
@@ -236,6 +295,10 @@ def stacked_rows(array: Array) -> Array:
 def unstacked(entries: Array, shape: tuple[int, ...]) -> Array:
     """From a stacked vector, the members' values in this shape, along the first axis."""
     return entries.reshape(-1, math.prod(shape)).reshape((-1, *shape), order="F")
+
+
+def _split(entries: Array, expressions: Sequence[cp.Expression]) -> list[Array]:
+    return np.split(entries, np.cumsum([expression.size for expression in expressions])[:-1])
 
 
 def _is_valid(parameter: cp.Parameter, values: Array) -> Array:

@@ -28,7 +28,7 @@ from cvxvi.errors import ModelError
 from cvxvi.model.atom_table import dcp_domain
 from cvxvi.model.declaration import Declaration
 from cvxvi.model.gradient import Gradient, PseudoGradient, Slope, gradients
-from cvxvi.model.hidden import ENTRYWISE_CONSTRAINTS, HiddenVariable
+from cvxvi.model.hidden import ENTRYWISE_CONSTRAINTS
 from cvxvi.model.layout import Layout
 from cvxvi.model.smoothness import first_nonsmooth
 from cvxvi.model.splitting import split
@@ -74,7 +74,7 @@ class Stacking:
         if any(isinstance(parameter, cp.CallbackParam) for parameter in plain.parameters):
             raise NotStackable("a CallbackParam may read a Parameter that varies")
         self.count = count
-        self.variables = {id(x): _stacked_variable(x, count) for x in plain.variables}
+        self.variables = {id(x): cp.Variable(x.size * count, x.name(), **_sign(x)) for x in plain.variables}
         self.parameters = {id(p): cp.Parameter(p.size * count, p.name(), **_sign(p)) for p in varying}
         self._leaves: dict[int, cp.Expression] = {**self.variables, **self.parameters}
         self._varies: dict[int, tuple[tree.Node, bool]] = {}  # Holding a node keeps its id from being reused.
@@ -88,7 +88,9 @@ class Stacking:
         stacked_phi = cp.sum(self.stack(phi))
         costs = [cp.sum(self.stack(cost)) for cost in plain.costs]
         try:
-            self.declaration = Declaration(stacked_F, stacked_phi, self.constraints, is_derived=True, costs=costs)
+            self.declaration = Declaration(
+                stacked_F, stacked_phi, self.constraints, is_derived=True, costs=costs
+            )
         except ModelError as error:  # The DCP rules do not always see that the stacked form is convex.
             raise NotStackable(str(error)) from error
         self.declaration.attributes = [self._stack_constraint(constraint) for constraint in plain.attributes]
@@ -121,7 +123,10 @@ class Stacking:
             return Gradient([cp.sum(self.stack(node.costs[0]))], [self.variables[id(node.targets[0])]])
         if isinstance(node, PseudoGradient):
             return self._pseudogradient(node)
-        if isinstance(node, tree.Elementwise | Arctan | EvaluatedAtSlack | GeneralPower | Given) or name in _ARITHMETIC:
+        if (
+            isinstance(node, tree.Elementwise | Arctan | EvaluatedAtSlack | GeneralPower | Given)
+            or name in _ARITHMETIC
+        ):
             return self._elementwise(node)
         if name == "MulExpression":
             return self._matrix_product(*node.args)
@@ -210,12 +215,6 @@ class Stacking:
         owners = np.searchsorted(starts, entries, side="right") - 1
         in_first_member = starts[owners] * self.count + entries - starts[owners]
         return (in_first_member + sizes[owners] * np.arange(self.count)[:, None]).ravel()
-
-
-def _stacked_variable(x: cp.Variable, count: int) -> cp.Variable:
-    if isinstance(x, HiddenVariable):
-        return HiddenVariable((x.size * count,), x.role, x.subject, nonneg=x.is_nonneg())
-    return cp.Variable(x.size * count, x.name(), **_sign(x))
 
 
 def _sign(leaf: cp.Variable | cp.Parameter) -> dict[str, Any]:

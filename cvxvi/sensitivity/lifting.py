@@ -31,15 +31,19 @@ from cvxvi.atoms.power import GeneralPower
 from cvxvi.autodiff.matrices import Array
 from cvxvi.model.atom_table import dcp_domain
 from cvxvi.model.declaration import Declaration, bad_number
-from cvxvi.model.gradient import gradients
-from cvxvi.model.hidden import Extension, HiddenVariable, inner
+from cvxvi.model.hidden import (
+    ENTRYWISE_CONSTRAINTS,
+    Extension,
+    HiddenVariable,
+    constraint_function,
+    epigraph,
+    inner,
+)
 from cvxvi.model.lowering import value_of
 from cvxvi.model.smoothness import has_kink_at_origin, is_nonsmooth, smooths_its_argument
 from cvxvi.model.splitting import split
 from cvxvi.sensitivity.parameter_tape import Frozen, is_matvec
 from cvxvi.sensitivity.parameter_values import ParameterValue
-
-_ROWS = tree.Equality, tree.Inequality, cp.NonNeg, cp.NonPos, cp.Zero
 
 
 class LiftedConstraint(NamedTuple):
@@ -89,8 +93,6 @@ class Lifting:
         self._smooth_on_domain = smooth_on_domain
         self._kinds = Kinds()
         self._extension = Extension(constraints=list(fixings))
-        self._lagrangian: list[cp.Expression] = []  # its terms
-        self._added_to_F: dict[cp.Variable, cp.Expression] = {}
         self._smooth_form = Rewriter(
             self._smooth_node, skip=lambda node: self._kinds(node) <= AFFINE, below=self._smooth_operands
         )
@@ -102,14 +104,7 @@ class Lifting:
 
     def with_F(self, F: Mapping[cp.Variable, cp.Expression]) -> Declaration:
         """The lifted model, with another F for the plain model's variables."""
-        entries = {variable: F.get(variable) for variable in self.plain.variables} | self._extension.F
-        for variable, added in self._added_to_F.items():
-            entry = entries[variable]
-            if entry is None:
-                entries[variable] = added
-            else:
-                entries[variable] = added + (shaped(entry, added.shape) if entry.shape else entry)
-        lifted_F = {variable: 0 if entry is None else entry for variable, entry in entries.items()}
+        lifted_F = self._extension.extend(F, self.plain.variables)
         declaration = Declaration(lifted_F, self._phi, self._constraints)
         signs = [constraint for hidden in self._extension.F for constraint in hidden.domain]
         declaration.attributes = [*self._without_parameters(self.plain.attributes), *signs]
@@ -119,7 +114,7 @@ class Lifting:
         for constraint in [*self.plain.constraints, *self.plain.attributes]:
             if id(constraint) not in self._parametric:
                 continue
-            if isinstance(constraint, _ROWS):
+            if isinstance(constraint, ENTRYWISE_CONSTRAINTS):
                 self._lift_rows(constraint)
             else:
                 self._lift_cone(constraint)
@@ -129,16 +124,8 @@ class Lifting:
             lambda node: self._kinds(node) == CONSTANT,
         )
         if parametric_phi is not None:
-            self._lagrangian.append(cp.sum(self._smooth_form(parametric_phi)))
+            self._extension.lagrangian.append(cp.sum(self._smooth_form(parametric_phi)))
         self._constraints = [*self._without_parameters(self.plain.constraints), *self._extension.constraints]
-
-        multipliers = {id(multiplier) for multiplier in self._extension.multipliers}
-        primal = [
-            variable for variable in tree.variables(self._lagrangian) if id(variable) not in multipliers
-        ]
-        if primal:
-            for variable, gradient in gradients(cp.sum(cp.hstack(self._lagrangian)), primal).items():
-                self._add_to_F(variable, gradient)
         self.declaration = self.with_F(self.plain.F)
 
     def _without_parameters(self, constraints: Sequence[cp.Constraint]) -> list[cp.Constraint]:
@@ -155,13 +142,9 @@ class Lifting:
             self.duals[id(dual)] = cp.Constant(np.zeros(dual.shape))
             return
         keeps_all = len(kept) == constraint.size
-        g = constraint.expr if keeps_all else flat(with_finite_constants(constraint.expr))[kept]
-        g = self._smooth_form(g)
-        if isinstance(constraint, cp.NonNeg):
-            g = -g
-        is_equality = isinstance(constraint, tree.Equality | cp.Zero)
-        multiplier = HiddenVariable(g.shape, "the dual of ", constraint, nonneg=not is_equality)
-        self._extension.add_multiplier(multiplier, g, [])
+        g = constraint_function(constraint)
+        g = self._smooth_form(g if keeps_all else flat(with_finite_constants(g))[kept])
+        multiplier = self._extension.replace_by_multiplier(constraint, g, lagrangian=[])
         self._add_to_lagrangian(multiplier, g)
         self.lifted_constraints.append(LiftedConstraint(constraint, kept, multiplier))
         if keeps_all:
@@ -176,14 +159,9 @@ class Lifting:
         for term in terms:
             is_linear = is_matvec(term) and self._kinds(term) == AFFINE and term.shape == multiplier.shape
             if is_linear and isinstance(term.args[1], cp.Variable):
-                self._add_to_F(term.args[1], term.args[0].T @ multiplier)
+                self._extension.add_to_F(term.args[1], term.args[0].T @ multiplier)
             elif self._kinds(term) >= AFFINE:
-                self._lagrangian.append(inner(multiplier, term))
-
-    def _add_to_F(self, variable: cp.Variable, term: cp.Expression) -> None:
-        if variable in self._added_to_F:
-            term = self._added_to_F[variable] + term
-        self._added_to_F[variable] = term
+                self._extension.lagrangian.append(inner(multiplier, term))
 
     def _lift_cone(self, cone: cp.Constraint) -> None:
         """Keep the cone, over arguments that hold no Parameter."""
@@ -207,7 +185,7 @@ class Lifting:
         exponents, factor = _exponent_correction(cone, alpha)
         self.adds_only_multipliers = False
         corrected_z = cp.multiply(z, factor)
-        z_variable = self._extension.shadow(corrected_z, self._lagrangian)
+        z_variable = self._extension.add_argument_variable(corrected_z)
         lifted = copy_node(cone, [*map(self._parameter_free, bases), z_variable, alpha])
         self._extension.constraints.append(lifted)
 
@@ -261,7 +239,7 @@ class Lifting:
 
     def _impose_nonpositive(self, g: cp.Expression, subject: cp.Expression | cp.Constraint) -> None:
         multiplier = HiddenVariable(g.shape, "the dual of ", subject, nonneg=True)
-        self._extension.add_multiplier(multiplier, g, self._lagrangian)
+        self._extension.add_multiplier(multiplier, g)
 
     def _epigraph_form(self, atom: cp.Expression) -> cp.Expression:
         """A variable that bounds a convex atom from above, or a concave one from below."""
@@ -277,7 +255,7 @@ class Lifting:
             self._refuse(constants, f"it sets the shape of {show(atom)}")
             lifted = copy_node(atom, [*map(self._parameter_free, atom.args[:count]), *constants])
         bound = self._epigraph_variable(atom)
-        self._extension.constraints.append(lifted <= bound if atom.is_convex() else bound <= lifted)
+        self._extension.constraints.append(epigraph(lifted, bound))
         return with_attributes_of(atom, bound)
 
     def _parameter_free(self, argument: cp.Expression) -> cp.Expression:
@@ -286,23 +264,15 @@ class Lifting:
             return argument
         self.adds_only_multipliers = False
         if self._kinds(argument) <= AFFINE:
-            return self._extension.shadow(argument, self._lagrangian)
+            return self._extension.add_argument_variable(argument)
         bound = self._epigraph_variable(argument)
         smooth = self._smooth_form(argument)
         self._impose_nonpositive(smooth - bound if argument.is_convex() else bound - smooth, argument)
         return with_attributes_of(argument, bound)
 
     def _epigraph_variable(self, expression: cp.Expression) -> HiddenVariable:
-        """A new variable with the expression's sign, on which the DCP rules may have relied."""
         self.adds_only_multipliers = False
-        bound = HiddenVariable(expression.shape, "the bound on ", expression)
-        self._extension.F[bound] = cp.Constant(0.0)
-        if expression.is_convex():
-            if expression.is_nonpos():
-                self._extension.constraints.append(bound <= 0)
-        elif expression.is_nonneg():
-            self._extension.constraints.append(bound >= 0)
-        return bound
+        return self._extension.add_epigraph_variable(expression)
 
     def _refuse(self, roots: Sequence[cp.Expression], reason: str) -> None:
         for parameter in tree.parameters(roots):

@@ -19,15 +19,20 @@ from cvxvi.kkt.system import Point
 from cvxvi.model.declaration import Declaration
 from cvxvi.model.instance import Instance
 from cvxvi.model.layout import Layout
-from cvxvi.model.lowering import value_of
 from cvxvi.model.model import Model
 from cvxvi.model.rows import is_affine
 from cvxvi.sensitivity.differences import DifferencedOperator, inexact_differences_error
 from cvxvi.sensitivity.duals import DualMap
 from cvxvi.sensitivity.lifted_model import LiftedModel, PolishedPoint, scale_at_solution
-from cvxvi.sensitivity.lifting import Lifting, ids_with_parameters, without_infinities
+from cvxvi.sensitivity.lifting import Lifting, finite_indices, ids_with_parameters, without_infinities
 from cvxvi.sensitivity.multiple_roots import allow_for_multiple_roots
-from cvxvi.sensitivity.parameter_values import ParameterValues, free_entries, parameters_at, perturbed
+from cvxvi.sensitivity.parameter_values import (
+    ParameterValues,
+    free_entries,
+    parameters_at,
+    perturbed,
+    require_unchanged,
+)
 from cvxvi.sensitivity.reduced_system import ReducedSystem
 
 _MAX_POLISH_MOVE = 0.1  # in scaled variables. Polishing that moves a point farther has found another solution
@@ -105,6 +110,7 @@ class Lineariser:
     def linearise(self, solution: Solution) -> LinearisedSolution:
         """Atoms with a domain are first taken as smooth. If that fails, they go to their cone forms."""
         with parameters_at(solution.values):
+            require_unchanged(solution.values)  # A CallbackParam cannot be given its old value.
             plain = self._model.instance()
             point = plain.system.at(solution.w)
             finite_entries = self._finite_entries(plain)
@@ -157,17 +163,11 @@ class Lineariser:
         return self._lifted_models[key]
 
     def _finite_entries(self, plain: Instance) -> dict[int, Array]:
-        """By the id of each affine constraint with a Parameter and an infinite bound, its other entries."""
+        """By the id of each affine constraint with a Parameter, its entries that have finite bounds."""
         rows = plain.rows
         if len(rows.general) + len(rows.single) == rows.count:  # No row was left out.
             return {}
-        finite_entries = {}
-        for constraint in self._parametric_rows:
-            origin = {id(variable): np.zeros(variable.shape) for variable in tree.variables([constraint])}
-            is_finite = np.isfinite(value_of(constraint.expr, origin))
-            if not is_finite.all():
-                finite_entries[id(constraint)] = np.flatnonzero(is_finite.ravel(order="F"))
-        return finite_entries
+        return {id(constraint): finite_indices(constraint.expr) for constraint in self._parametric_rows}
 
 
 def _admissible_signs(parameter: cp.Parameter) -> list[int]:

@@ -18,6 +18,7 @@ from cvxvi.adapter.copying import callback_of
 from cvxvi.adapter.values import as_array, leaf_value, overwrite, sparsity
 from cvxvi.autodiff import matrices as mx
 from cvxvi.autodiff.matrices import Array
+from cvxvi.errors import ModelError
 from cvxvi.model.layout import Block
 from cvxvi.sensitivity.inverse import generic_vector
 
@@ -39,6 +40,16 @@ def parameters_at(values: Iterable[tuple[cp.Parameter, ParameterValue | None]]) 
     finally:
         for parameter, value in original:
             overwrite(parameter, value)
+
+
+def require_unchanged(values: ParameterValues) -> None:
+    """Raise a `ModelError` unless the Parameters have these values, at which the problem was solved."""
+    for parameter, value in values:
+        present = leaf_value(parameter)
+        if present is None or not (present is value or mx.equal(value, present)):
+            raise ModelError(
+                f"The Parameter {parameter.name()} has changed since the last solve. Call solve() again."
+            )
 
 
 def free_entries(block: Block, value: ParameterValue) -> Array:

@@ -20,7 +20,6 @@ import scipy.sparse as sp
 from cvxvi.adapter import tree
 from cvxvi.adapter.text import show
 from cvxvi.adapter.values import as_array, leaf_value
-from cvxvi.autodiff import matrices as mx
 from cvxvi.autodiff.matrices import Array, Sparse
 from cvxvi.driver.cache import SolveCache
 from cvxvi.errors import ModelError, stacklevel
@@ -32,6 +31,7 @@ from cvxvi.sensitivity.directions import MAX_NAMES, Directions
 from cvxvi.sensitivity.lifted_model import LiftedModel
 from cvxvi.sensitivity.linearisation import LinearisedSolution, Lineariser, Solution
 from cvxvi.sensitivity.local_derivative import LocalDerivative, Output
+from cvxvi.sensitivity.parameter_values import require_unchanged
 from cvxvi.sensitivity.refusals import find_refusals
 
 T = TypeVar("T")
@@ -92,12 +92,7 @@ class Sensitivities:
         if solution is None:
             reason = _why_no_solution(status)
             raise ModelError(f"There is no solution to differentiate, since {reason}. Call solve() first.")
-        for parameter, value in solution.values:
-            present = leaf_value(parameter)
-            if present is None or not mx.equal(value, present):
-                raise ModelError(
-                    f"The Parameter {parameter.name()} has changed since the last solve. Call solve() again."
-                )
+        require_unchanged(solution.values)
         if self._current is None or self._current.solution is not solution:
             self._current = self.at(solution)
         return self._current
@@ -130,8 +125,7 @@ class Sensitivity:
         self, expressions: Sequence[cp.Expression], wrt: Layout, weights: Array | None = None
     ) -> Derivative:
         """Of each entry of the expressions, or of their sum with these weights. Warns if it is one-sided."""
-        self._require_differentiable([block.variable for block in wrt.blocks])
-        local = self._local_derivative(expressions, wrt)
+        local = self.local_derivative(expressions, wrt)
         if weights is None:
             self._require_unique(expressions, local.null_change.is_nonzero)
         elif local.null_change.has_nonzero_product(weights):
@@ -142,14 +136,10 @@ class Sensitivity:
             return self._on_one_side(local, sp.eye_array(len(local.value), format="csr"))
         return self._on_one_side(local, sp.csr_array(weights[None]))
 
-    def is_regular(self, expressions: Sequence[cp.Expression], parameters: Sequence[cp.Parameter]) -> bool:
-        """Whether every entry of the expressions has a derivative, which no error or warning would concern."""
-        try:
-            self._require_differentiable(parameters)
-            local = self._local_derivative(expressions, Layout(parameters))
-        except ModelError:
-            return False
-        return local.is_regular and not local.null_change.is_nonzero.any()
+    def local_derivative(self, expressions: Sequence[cp.Expression], wrt: Layout) -> LocalDerivative:
+        """The derivative with the active set held fixed. The caller must see whether it is regular."""
+        self._require_differentiable([block.variable for block in wrt.blocks])
+        return self._local_derivative(expressions, wrt)
 
     def directional_derivative(
         self, expressions: Sequence[cp.Expression], wrt: Layout, dp: Array, required: int

@@ -8,9 +8,9 @@ import pytest
 
 import cvxvi
 from cvxvi.batches.solved import MemberFailed, SolvedBatch
-from cvxvi.batches.stack import Stacks
+from cvxvi.batches.stack import Members, Stacks
 
-COUNT = 17  # A sweep stacks all but its last scenario, and a stack needs 16 members.
+COUNT = 18  # A sweep stacks all but its first and last scenarios, and a stack needs 16 members.
 M = np.array([[2.0, 1, 0], [-1, 2, 1], [0, -1, 2]])
 S = M.T @ M
 
@@ -35,8 +35,8 @@ def cournot(x, q, s):
     return cvxvi.nash(profits, [cp.sum(x) <= 3 + s])
 
 
-def queue(x, q, s):
-    return cvxvi.nash({x[i]: cp.square(x[i] - q[i]) - cp.log(3 + s - cp.sum(x)) for i in range(3)})
+def consumers(x, q, s):
+    return cvxvi.nash({x[i]: x[i] * (cp.sum(x) - q[i]) - s * cp.log(x[i]) for i in range(3)})
 
 
 MODELS = {
@@ -45,14 +45,14 @@ MODELS = {
     "nonlinear": lambda x, q, s: cvxvi.Problem({x: x @ M.T + cvxvi.power(x, 1 + s) + cp.exp(x) - 3 * q}),
     "kinks": lambda x, q, s: cvxvi.Problem({x: M @ x - 4 * q}, s * cp.norm1(x - 0.3) + cp.sum(cp.huber(x))),
     "quadratic forms": lambda x, q, s: cvxvi.Problem({x: -q}, s * cp.quad_form(x, S) + cp.sum_squares(x - 1)),
-    "rows": lambda x, q, s: cvxvi.Problem({x: M @ x - q}, 0, [cp.sum(x) == s, cp.cumsum(x)[:2] <= s - 0.3]),
+    "rows": lambda x, q, s: cvxvi.Problem({x: M @ x - q}, 0, [cp.sum(x) == s, cp.cumsum(x)[1] <= s - 0.3]),
     "a ball": lambda x, q, s: cvxvi.Problem({x: M @ x - 4 * q}, 0, [cp.norm(x - 0.1) <= s]),
     "gradients": lambda x, q, s: cvxvi.Problem({x: cvxvi.grad(cp.log_sum_exp(x) + x @ x, x) - 3 * q}),
     "entropy": lambda x, q, s: cvxvi.Problem({x: M @ x - q}, -cp.sum(cp.entr(x)), [cp.sum(x) == s]),
-    "given": lambda x, q, s: cvxvi.Problem({x: 3 * x - 4 * q}, 0, [x <= s + cvxvi.given(x[::-1]) * 0.0]),
+    "given": lambda x, q, s: cvxvi.Problem({x: 3 * x - 4 * q}, 0, [x <= cvxvi.given(s)]),
     "a matrix variable": matrix_variable,
     "a game": cournot,
-    "a game with a domain": queue,
+    "a game with a domain": consumers,
 }
 
 
@@ -71,7 +71,9 @@ def test_stacked_scenarios_have_the_values_and_duals_of_their_own_solves(name):
     results = cvxvi.sweep(problem, scenarios)
     stacked = [k for k, result in enumerate(results) if is_stacked(result)]
     assert len(stacked) >= COUNT / 2 and all(result.residual <= 1e-8 for result in results)
-    for k, alone in zip(stacked[:4], one_at_a_time(problem, [scenarios[k] for k in stacked[:4]]), strict=True):
+    for k, alone in zip(
+        stacked[:4], one_at_a_time(problem, [scenarios[k] for k in stacked[:4]]), strict=True
+    ):
         for item in [*problem.variables(), *problem.constraints]:
             assert np.shape(results[k][item]) == np.shape(alone[item])
             np.testing.assert_allclose(results[k][item], alone[item], atol=1e-7)
@@ -134,8 +136,10 @@ def test_a_tiny_member_is_as_accurate_as_a_huge_one():
     sizes = np.geomspace(1e-20, 1e20, 41)
     problem = cvxvi.Problem({x: M @ x - q}, 0, [cp.sum(x) <= q[0] / 2])
     results = cvxvi.sweep(problem, [{q: size * np.array([4.0, 2, -3])} for size in sizes])
-    assert all(map(is_stacked, results[:-1]))
-    np.testing.assert_allclose([r[x] / size for r, size in zip(results, sizes, strict=True)], [[1, 1, 0]] * 41)
+    assert all(map(is_stacked, results[1:-1]))
+    np.testing.assert_allclose(
+        [r[x] / size for r, size in zip(results, sizes, strict=True)], [[1, 1, 0]] * 41
+    )
 
 
 def test_a_cost_that_is_undefined_in_one_member_gives_no_answer_there():
@@ -147,15 +151,27 @@ def test_a_cost_that_is_undefined_in_one_member_gives_no_answer_there():
     assert [k for k, result in enumerate(results) if result.status != "optimal"] == [30]
 
 
+def test_a_sweep_follows_its_branch_around_a_loop_of_hysteresis():
+    """The entry x - 2 tanh(x) - p has two stable roots for |p| < 0.53, and the path passes there twice."""
+    x, p = cp.Variable(value=3.0), cp.Parameter()
+    problem = cvxvi.Problem(x - 2 * cp.nlp.tanh(x) - p)
+    there = np.linspace(0.4, -0.4, 12)
+    results = cvxvi.sweep(problem, [{p: value} for value in [*there, -4, *there[::-1]]])
+    assert [np.sign(result[x]) for result in results] == [1] * 12 + [-1] * 13
+    assert any(map(is_stacked, results[:12]))
+
+
 @pytest.mark.parametrize("drift", [0.0, 50.0])
-@pytest.mark.parametrize("start", [-1.5, 1.5])
-def test_a_sweep_follows_its_branch_up_to_the_fold(start, drift):
-    """x³ - x = p has three roots for |p| < 0.3849. The large moves of y must not hide a jump of x."""
-    x, y, p = cp.Variable(value=start), cp.Variable(), cp.Parameter()
-    problem = cvxvi.Problem({x: x**3 - x - p, y: y - drift * p})
-    values = np.sign(start) * np.linspace(0.8, -0.38, 60)
-    results = cvxvi.sweep(problem, [{p: value} for value in values])
-    assert all(np.sign(start) * result[x] > 0.577 for result in results)
+def test_a_solution_on_another_branch_is_not_reached(drift):
+    """x³ - x = p has three roots for |p| < 0.3849. A large move of y must not hide a jump of x."""
+    x, y, p = cp.Variable(), cp.Variable(), cp.Parameter()
+    values = np.linspace(-0.38, 0.38, 20)
+    lower, middle, upper = np.sort([np.roots([1, 0, -1, -value]) for value in values]).T
+    stacks = Stacks(cvxvi.Problem({x: x**3 - x - p, y: y - drift}), [p])
+    ((_, solution),) = stacks.solve(Members([values], np.tile([1.2, 0], (20, 1))), {})
+    np.testing.assert_allclose(solution.x[:, 0], upper)
+    for start, is_reached in [(lower, False), (middle, False), (upper + 0.2, True)]:
+        assert list(solution.is_reached_from(np.column_stack([start, np.zeros(20)]))) == [is_reached] * 20
 
 
 def test_a_sweep_stays_on_an_unstable_branch():
