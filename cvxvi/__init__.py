@@ -8,8 +8,8 @@ from cvxvi.atoms.function import function
 from cvxvi.atoms.given import given
 from cvxvi.atoms.power import power
 from cvxvi.errors import ModelError, NonMonotoneWarning, SolverError
+from cvxvi.games.equilibria import equilibria
 from cvxvi.games.game import nash, saddle
-from cvxvi.games.several import equilibria
 from cvxvi.leaders.leader import bilevel
 from cvxvi.model.gradient import grad
 from cvxvi.problem import Problem

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from typing import NamedTuple
 
 import cvxpy as cp
@@ -36,7 +37,7 @@ def dependences(node: cp.Expression) -> list[Dependence | None]:
     if is_selection(node):
         return [Dependence(np.arange(node.size), selected(node))]
     if name in _ENTRYWISE or tree.is_a(node, tree.Elementwise):
-        return [_broadcast(child.shape, node.shape) for child in children]
+        return [Dependence(np.arange(node.size), broadcast_entries(c.shape, node.shape)) for c in children]
     if name in _STACKS and isinstance(node, tree.Atom):
         return list(_stacked(node))
     found: list[Dependence | None] = [None] * len(children)
@@ -46,11 +47,11 @@ def dependences(node: cp.Expression) -> list[Dependence | None]:
     return found
 
 
-def _broadcast(shape: tuple[int, ...], target: tuple[int, ...]) -> Dependence:
-    inputs = labels(shape).ravel(order="F")
-    if len(inputs) < labels(target).size:
-        inputs = np.broadcast_to(labels(shape), target).ravel(order="F")
-    return Dependence(np.arange(len(inputs)), inputs)
+def broadcast_entries(shape: tuple[int, ...], target: tuple[int, ...]) -> Array:
+    """For each entry of an array that is broadcast to the target shape, the entry that it repeats."""
+    if math.prod(shape) == math.prod(target):  # The shapes differ at most in axes of length one.
+        return np.arange(math.prod(shape))
+    return np.broadcast_to(labels(shape), target).ravel(order="F")
 
 
 def _stacked(stack: tree.Atom) -> list[Dependence]:

@@ -4,7 +4,9 @@ from __future__ import annotations
 
 import cvxpy as cp
 import numpy as np
+from cvxpy.atoms.affine.wraps import nonneg_wrap, nonpos_wrap
 
+from cvxvi.adapter.cone_data import with_attributes_of
 from cvxvi.adapter.entries import entries_of
 from cvxvi.adapter.values import as_array
 from cvxvi.autodiff.matrices import Array
@@ -42,3 +44,23 @@ def known_signs(expression: cp.Expression) -> tuple[bool, bool]:
         return expression.is_nonneg(), expression.is_nonpos()
     lower, upper = value_range(expression)
     return bool(np.all(lower >= 0)), bool(np.all(upper <= 0))
+
+
+def as_nonneg(expression: cp.Expression) -> cp.Expression:
+    """The expression, marked as nonnegative for the DCP rules."""
+    return nonneg_wrap(expression)
+
+
+def with_known_sign(expression: cp.Expression) -> cp.Expression:
+    """The expression, marked for the DCP rules with any sign that its variables' bounds imply."""
+    if expression.is_nonneg() or expression.is_nonpos():
+        return expression
+    is_nonneg, is_nonpos = known_signs(expression)
+    if is_nonneg:
+        return nonneg_wrap(expression)
+    return nonpos_wrap(expression) if is_nonpos else expression
+
+
+def with_sign_of(original: cp.Expression, expression: cp.Expression) -> cp.Expression:
+    """The expression, marked with the original's symmetry, and with its sign even if bounds give it."""
+    return with_attributes_of(with_known_sign(original), expression)

@@ -1,189 +1,239 @@
-"""What each player could gain by moving alone."""
+"""What each player could gain by moving alone from the variables' values."""
 
 from __future__ import annotations
 
 import warnings
 from collections import defaultdict
-from typing import Any
+from dataclasses import dataclass
 
 import cvxpy as cp
 import numpy as np
-import scipy.sparse as sp
-from scipy.sparse.csgraph import connected_components
 
 from cvxvi.adapter import tree
-from cvxvi.adapter.entries import entries_of
+from cvxvi.adapter.entries import entries_of, flat
 from cvxvi.adapter.guards import deep_recursion, quietly
+from cvxvi.adapter.kinds import Kinds
+from cvxvi.adapter.rewriting import substitute_each
 from cvxvi.adapter.text import show
-from cvxvi.adapter.values import as_array, leaf_value, node_value
+from cvxvi.adapter.values import as_array, leaf_value
+from cvxvi.autodiff import terms
 from cvxvi.autodiff.matrices import Array
-from cvxvi.autodiff.terms import terms_of
 from cvxvi.errors import ModelError, NonMonotoneWarning, stacklevel
-from cvxvi.games.conditions import movers_of
-from cvxvi.games.local import Snapshot, View
+from cvxvi.games.best_reply import BestReply, ReplyProblem
+from cvxvi.games.conditions import Conditions, owners_as_controllers
+from cvxvi.games.control import Control, operands
+from cvxvi.games.player_view import PlayerView, Snapshot
 from cvxvi.games.players import Player
-from cvxvi.games.reach import Movers, Reach, members, operands, union
-from cvxvi.games.replies import Found, Reply
-from cvxvi.games.states import States
-from cvxvi.model.declaration import bad_number
+from cvxvi.games.states import States, replacements_of
+from cvxvi.linalg.graphs import components
+from cvxvi.model.declaration import Declaration
 from cvxvi.model.keys import Ownership
+from cvxvi.model.margins import Evaluator, NodeValues
 from cvxvi.model.membership import can_test, violated_entries
+from cvxvi.model.player_sets import Controllers, members
+from cvxvi.model.written_costs import WrittenCosts
 from cvxvi.problem import Problem
 
-_FEASIBLE = 1e-6  # values that break a constraint by a smaller share may be a solver's answer
-_FLAT = 1e-8  # a marginal cost below this share of its terms is zero, to the accuracy of a default solve
+
+@dataclass(frozen=True)
+class DeviationSettings:
+    # A solver's answer may violate a constraint by this much, relative to its terms and the largest variable.
+    feasibility_tolerance: float = 1e-6
+    # A marginal cost below this, relative to its terms, is zero to the accuracy of a default solve.
+    marginal_tolerance: float = 1e-8
+
+
+SETTINGS = DeviationSettings()
 
 
 class Deviations:
-    """Raises `ModelError` if the variables have no values, or values that break a constraint."""
+    """The players' problems at the variables' present values.
 
-    def __init__(self, game: Problem, players: list[Player], cover: Ownership, states: States | None) -> None:
-        self._players, declaration = players, game._declaration
-        if unset := [variable for variable in declaration.visible if leaf_value(variable) is None]:
-            raise ModelError(f"The variable {unset[0].name()} has no value. Solve first, or give it one.")
+    Raises:
+        ModelError: If a variable has no value, or the values violate a constraint or a bound.
+    """
+
+    def __init__(
+        self, game: Problem, players: list[Player], ownership: Ownership, conditions: Conditions
+    ) -> None:
+        declaration = conditions.declaration
+        self._players = players
+        self._states = conditions.states
+        answer = _present_values(declaration)
+        # A nonsmooth formula takes its state's place, since no other constraint holds that state.
+        formulas = conditions.nonsmooth_formulas
+        written_costs = [player.cost for player in players]
+        self._costs = substitute_each(written_costs, replacements_of(formulas)) if formulas else written_costs
+        attributes = {variable: variable.domain for variable in declaration.visible}
+        kinds = Kinds()
         with np.errstate(all="ignore"):
-            self._noise = _noise(game)
-            values = _values(
-                [
-                    *declaration.visible,
-                    *(p.cost for p in players),
-                    *declaration.constraints,
-                    *declaration.attributes,
-                ]
-            )
-            _check_feasible(declaration.constraints, declaration.visible, values)
-        reach = Reach(_movers(cover, states, declaration.visible, declaration.constraints))
-        self._snapshot = Snapshot(reach, values)
+            all_constraints = [*declaration.constraints, *(c for own in attributes.values() for c in own)]
+            values = Evaluator([*declaration.visible, *self._costs, *all_constraints], kinds)(answer)
+            _require_feasible(all_constraints, declaration.visible, values)
+            self._present_costs = WrittenCosts(written_costs, kinds)(answer)
+            self._marginal_noise = _marginal_noise(game)
+
+        substituted = {id(formula.equality) for formula in formulas}
+        constraints = [
+            constraint for constraint in declaration.constraints if id(constraint) not in substituted
+        ]
+        controllers = _controllers(ownership, self._states, declaration.visible, constraints)
+        for formula in formulas:
+            del controllers[formula.state]
+        self._snapshot = Snapshot(Control(controllers), values)
+        self._controlled = _entries_by_player(controllers)
         self._constraints: dict[int, list[cp.Constraint]] = defaultdict(list)
-        for constraint in [
-            *declaration.constraints,
-            *(c for v in declaration.visible if _is_split(v, reach) for c in v.domain),
-        ]:
-            if id(constraint.args[0]) not in values:
-                values.update(_values([constraint]))
-            for player in members(reach(constraint)):
+        for constraint in [*constraints, *_attributes_lost_in_copies(attributes, controllers)]:
+            for player in members(self._snapshot.control.players(constraint)):
                 self._constraints[player].append(constraint)
-        self._movable: dict[int, dict[cp.Variable, list[int]]] = defaultdict(lambda: defaultdict(list))
-        for variable, sets in reach.movers.items():
-            for entry, movers in enumerate(sets):
-                for player in members(movers):
-                    self._movable[player][variable].append(entry)
-
-    def are_negligible(self, share: float) -> bool:
-        """Whether no player gains more than this share of the terms of its cost."""
-        replies = map(self._search, range(len(self._players)))
-        return all(found.gain <= share * found.terms for found in replies)
-
-    def _search(self, index: int) -> Found:
-        player = self._players[index]
-        view = View(self._snapshot, index, {v: np.array(at) for v, at in self._movable[index].items()})
-        now = self._snapshot.entries(player.cost).item()
-        undefined = ModelError(f"The objective of {player.name} is {now} at the variables' values.")
-        if np.isinf(now):
-            raise undefined
-        noise = {
-            copy: self._noise[v][at].reshape(copy.shape, order="F") for v, (copy, at) in view.copies.items()
-        }
-        with quietly(), np.errstate(all="ignore"):
-            cost, constraints = view(player.cost), [view(c) for c in self._constraints[index]]
-            if any(
-                tree.is_a(part, cp.Constant) and bad_number(part.value, False) for part in tree.walk([cost])
-            ):
-                raise undefined
-            reply = Reply(cost, constraints, view.start(), noise)
-            if not np.isfinite(reply.now):
-                raise undefined
-            return reply.search()
 
     def gain(self, index: int) -> float:
-        player, found = self._players[index], self._search(index)
-        if found.curves_down:
+        """The player's gain. It warns if a larger one may have been missed."""
+        player = self._players[index]
+        reply = self._best_reply(index)
+        if reply.has_negative_curvature:
             shape = "concave" if player.maximises else "convex"
             advice = "a profit and not a cost" if player.maximises else "a cost and not a profit"
             message = (
-                f"The objective of {player.name} is not {shape} in its own "
-                f"variables, so a larger gain may have been missed. Check that it is {advice}."
+                f"The objective of {player.name} is not {shape} in its own variables, so a larger gain may "
+                f"have been missed. Check that it is {advice}."
             )
             warnings.warn(message, NonMonotoneWarning, stacklevel=stacklevel())
-        elif found.doubt:
+        elif reply.failure:
             message = (
                 f"No best reply of {player.name} was found, so its gain may be larger than this, or have no "
-                f"limit. {found.doubt}"
+                f"limit. {reply.failure}"
             )
             warnings.warn(message, stacklevel=stacklevel())
-        return found.gain
+        return reply.gain
+
+    def are_negligible(self, tolerance: float) -> bool:
+        """Whether every gain is within the tolerance, relative to the terms of the player's cost."""
+        replies = map(self._best_reply, range(len(self._players)))
+        return all(reply.gain <= tolerance * reply.cost_size for reply in replies)
+
+    def _best_reply(self, index: int) -> BestReply:
+        present_cost = self._present_costs[index]
+        if not np.isfinite(present_cost):
+            name = self._players[index].name
+            raise ModelError(f"The objective of {name} is {present_cost} at the variables' values.")
+        snapshot = self._snapshot
+        view = PlayerView(snapshot, index, self._controlled[index])
+        start = view.restrict({variable: snapshot.entries(variable) for variable in view.copies})
+        nonlinear_ids = {id(equality) for equality in self._states.nonlinear} if self._states else set()
+        with quietly(), np.errstate(all="ignore"):
+            convex = []
+            nonlinear = []
+            for constraint in self._constraints[index]:
+                if self._states is not None and id(constraint) in nonlinear_ids:
+                    # Its other entries are constants, which rounding may keep from being zero.
+                    entries = self._states.steered_entries(constraint, index)
+                    nonlinear.append(flat(view(constraint).expr)[entries] == 0)
+                else:
+                    convex.append(view(constraint))
+            cost = view(self._costs[index])
+            return ReplyProblem(cost, convex, nonlinear, start, view.restrict(self._marginal_noise)).search()
 
 
-def _values(roots: list[Any]) -> dict[int, Any]:
-    values: dict[int, Any] = {}
-    for node in tree.walk(roots):
-        if not isinstance(node, cp.Constraint):
-            values[id(node)] = node_value(node, values)
+def _present_values(declaration: Declaration) -> dict[int, Array]:
+    """The value of each variable, and of each dual that the game reads, by its `id` attribute."""
+    values = {}
+    for variable in [*declaration.visible, *declaration.read_duals]:
+        value = leaf_value(variable)
+        if value is None:
+            raise ModelError(f"The variable {variable.name()} has no value. Solve first, or give it one.")
+        values[variable.id] = as_array(value)
     return values
 
 
-def _check_feasible(
-    constraints: list[cp.Constraint], variables: list[cp.Variable], values: dict[int, Any]
+def _require_feasible(
+    constraints: list[cp.Constraint], variables: list[cp.Variable], values: NodeValues
 ) -> None:
-    size = 1 + max(abs(as_array(values[id(variable)])).max() for variable in variables)
+    size = 1 + max(abs(values[id(variable)]).max() for variable in variables)
     for constraint in constraints:
         sides = [as_array(values[id(side)]) for side in tree.children(constraint)]
-        margins = [_FEASIBLE * (size + abs(np.nan_to_num(side, posinf=0, neginf=0))) for side in sides]
+        finite_sides = [np.nan_to_num(side, posinf=0, neginf=0) for side in sides]
+        margins = [SETTINGS.feasibility_tolerance * (size + abs(side)) for side in finite_sides]
         if can_test(constraint):
-            is_broken = violated_entries(constraint, sides, margins).any()
+            is_violated = violated_entries(constraint, sides, margins).any()
         else:
             with deep_recursion([constraint]):
-                is_broken = np.max(constraint.violation()) > max(np.max(margin) for margin in margins)
-        if is_broken:
+                is_violated = np.max(constraint.violation()) > max(np.max(margin) for margin in margins)
+        if is_violated:
             raise ModelError(f"The variables' values break the constraint {show(constraint)}.")
 
 
-def _noise(game: Problem) -> dict[cp.Variable, Array]:
+def _marginal_noise(game: Problem) -> dict[cp.Variable, Array]:
     """For each entry of each variable, the marginal cost that cannot be told from zero."""
-    tape, layout = game._instance().tape, game._model.layout
-    sizes = terms_of(tape).sizes(tape, np.nan_to_num(game._guess(None, warm_start=True).x))[1]
-    sizes = _FLAT * np.nan_to_num(sizes, posinf=0.0)
-    return {block.variable: block.unpack(sizes).ravel(order="F") for block in layout.blocks}
+    x = np.nan_to_num(game._guess(None, warm_start=True).x)
+    _, sizes = terms.sizes(game._instance().tape, x)
+    noise = SETTINGS.marginal_tolerance * np.nan_to_num(sizes, posinf=0.0)
+    return {block.variable: block.unpack(noise).ravel(order="F") for block in game._model.layout.blocks}
 
 
-def _is_split(variable: cp.Variable, reach: Reach) -> bool:
-    """Whether some player moves only a part of it. The copy of a part has no attribute but the sign."""
-    return len(set(reach.movers[variable])) > 1 and len(variable.domain) > (
-        variable.is_nonneg() or variable.is_nonpos()
-    )
+def _entries_by_player(controllers: Controllers) -> dict[int, dict[cp.Variable, Array]]:
+    found: dict[int, dict[cp.Variable, list[int]]] = defaultdict(lambda: defaultdict(list))
+    for variable, sets in controllers.items():
+        for entry, players in enumerate(sets):
+            for player in members(players):
+                found[player][variable].append(entry)
+    return {player: {v: np.array(entries) for v, entries in own.items()} for player, own in found.items()}
 
 
-def _movers(
-    cover: Ownership, states: States | None, variables: list[cp.Variable], constraints: list[cp.Constraint]
-) -> Movers:
-    """An auxiliary variable is moved by each player to whom constraints and other auxiliaries tie it."""
-    movers = movers_of(cover) | (states.movers() if states else {})
-    is_state = states.is_state() if states else {}
-    is_auxiliary = {
-        v: ~is_state.get(v, np.zeros(v.size, dtype=bool)) for v in variables if v not in cover.owners
-    }
-    is_auxiliary = {variable: marks for variable, marks in is_auxiliary.items() if marks.any()}
-    if not is_auxiliary:
-        return movers
-    movers = {v: np.zeros(v.size, dtype=object) for v in is_auxiliary} | movers
-    reach, places = (
-        Reach(movers),
-        {variable: place for place, variable in enumerate(is_auxiliary, len(constraints))},
-    )
+def _attributes_lost_in_copies(
+    attributes: dict[cp.Variable, list[cp.Constraint]], controllers: Controllers
+) -> list[cp.Constraint]:
+    """Those of the variables of which some player controls only a part. A part's copy keeps only the sign."""
+    lost = []
+    for variable, constraints in attributes.items():
+        has_only_sign = len(constraints) == 1 and (variable.is_nonneg() or variable.is_nonpos())
+        if len(set(controllers.get(variable, ()))) > 1 and not has_only_sign:
+            lost += constraints
+    return lost
+
+
+def _controllers(
+    ownership: Ownership,
+    states: States | None,
+    variables: list[cp.Variable],
+    constraints: list[cp.Constraint],
+) -> Controllers:
+    """A player controls its own entries, the states that it steers, and the auxiliaries linked to those."""
+    controllers = owners_as_controllers(ownership)
+    is_state: dict[cp.Variable, Array] = {}
+    if states is not None:
+        controllers |= states.controllers()
+        is_state = states.is_state()
+    is_auxiliary = {}
+    for variable in variables:
+        if variable not in ownership.owners:
+            controllers.setdefault(variable, np.zeros(variable.size, dtype=object))
+            marks = ~is_state.get(variable, np.zeros(variable.size, dtype=bool))
+            if marks.any():
+                is_auxiliary[variable] = marks
+    if is_auxiliary:
+        _share_auxiliaries(controllers, is_auxiliary, constraints)
+    return controllers
+
+
+def _share_auxiliaries(
+    controllers: Controllers, is_auxiliary: dict[cp.Variable, Array], constraints: list[cp.Constraint]
+) -> None:
+    """In the graph of constraints and auxiliary variables, give each variable its component's players."""
+    vertex_of = {variable: vertex for vertex, variable in enumerate(is_auxiliary, len(constraints))}
     relevant = tree.above(constraints, lambda node: tree.is_a(node, cp.Variable) and node in is_auxiliary)
-    edges = [
-        (place, places[piece[0]])
-        for place, constraint in enumerate(constraints)
-        for node in tree.walk([constraint], lambda node: id(node) not in relevant, operands)
-        if (piece := entries_of(node)) and is_auxiliary[piece[0]][piece[1]].any()
-    ]
-    size, (i, j) = len(constraints) + len(places), np.reshape(edges, (-1, 2)).T.astype(int)
-    count, groups = connected_components(
-        sp.csr_array((np.ones(len(i)), (i, j)), (size, size)), directed=False
-    )
-    sets = [0] * count
-    for constraint, group in zip(constraints, groups, strict=False):
-        sets[group] = union([sets[group], reach(constraint)])
+    tails = []
+    heads = []
+    for vertex, constraint in enumerate(constraints):
+        for node in tree.walk([constraint], lambda node: id(node) not in relevant, operands):
+            piece = entries_of(node)
+            if piece is not None and is_auxiliary[piece[0]][piece[1]].any():
+                tails.append(vertex)
+                heads.append(vertex_of[piece[0]])
+    labels = components(len(constraints) + len(vertex_of), [(np.array(tails), np.array(heads))])
+    control = Control(controllers)
+    players_of_component: dict[int, int] = defaultdict(int)
+    for constraint, label in zip(constraints, labels, strict=False):
+        players_of_component[label] |= control.players(constraint)
     for variable, marks in is_auxiliary.items():
-        movers[variable][marks] = sets[groups[places[variable]]]
-    return movers
+        controllers[variable][marks] = players_of_component[labels[vertex_of[variable]]]

@@ -1,4 +1,4 @@
-"""The players as they were declared."""
+"""The players as the user declared them."""
 
 from __future__ import annotations
 
@@ -14,12 +14,22 @@ from cvxvi.adapter.totals import with_shared_totals
 from cvxvi.errors import ModelError
 from cvxvi.model.keys import Ownership, Piece
 
+PlayerKey = cp.Expression | tuple[cp.Expression, ...]  # A variable, a slice of one, or a tuple of those.
+Objective = cp.Expression | cp.Minimize | cp.Maximize | float
+
 
 @dataclass
 class Player:
-    """`parts` are the variables or slices in its key, and `pieces` their entries. It minimises `cost`."""
+    """One player, who minimises `cost`.
 
-    key: Any
+    Attributes:
+        key: The user's key for the player.
+        parts: The variables or slices in that key.
+        pieces: The entries of each part.
+        cost: The objective, negated if the player `maximises`.
+    """
+
+    key: PlayerKey
     parts: tuple[cp.Expression, ...]
     pieces: list[Piece]
     cost: cp.Expression
@@ -35,33 +45,44 @@ class Player:
 
 
 def parts_of(key: Any) -> tuple[Any, ...]:
-    return tuple(key) if isinstance(key, Iterable) and not isinstance(key, cp.Expression | str) else (key,)
+    """The items of a collection, or else the key alone."""
+    is_collection = isinstance(key, Iterable) and not isinstance(key, cp.Expression | str)
+    return tuple(key) if is_collection else (key,)
 
 
-def read(objectives: Any) -> tuple[list[Player], Ownership]:
+def read_players(objectives: Mapping[Any, Objective]) -> tuple[list[Player], Ownership]:
+    """The players, and which of them owns each entry of each variable."""
     if not isinstance(objectives, Mapping) or not objectives:
         raise ModelError(f"A game needs {{variable: cost}} for each player, but got {show(objectives)}.")
-    players, cover = [], Ownership("players")
-    for index, (key, objective) in enumerate(objectives.items()):
-        parts = parts_of(key)
-        pieces = [piece for part in parts if (piece := cover.add(part, index)) is not None]
-        if not parts or len(pieces) < len(parts):
-            raise ModelError(
-                f"A player is a cp.Variable, a slice of one, or a tuple of those, but got {show(key)}."
-            )
-        maximises = isinstance(objective, cp.Maximize)
-        if maximises or isinstance(objective, cp.Minimize):
-            objective = objective.args[0]
-        is_scalar = isinstance(objective, cp.Expression) and objective.size == 1  # naming a player takes time
-        cost = objective if is_scalar else as_scalar(objective, f"The cost of {_name(parts)}")
-        players.append(Player(key, parts, pieces, -cost if maximises else cost, maximises))
-    for player, cost in zip(players, with_shared_totals([player.cost for player in players]), strict=True):
+    ownership = Ownership("players")
+    players = [
+        _read_player(key, objective, index, ownership)
+        for index, (key, objective) in enumerate(objectives.items())
+    ]
+    costs = with_shared_totals([player.cost for player in players])
+    for player, cost in zip(players, costs, strict=True):
         player.cost = cost
-    cover.require_whole(
+    ownership.require_whole(
         "Give it to a player. If nobody chooses it, make it a Variable of its own that an equality defines, "
         "or a Parameter."
     )
-    return players, cover
+    return players, ownership
+
+
+def _read_player(key: PlayerKey, objective: Objective, index: int, ownership: Ownership) -> Player:
+    parts = parts_of(key)
+    claimed = [ownership.add(part, index) for part in parts]
+    pieces = [piece for piece in claimed if piece is not None]
+    if not parts or len(pieces) < len(parts):
+        raise ModelError(
+            f"A player is a cp.Variable, a slice of one, or a tuple of those, but got {show(key)}."
+        )
+    maximises = isinstance(objective, cp.Maximize)
+    value = objective.args[0] if isinstance(objective, cp.Minimize | cp.Maximize) else objective
+    # Writing out a player's name is slow, so it is left to the cases that may need a message.
+    if not (isinstance(value, cp.Expression) and value.size == 1):
+        value = as_scalar(value, f"The cost of {_name(parts)}")
+    return Player(key, parts, pieces, -value if maximises else value, maximises)
 
 
 def _name(parts: tuple[cp.Expression, ...]) -> str:

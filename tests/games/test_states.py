@@ -59,7 +59,7 @@ def test_an_end_condition_listed_before_the_start_does_not_change_the_game():
         lambda s, u: [s >= u],
         lambda s, u: [cp.sum(s) == u],
         lambda s, u: [cp.sum(s) == u, 2 * cp.sum(s) == 2 * u],
-        lambda s, u: [s == cp.exp(u)],
+        lambda s, u: [cp.sum(cp.exp(s)) == u],
     ],
 )
 def test_a_state_that_is_left_open_is_refused(definition):
