@@ -18,6 +18,7 @@ from cvxvi.autodiff.matrices import Array
 from cvxvi.kkt import scaling
 from cvxvi.kkt.scaling import Scale
 from cvxvi.kkt.system import Point, System
+from cvxvi.newton import relaxation
 from cvxvi.newton.conic_step import Step, conic_step
 from cvxvi.newton.search import Search
 from cvxvi.tolerances import ROUNDING
@@ -234,9 +235,10 @@ def _box_step(search: Search, point: Point, v: Array, scale: Scale, damping: flo
     """Factor the Jacobian on the inactive set, and return the map from a point and its v to the step in v."""
     system = search.system
     K = system.linearize(point.w)
-    is_inactive = (v >= system.lower) & (v <= system.upper) & (system.lower < system.upper)
+    is_inactive = _inactive_set(system, v)
     accuracy = 0.0 if system.is_affine else SETTINGS.forcing_term
     solve = search.linear.factor(K, damping * scale.metric, is_inactive, scale, accuracy)
+    may_relax = relaxation.applies(K, search.linear)
 
     def newton(point: Point, v: Array) -> Array:
         step = solve(-point.kkt_residual)
@@ -244,6 +246,13 @@ def _box_step(search: Search, point: Point, v: Array, scale: Scale, damping: flo
         new_v = point.w - (point.kkt_residual + K @ step) / scale.metric
         # A coordinate that jumps from one bound straight to the other makes these steps cycle.
         new_v = np.where(v < system.lower, np.minimum(new_v, system.upper), np.maximum(new_v, system.lower))
-        return np.where(is_inactive, step, new_v - v)
+        step = np.where(is_inactive, step, new_v - v)
+        if may_relax and not np.array_equal(_inactive_set(system, v + step), is_inactive):
+            return relaxation.relax(system, K, point, v + step, scale) - v
+        return step
 
     return newton
+
+
+def _inactive_set(system: System, v: Array) -> Array:
+    return (v >= system.lower) & (v <= system.upper) & (system.lower < system.upper)

@@ -20,7 +20,7 @@ from pathlib import Path
 import numpy as np
 
 sys.path.insert(0, str(Path(__file__).resolve().parents[1]))
-from speed import games, gradients, peers, roads, route, size  # noqa: E402
+from speed import games, gradients, obstacles, peers, roads, route, size  # noqa: E402
 from speed.timing import Row  # noqa: E402
 
 
@@ -38,6 +38,7 @@ def rows(
         "again": peers.solve_again,
         "exchange": games.exchange,
         "control": games.control,
+        "contact": partial(obstacles.beside_superlu, shrunk(200)),
         "sioux": partial(roads.beside_beckmann, "SiouxFalls", tntp),
         "anaheim": partial(roads.beside_beckmann, "Anaheim", tntp),
         "barcelona": partial(roads.barcelona, tntp),

@@ -94,7 +94,15 @@ def test_every_nonlinear_rule_is_tried_above():
     absent = {name for name in ("normcdf",) if not hasattr(cp.nlp, name)}
     without_formula = (rules.rearrangement, rules.external_call)
     formulas = {name for name, entry in ATOMS.items() if getattr(entry, "value", None) not in without_formula}
-    tried_elsewhere = {"Function", "Given", "Frozen", "Gradient", "PseudoGradient", "Slope"}
+    tried_elsewhere = {
+        "Function",
+        "Given",
+        "Frozen",
+        "Gradient",
+        "PseudoGradient",
+        "Slope",
+        "EvaluatedAtSlack",
+    }
     assert formulas - tried - absent - tried_elsewhere <= {"conv", "imag", "Trace"}
 
 
