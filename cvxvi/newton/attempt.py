@@ -116,7 +116,7 @@ _KINDS = (
     _Kind(interior.run, lambda at: at.has_only_second_order_cones),
     _Kind(splitting.run, lambda at: at.has_cones and not at.has_cones_for_clarabel),
     _Kind(josephy.run, lambda at: at.has_cones and not at.has_cones_for_clarabel),
-    _Kind(splitting.finish_best, lambda at: at.has_cones_for_clarabel),
+    _Kind(splitting.resume, lambda at: at.has_cones_for_clarabel),
 )
 
 # For a system without cones, on which the kinds above have failed.

@@ -64,7 +64,7 @@ def round_to_candidate(
     radius = _rounding_radius(system, point, scale, data)
     trial = _moved(system, point, _onto_bounds(system, point, scale, radius))
     if system.cones:
-        trial = _moved(system, trial, _onto_apexes(system, trial, K, radius, tol))
+        trial = _moved(system, trial, _onto_cone_faces(system, trial, K, radius, tol))
 
     best = Candidate(point, np.inf, scale)
     for rounds_done in range(SETTINGS.spreading_rounds + 2):
@@ -115,18 +115,25 @@ def _onto_bounds(system: System, point: Point, scale: Scale, radius: Array) -> A
     return np.where(is_active, bound, point.w)
 
 
-def _onto_apexes(system: System, point: Point, K: Linearization, radius: Array, tol: float) -> Array:
-    """Set t to zero in each cone |x| <= t in which t is below the tolerance, relative to the terms of x."""
+def _onto_cone_faces(system: System, point: Point, K: Linearization, radius: Array, tol: float) -> Array:
+    """Set to zero the tiny variables in each slack that belongs at zero.
+
+    That is the t of a cone |x| <= t if it is below the tolerance, relative to the terms of x. It is also the
+    argument of a logarithm or a power if it is negative.
+    """
     terms = K.abs_matvec(abs(point.w))
-    is_at_apex = np.zeros(system.size)
+    belongs_at_zero = np.zeros(system.size)
     for cones in system.cones:
+        index = cones.index
         radii = cones.radius_indices()
         if len(radii):
-            is_at_apex[radii] = terms[radii] < SETTINGS.apex_share_of_tol * tol * terms[cones.index].max(
+            belongs_at_zero[radii] = terms[radii] < SETTINGS.apex_share_of_tol * tol * terms[index].max(
                 axis=1
             )
-    is_read_by_radius = K.abs_rmatvec(is_at_apex) > 0
-    return np.where(is_read_by_radius & _may_be_zero(system) & (abs(point.w) < radius), 0.0, point.w)
+        if cones.has_trace_entries:
+            belongs_at_zero[index] = cones.bounding_entries() & (point.kkt_residual[index] < 0)
+    is_read = K.abs_rmatvec(belongs_at_zero) > 0
+    return np.where(is_read & _may_be_zero(system) & (abs(point.w) < radius), 0.0, point.w)
 
 
 def _bisect_beside_poles(system: System, point: Point, fails: Array, radius: Array) -> Point | None:

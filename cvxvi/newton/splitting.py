@@ -94,16 +94,18 @@ def run(search: Search, point: Point, scale: Scale) -> None:
         _run_rounds(search, _Splitting(search.system, point, scale, factors_J=True), SETTINGS.min_iterations)
 
 
-def finish_best(search: Search, point: Point, scale: Scale) -> None:
-    """Iterate from the search's best point, if that is near a solution.
+def resume(search: Search, point: Point, scale: Scale) -> None:
+    """Iterate from where other steps have ended, if that is near a solution.
 
     Without strict complementarity, semismooth steps may fail from any distance. The splitting does not.
     """
-    best = search.best
-    if best is None or best.has_diverged:
+    system = search.system
+    last = search.last_point
+    if last is None or search.has_diverged:
         return
-    if scaling.residual_norm(search.system, best.point, best.scale.admissible(search.system)) < SETTINGS.near:
-        run(search, best.point, best.scale)
+    scale = scaling.from_point(system, last, scale).admissible(system)
+    if scaling.residual_norm(system, last, scale) < SETTINGS.near:
+        run(search, last, scale)
 
 
 def _is_costly_to_factor(J: Jacobian) -> bool:
