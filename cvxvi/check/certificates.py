@@ -33,9 +33,9 @@ _EQUILIBRATION_SWEEPS = 12  # each halves the logarithm of an imbalance
 class Relaxation:
     """An affine map whose range contains the KKT residual at every point of W.
 
-    Each r(w) equals `matrix @ v + offset` for some v between `lower` and `upper` and in `own_cones`.
+    Each r(w) equals `matrix @ v + offset` for some v between `lower` and `upper` and in `variable_cones`.
     v is w, followed by the value of each nonlinear term of F, which interval arithmetic has bounded.
-    The weights of a certificate must lie between `least` and `most`, and in `cones`.
+    The weights of a certificate must lie between `weight_lower` and `weight_upper`, and in `weight_cones`.
     """
 
     matrix: Sparse
@@ -43,10 +43,10 @@ class Relaxation:
     lower: Array
     upper: Array
     nonzero: Array  # the entries of v that never reach zero, such as exp(x)
-    least: Array
-    most: Array
-    cones: Sequence[ConeGroup]
-    own_cones: Sequence[ConeGroup]
+    weight_lower: Array
+    weight_upper: Array
+    weight_cones: Sequence[ConeGroup]
+    variable_cones: Sequence[ConeGroup]
 
     @staticmethod
     def of_constraints(system: System) -> Relaxation:
@@ -63,10 +63,10 @@ class Relaxation:
             lower=system.lower[:N],
             upper=system.upper[:N],
             nonzero=np.zeros(N, dtype=bool),
-            least=weight_lower,
-            most=weight_upper,
-            cones=system.cones,
-            own_cones=(),
+            weight_lower=weight_lower,
+            weight_upper=weight_upper,
+            weight_cones=system.cones,
+            variable_cones=(),
         )
 
     @staticmethod
@@ -92,10 +92,10 @@ class Relaxation:
             nonzero=np.concatenate(
                 [np.zeros(system.size, bool), *(part.ranges.nonzero for part in enclosures)]
             ),
-            least=weight_lower,
-            most=weight_upper,
-            cones=system.cones,
-            own_cones=system.cones,
+            weight_lower=weight_lower,
+            weight_upper=weight_upper,
+            weight_cones=system.cones,
+            variable_cones=system.cones,
         )
 
 
@@ -107,7 +107,7 @@ def is_certificate(relaxation: Relaxation, weights: Array) -> bool:
     terms = abs(relaxation.matrix).T @ abs(weights)
 
     # Over a cone, a linear function has the supremum 0 if its negative is in the dual cone, and ∞ if not.
-    for cones in relaxation.own_cones:
+    for cones in relaxation.variable_cones:
         if not _is_in_cone(cones, -coefficients[cones.index], terms[cones.index]):
             return False
         coefficients[cones.index] = 0.0
@@ -127,9 +127,11 @@ def is_certificate(relaxation: Relaxation, weights: Array) -> bool:
 
 
 def _is_recession_direction(relaxation: Relaxation, weights: Array) -> bool:
-    is_in_box = np.isfinite(weights) & (relaxation.least <= weights) & (weights <= relaxation.most)
+    is_in_box = (
+        np.isfinite(weights) & (relaxation.weight_lower <= weights) & (weights <= relaxation.weight_upper)
+    )
     return bool(is_in_box.all()) and all(
-        _is_in_dual_cone(cones, weights[cones.index]) for cones in relaxation.cones
+        _is_in_dual_cone(cones, weights[cones.index]) for cones in relaxation.weight_cones
     )
 
 

@@ -38,7 +38,7 @@ class SamplingSettings:
 SETTINGS = SamplingSettings()
 
 
-def frozen(system: System, is_moving: Array, value_of: Callable[[Tape], Array]) -> System | None:
+def with_constant_maps(system: System, is_moving: Array, value_of: Callable[[Tape], Array]) -> System | None:
     """The system with the constant `value_of(tape)` in place of each map that has to be sampled, if any has.
 
     Only the entries of x that move along the ray matter. If F has a nonlinear formula in one of them, it is
@@ -58,7 +58,7 @@ def frozen(system: System, is_moving: Array, value_of: Callable[[Tape], Array]) 
     return None if result is system else replace(result, p=p)
 
 
-def supports(system: System, start: Array, weights: Array) -> bool:
+def is_certificate_by_samples(system: System, start: Array, weights: Array) -> bool:
     """Whether the weights are a certificate when each sampled map is replaced by its limit from `start`."""
     direction = weights[: system.n]
     if not direction.any() or not _looks_monotone(system, start):
@@ -67,7 +67,7 @@ def supports(system: System, start: Array, weights: Array) -> bool:
     def constant_with_same_limit(tape: Tape) -> Array:
         return direction / (direction @ direction) * _highest_limit(system, tape, start, direction)
 
-    at_limit = frozen(system, direction != 0, constant_with_same_limit)
+    at_limit = with_constant_maps(system, direction != 0, constant_with_same_limit)
     if at_limit is None or not np.isfinite(at_limit.p).all():
         return False
     return is_certificate(Relaxation.of_conditions(at_limit), weights)

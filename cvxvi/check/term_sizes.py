@@ -84,10 +84,6 @@ def denominator_cap(terms: Array, constant: Array, is_violated_constraint: Array
     return np.where(is_above_rounding(constant, terms), cap, np.inf)
 
 
-def held_to_constant(terms: Array, constant: Array, is_broken_row: bool) -> Array:
-    return denominator_cap(terms, constant, is_broken_row)
-
-
 def capped_errors(errors: Array, data_share: Array) -> Array:
     """Errors that were relative to the terms, taken relative to a cap set by data of this share of the terms.
 

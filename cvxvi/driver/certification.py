@@ -102,7 +102,7 @@ def _ray_along_drift(run: Run, centre: Array, point: Point) -> Array | None:
     """Seek a ray among the coordinates that have drifted from the centre to the point.
 
     The nonlinear terms, which intervals could not bound, are replaced by their values far along the drift.
-    That only suggests the ray, which `rays.supports` then checks against the true F.
+    That only suggests the ray, which `rays.is_certificate_by_samples` then checks against the true F.
     """
     system = run.system
     if system.is_affine:
@@ -117,13 +117,13 @@ def _ray_along_drift(run: Run, centre: Array, point: Point) -> Array | None:
         return None
     on_ray = abs(drift) > SETTINGS.least_drift * largest
     far_point = np.where(on_ray, centre + drift * sizes * (SETTINGS.distance / largest), point.x)
-    frozen = rays.frozen(system, on_ray, lambda tape: np.where(on_ray, tape(far_point), 0.0))
-    if frozen is None or not np.isfinite(frozen.p).all():
+    at_limit = rays.with_constant_maps(system, on_ray, lambda tape: np.where(on_ray, tape(far_point), 0.0))
+    if at_limit is None or not np.isfinite(frozen.p).all():
         return None
-    relaxation = Relaxation.of_conditions(frozen)
-    relaxation.least[:n][~on_ray] = 0.0
-    relaxation.most[:n][~on_ray] = 0.0
+    relaxation = Relaxation.of_conditions(at_limit)
+    relaxation.weight_lower[:n][~on_ray] = 0.0
+    relaxation.weight_upper[:n][~on_ray] = 0.0
     weights = farkas.find_certificate(relaxation, run.clock).weights
-    if weights is None or not rays.supports(system, centre, weights):
+    if weights is None or not rays.is_certificate_by_samples(system, centre, weights):
         return None
     return weights

@@ -18,7 +18,7 @@ from cvxvi.kkt import scaling
 from cvxvi.kkt.programs import Program
 from cvxvi.kkt.scaling import Scale
 from cvxvi.model.instance import Instance
-from cvxvi.newton import farkas
+from cvxvi.newton import farkas, splitting
 from cvxvi.proximal.backend import Backend
 from cvxvi.proximal.cvxpy_problem import CvxpyProblems
 from cvxvi.proximal.distance import Distance
@@ -73,6 +73,8 @@ class FeasibleSet:
         """
         u = self._default_point_if_interior()
         if u is None or not self.contains(u):
+            if splitting.has_costly_cones(self._system) and self.certificate is not None:
+                return None
             u = self._analytic_centre()
         if u is not None and self.contains(u):
             return u

@@ -16,7 +16,7 @@ from dataclasses import dataclass
 from cvxvi.driver import acceleration, certification, continuation, iteration, stalling
 from cvxvi.driver.run import Run
 from cvxvi.driver.state import Reason, State
-from cvxvi.newton import attempt
+from cvxvi.newton import attempt, splitting
 
 
 class Phase(enum.Enum):
@@ -80,6 +80,10 @@ def has_iterate(run: Run, state: State) -> bool:
 
 def no_cones(run: Run, state: State) -> bool:
     return not run.system.cones
+
+
+def no_costly_cones(run: Run, state: State) -> bool:
+    return not splitting.has_costly_cones(run.system)
 
 
 def affine_steps_diverged(run: Run, state: State) -> bool:
@@ -172,7 +176,7 @@ STAGES = (
         Phase.FIRST,
         "Newton steps of other kinds from the default start",
         acceleration.by_fallback_methods,
-        when=[newton_allowed, no_cones],
+        when=[newton_allowed],
     ),
     Stage(
         Phase.FIRST,
@@ -201,7 +205,7 @@ STAGES = (
         Phase.CLOSING,
         "Newton steps for the last digits",
         acceleration.polish,
-        when=[newton_allowed, passed_without_newton],
+        when=[newton_allowed, passed_without_newton, no_costly_cones],
     ),
     Stage(
         Phase.CLOSING,

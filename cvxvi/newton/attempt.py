@@ -1,4 +1,4 @@
-"""The kinds of Newton step that are tried from one start, in order, as two tables."""
+"""The kinds of Newton step that are tried from one start, in order, as tables."""
 
 from __future__ import annotations
 
@@ -72,12 +72,16 @@ class _Attempt:
         return bool(np.all(system.linearize(self.point.w).diagonal()[: system.N] > 0))
 
     @property
-    def has_cones_for_clarabel(self) -> bool:
+    def is_small_with_cones(self) -> bool:
         """Whether the system has cones, is small, and has a Jacobian that can be written out."""
         if not self.has_cones or self.system.linearize(self.point.w).J.product is not None:
             return False
         cone_entries = sum(cones.dense_entries() for cones in self.system.cones)
         return self.entries + cone_entries <= SETTINGS.small_conic
+
+    @property
+    def has_costly_cones(self) -> bool:
+        return splitting.has_costly_cones(self.system)
 
     @property
     def has_only_second_order_cones(self) -> bool:
@@ -107,19 +111,22 @@ def _semismooth_near_solution(search: Search, point: Point, scale: Scale) -> Non
 
 
 _KINDS = (
-    _Kind(_semismooth_near_solution, lambda at: at.is_warm and splitting.newton_steps_are_cheap(at.system)),
+    _Kind(_semismooth_near_solution, lambda at: at.is_warm and not at.has_costly_cones),
     _Kind(_semismooth, lambda at: not at.is_warm and at.is_nearly_separable),
     # Interior-point steps forget the start, which matters where there may be several solutions.
     _Kind(fischer_burmeister.run, lambda at: not at.has_cones and at.is_warm and at.is_nonmonotone),
     _Kind(interior.run, lambda at: not at.has_cones),
-    _Kind(josephy.run, lambda at: at.has_cones_for_clarabel),
+    _Kind(josephy.run, lambda at: at.is_small_with_cones),
     _Kind(interior.run, lambda at: at.has_only_second_order_cones),
-    _Kind(splitting.run, lambda at: at.has_cones and not at.has_cones_for_clarabel),
-    _Kind(josephy.run, lambda at: at.has_cones and not at.has_cones_for_clarabel),
-    _Kind(splitting.resume, lambda at: at.has_cones_for_clarabel),
+    _Kind(splitting.resume, lambda at: at.is_small_with_cones),
+    _Kind(splitting.run, lambda at: at.has_cones and not at.is_small_with_cones),
+    _Kind(josephy.run, lambda at: at.has_cones and not at.is_small_with_cones and not at.has_costly_cones),
 )
 
-# For a system without cones, on which the kinds above have failed.
+# For a system with cones, on which the kinds above have failed.
+_CONIC_FALLBACK_KINDS = (_Kind(josephy.run, lambda at: at.has_costly_cones and not at.is_small_with_cones),)
+
+# Likewise for a system without cones.
 _FALLBACK_KINDS = (
     _Kind(fischer_burmeister.run, lambda at: at.is_nonmonotone),
     _Kind(josephy.run, lambda at: not at.is_nonmonotone and at.entries <= SETTINGS.small_for_fallback),
@@ -138,9 +145,9 @@ def run(search: Search, point: Point, scale: Scale, warm: bool) -> None:
 
 
 def fallback_methods(search: Search, point: Point, scale: Scale) -> None:
-    """Try what is left from a point at which `run` has failed. With cones, nothing is left."""
-    if not search.system.cones:
-        _try_in_order(_FALLBACK_KINDS, _Attempt(search, point, scale, is_warm=False))
+    """Try what is left from a point at which `run` has failed."""
+    kinds = _CONIC_FALLBACK_KINDS if search.system.cones else _FALLBACK_KINDS
+    _try_in_order(kinds, _Attempt(search, point, scale, is_warm=False))
 
 
 def has_negative_curvature(system: System, point: Point, scale: Scale) -> bool:

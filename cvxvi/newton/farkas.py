@@ -52,7 +52,7 @@ class LeastViolation:
 
 def find_certificate(relaxation: Relaxation, clock: Clock) -> LeastViolation:
     """Minimise the sum of the squared scaled violations, until they pass as a certificate."""
-    if not np.any(relaxation.least < relaxation.most):
+    if not np.any(relaxation.weight_lower < relaxation.weight_upper):
         return LeastViolation(None, np.clip(0.0, relaxation.lower, relaxation.upper))
     system = _system_of(relaxation)
     scale = scaling.from_constraints(system)
@@ -66,10 +66,10 @@ def find_certificate(relaxation: Relaxation, clock: Clock) -> LeastViolation:
 def _system_of(relaxation: Relaxation) -> System:
     """The KKT system in w = (v, weights), with a row for each condition that may have a weight."""
     width = relaxation.matrix.shape[1]
-    may_have_weight = relaxation.least < relaxation.most
+    may_have_weight = relaxation.weight_lower < relaxation.weight_upper
     rows = np.flatnonzero(may_have_weight)
     index_in_w = width + np.cumsum(may_have_weight) - 1
-    weight_cones = [replace(group, index=index_in_w[group.index]) for group in relaxation.cones]
+    weight_cones = [replace(group, index=index_in_w[group.index]) for group in relaxation.weight_cones]
     zeros = np.zeros(width)
     return System(
         n=width,
@@ -79,9 +79,9 @@ def _system_of(relaxation: Relaxation) -> System:
         G=ConstraintMatrix(mx.best_format(-relaxation.matrix[rows])),
         h=relaxation.offset[rows],
         kappa=np.zeros(len(rows)),
-        lower=np.concatenate([relaxation.lower, relaxation.least[rows]]),
-        upper=np.concatenate([relaxation.upper, relaxation.most[rows]]),
-        cones=[*relaxation.own_cones, *weight_cones],
+        lower=np.concatenate([relaxation.lower, relaxation.weight_lower[rows]]),
+        upper=np.concatenate([relaxation.upper, relaxation.weight_upper[rows]]),
+        cones=[*relaxation.variable_cones, *weight_cones],
     )
 
 
@@ -131,10 +131,10 @@ class _CertificateSearch(Search):
         # A certificate in any one block will do, and the weights of the others may still be rounding errors.
         labels = self.data_scale.blocks.labels[n:]
         in_block = labels == labels[np.argmax(sizes)]
-        weights = np.zeros(len(relaxation.least))
+        weights = np.zeros(len(relaxation.weight_lower))
         for cutoff in SETTINGS.cutoffs:
             is_kept = in_block & (sizes > cutoff * sizes.max())
-            weights[relaxation.least < relaxation.most] = np.where(is_kept, multipliers, 0.0)
+            weights[relaxation.weight_lower < relaxation.weight_upper] = np.where(is_kept, multipliers, 0.0)
             if is_certificate(relaxation, weights):
                 return weights
         return None

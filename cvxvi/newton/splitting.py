@@ -56,6 +56,7 @@ class SplittingSettings:
 
     newton_below: float = 1e-2  # the error from which semismooth steps may converge
     newton_cost: float = 10.0  # a sparse semismooth step takes about as long as this many iterations
+    costly_newton_step: float = 100.0  # in iterations. A semidefinite cone of order 20 costs about this much
     near: float = 1e-4  # the error up to which another method's answer is worth finishing
     check_below: float = 1e-7  # the error from which the status check may pass
     final_share: float = 1e-2  # of the tolerance. The rounds go on to this residual while they gain
@@ -72,14 +73,14 @@ class SplittingSettings:
 SETTINGS = SplittingSettings()
 
 
-def newton_step_cost(system: System) -> float:
+def _newton_step_cost(system: System) -> float:
     """The time of a semismooth step, in iterations. The dense derivative of a semidefinite cone dominates."""
     return SETTINGS.newton_cost + sum(cones.dense_entries() for cones in system.cones) / system.size
 
 
-def newton_steps_are_cheap(system: System) -> bool:
-    """Whether a few semismooth steps cost less than a typical run of the splitting."""
-    return newton_step_cost(system) <= 2 * SETTINGS.min_round
+def has_costly_cones(system: System) -> bool:
+    """Whether a few Newton steps would take longer than a typical run of the splitting."""
+    return _newton_step_cost(system) > SETTINGS.costly_newton_step
 
 
 def run(search: Search, point: Point, scale: Scale) -> None:
@@ -136,7 +137,7 @@ def _run_rounds(search: Search, splitting: _Splitting, min_iterations: int) -> N
             has_levelled_off = previous <= search.tol and search.residual > previous / SETTINGS.min_gain
             if search.residual <= SETTINGS.final_share * search.tol or has_levelled_off:
                 return
-        is_newton_due = iterations - last_newton >= 2 * newton_step_cost(system)
+        is_newton_due = iterations - last_newton >= 2 * _newton_step_cost(system)
         if error < SETTINGS.newton_below and is_newton_due:
             last_newton = iterations
             josephy.finish(search, point, splitting.scale)

@@ -14,7 +14,6 @@ from cvxvi.adapter.values import store_cone_dual
 from cvxvi.autodiff import matrices as mx
 from cvxvi.autodiff.matrices import Array, Sparse
 from cvxvi.errors import ModelError
-from cvxvi.kkt.cones import SecondOrder
 from cvxvi.model.cone_form import ConeForm
 from cvxvi.model.instance import Instance
 from cvxvi.sensitivity.active_set import ActiveSet
@@ -80,8 +79,7 @@ class DualMap:
         count = len(cone.h)
         is_second = np.zeros(count, dtype=bool)
         for group in cone.cones:
-            if isinstance(group, SecondOrder) and group.rotated:
-                is_second[group.index[:, 1]] = True
+            is_second[group.rotated_heads() + 1] = True
         probe = generic_vector(count)
         expected = _duals_from_cvxpy(cone, probe)
         matrix = sp.csr_array((len(expected), count))

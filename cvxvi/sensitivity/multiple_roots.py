@@ -15,7 +15,7 @@ from cvxvi.autodiff import matrices as mx
 from cvxvi.autodiff.jacobian import Jacobian
 from cvxvi.autodiff.matrices import Array, Sparse
 from cvxvi.autodiff.terms import terms_of
-from cvxvi.check import optimality
+from cvxvi.check.term_sizes import tapes
 from cvxvi.kkt.system import Point, System
 from cvxvi.sensitivity.inverse import generic_vector
 from cvxvi.sensitivity.reduced_system import ReducedSystem
@@ -62,7 +62,7 @@ def allow_for_multiple_roots(reduced: ReducedSystem) -> None:
 def _uncertain_residual(system: System, point: Point) -> Array:
     """The KKT residual, moved away from zero by the rounding error of its terms."""
     terms = system.linearize(point.w).abs_matvec(abs(point.w))
-    for tape in optimality.tapes(system):
+    for tape in tapes(system):
         terms[: system.n] += terms_of(tape).sizes(tape, point.x)[1]
     generic = generic_vector(system.size)
     rounding = 2 * EPSILON * np.nan_to_num(terms, posinf=0.0) * abs(generic)

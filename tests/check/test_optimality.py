@@ -213,14 +213,17 @@ def test_intervals_enclose_the_map(seed):
 )
 def test_an_outside_function_must_rise_and_settle(function, is_supported):
     x = cp.Variable(1, nonneg=True)
-    assert rays.supports(system_of(Problem({x: function})), np.ones(1), np.ones(1)) == is_supported
+    assert (
+        rays.is_certificate_by_samples(system_of(Problem({x: function})), np.ones(1), np.ones(1))
+        == is_supported
+    )
 
 
 def test_an_outside_function_must_be_monotone_off_the_ray_too():
     x, ray = cp.Variable(2, nonneg=True), np.array([1.0, 0])
     for slope in (1, -1):
         system = system_of(Problem({x: lambda v, slope=slope: np.array([np.tanh(v[0]) - 2, slope * v[1]])}))
-        assert rays.supports(system, np.ones(2), ray) == (slope > 0)
+        assert rays.is_certificate_by_samples(system, np.ones(2), ray) == (slope > 0)
 
 
 def test_a_coefficient_that_is_noise_does_not_spoil_a_certificate():
