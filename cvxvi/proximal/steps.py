@@ -96,7 +96,7 @@ def steps(
     if not isinstance(method, Algorithm):
         yield from _steps_of_user(method, vi, start.x, _Multipliers(prox, scale, clock))
         return
-    extrapolation = Extrapolation(vi, prox, vi.D(method.mu), scale) if extrapolates else None
+    extrapolation = Extrapolation(vi, prox.instance, vi.D(method.mu), scale) if extrapolates else None
     has_trial = method.is_adaptive and method.may_end_on_trial_point
     for x in method(vi, start.x, extrapolation):
         w = np.concatenate([x, vi.last_answer_with_phi[len(x) :]])
