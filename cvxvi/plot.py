@@ -1,45 +1,82 @@
-"""The picture of a run."""
+"""Pictures of runs. Matplotlib is optional, so it is imported only when one is drawn."""
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING, Any
+from collections.abc import Mapping, Sequence
+from types import ModuleType
+from typing import TYPE_CHECKING
+
+from cvxvi.tolerances import EPSILON
 
 if TYPE_CHECKING:
-    from cvxvi.result import Result
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
 
-_LEAST = 1e-17  # where a residual of zero is drawn
+    from cvxvi.result import Record, Result
+
+_MAX_MARKERS = 80  # A longer history is drawn as a line alone.
+_LINE_STYLES = ("-", "--", "-.", ":")  # They keep runs with equal iterates visible.
 
 
-def plot_history(result: Result) -> Any:
-    try:
-        import matplotlib.pyplot as plt
-        from matplotlib.ticker import MaxNLocator
-    except ImportError as error:
-        raise ImportError(
-            "result.plot() needs Matplotlib. Install it with: pip install matplotlib"
-        ) from error
-    figure, (top, bottom) = plt.subplots(2, sharex=True, height_ratios=[2, 1], layout="constrained")
+def plot_history(result: Result) -> Figure:
+    """The residual and the step of one run, by iteration."""
+    figure, (top, bottom) = _pyplot().subplots(2, sharex=True, height_ratios=[2, 1], layout="constrained")
     history = result.history
-    marker = "." if len(history) < 80 else ""
     top.set(yscale="log", ylabel="residual", title=f"{result.status}, residual {result.residual:.1e}")
-    top.plot(
-        [entry.k for entry in history], [max(entry.residual, _LEAST) for entry in history], marker=marker
-    )
-    if newton := [entry for entry in history if entry.kind == "newton"]:
+    top.plot([record.k for record in history], _residuals(history), marker=_marker(history))
+    from_newton = [record for record in history if record.kind == "newton"]
+    if from_newton:
         label = f"after Newton steps ({result.newton_steps} in all)"
-        top.plot(
-            [entry.k for entry in newton], [max(entry.residual, _LEAST) for entry in newton], "o", label=label
-        )
+        top.plot([record.k for record in from_newton], _residuals(from_newton), "o", label=label)
         top.legend()
-    if steps := [entry for entry in history if entry.step]:
-        sizes = [entry.step for entry in steps]
-        bottom.semilogy([entry.k for entry in steps], sizes, marker=marker)
-        bottom.set_ylim(min(sizes) / 10, max(sizes) * 10)
-    else:
-        bottom.text(
-            0.5, 0.5, "no proximal step was needed", ha="center", va="center", transform=bottom.transAxes
-        )
-        bottom.set_yticks([])
-    bottom.set(xlabel="iteration", ylabel="step c")
-    bottom.xaxis.set_major_locator(MaxNLocator(integer=True))
+    _plot_steps(bottom, history)
     return figure
+
+
+def plot_comparison(results: Mapping[str, Result]) -> Figure:
+    """The residual of each run against its subproblems, and against time."""
+    figure, (left, right) = _pyplot().subplots(1, 2, sharey=True, figsize=(9, 3.6), layout="constrained")
+    lines = []
+    for index, result in enumerate(results.values()):
+        history = result.history
+        style = {"marker": _marker(history), "linestyle": _LINE_STYLES[index % len(_LINE_STYLES)]}
+        lines += left.plot([record.subproblems for record in history], _residuals(history), **style)
+        right.plot([record.time for record in history], _residuals(history), **style)
+    left.set(yscale="log", ylabel="residual", xlabel="subproblems")
+    left.xaxis.get_major_locator().set_params(integer=True)
+    right.set(xlabel="time (s)")
+    for line, label in zip(lines, results, strict=True):
+        line.set_label(label)
+    # Matplotlib would read the text between two dollar signs as a formula.
+    right.legend(lines, [label.replace("$", r"\$") for label in results])
+    return figure
+
+
+def _plot_steps(axes: Axes, history: Sequence[Record]) -> None:
+    with_step = [record for record in history if record.step]
+    if with_step:
+        steps = [record.step for record in with_step]
+        axes.semilogy([record.k for record in with_step], steps, marker=_marker(history))
+        axes.set_ylim(min(steps) / 10, max(steps) * 10)
+    else:
+        axes.text(0.5, 0.5, "no proximal step was needed", ha="center", va="center", transform=axes.transAxes)
+        axes.set_yticks([])
+    axes.set(xlabel="iteration", ylabel="step c")
+    axes.xaxis.get_major_locator().set_params(integer=True)
+
+
+def _residuals(history: Sequence[Record]) -> list[float]:
+    """A logarithmic axis has no zero, so a residual of zero is drawn just below rounding."""
+    return [max(record.residual, EPSILON / 10) for record in history]
+
+
+def _marker(history: Sequence[Record]) -> str:
+    return "." if len(history) < _MAX_MARKERS else ""
+
+
+def _pyplot() -> ModuleType:
+    try:
+        import matplotlib.pyplot
+    except ImportError as error:
+        raise ImportError("plot() needs Matplotlib. Install it with: pip install matplotlib") from error
+    return matplotlib.pyplot

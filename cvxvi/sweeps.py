@@ -61,7 +61,7 @@ def sweep(
     """
     if not isinstance(problem, Problem):
         raise ModelError(f"sweep needs a cvxvi.Problem, but got {show(problem)}.")
-    _check_solve_args(problem, solve_args)
+    check_solve_args(problem, solve_args)
     by_position = _read_scenarios(problem, scenarios)
     results: dict[int, Result] = {}
     began = time.perf_counter()
@@ -94,7 +94,7 @@ def _solve_all(
         yield from solve_on_workers(executor, problem, scenarios, solve_args)
 
 
-def _check_solve_args(problem: Problem, solve_args: Mapping[str, Any]) -> None:
+def check_solve_args(problem: Problem, solve_args: Mapping[str, Any]) -> None:
     """Raise at once for arguments that would fail every scenario."""
     arguments = inspect.signature(problem.solve).bind(**solve_args)
     arguments.apply_defaults()

@@ -13,7 +13,7 @@ LAYERS = [
     "errors", "tolerances", "memory", "progress", "clock", "tables", "plot", "result",
     "autodiff", "linalg", "kkt", "check", "newton",
     "adapter", "atoms", "model", "proximal", "driver", "sensitivity", "problem", "games", "leaders", "batches",
-    "sweeps", "torch", "jax", "__init__",
+    "sweeps", "comparison", "torch", "jax", "__init__",
 ]  # fmt: skip
 INSIDES = {
     "save_value", "save_dual_value", "p_used", "tree_copy", "get_problem_data", "get_data", "sparse_idx",

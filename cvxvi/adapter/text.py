@@ -197,6 +197,8 @@ def _write_call(node: Any, args: list[str]) -> str:
 
 
 def _write_constant(node: cp.Constant) -> str:
+    if node._name is not None:
+        return node._name
     if node.size > TEXT.max_numbers:
         return f"<{'x'.join(map(str, node.shape))} {'vector' if node.ndim == 1 else 'matrix'}>"
     numbers = as_array(node.value) if sp.issparse(node.value) else np.asarray(node.value)
