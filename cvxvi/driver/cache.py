@@ -13,7 +13,7 @@ from cvxvi.kkt.system import Linearization, Point, System
 from cvxvi.model.instance import Instance
 from cvxvi.newton.candidate import Candidate
 from cvxvi.newton.pivoting import Basis
-from cvxvi.proximal.prox import SubproblemCache
+from cvxvi.proximal.cvxpy_problem import CvxpyProblems
 
 
 @dataclass(frozen=True)
@@ -58,7 +58,7 @@ class Factorisation:
 
 class SolveCache:
     def __init__(self) -> None:
-        self.subproblems = SubproblemCache()
+        self.subproblems = CvxpyProblems()
         self.solution: LastSolution | None = None
         self.factorisation: Factorisation | None = None
         self._scale: tuple[Instance, Point, Scale] | None = None

@@ -189,9 +189,3 @@ class Prox:
             f"solved {self.covered_failures} subproblems from where it stopped, so the iterates are right, but "
             f"not {statistics.name}'s work. Check solver_opts, or pass refine=False to see it work alone."
         )
-
-    def __call__(self, task: Subproblem, scale: Scale, projection: bool) -> Array:  # TEMPORARY
-        return self.solve_auxiliary(task, scale)
-
-
-SubproblemCache = CvxpyProblems  # TEMPORARY

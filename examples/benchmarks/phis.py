@@ -78,7 +78,7 @@ ROUTES = {
     for algorithm, method in METHODS.items()
     for backend, arguments in BACKENDS.items()
 }
-TIME_LIMIT = 20  # seconds for one run
+TIME_LIMIT = 60  # seconds for one run
 CHECK_ACCURACY = 1e-5  # of the independent check itself
 
 
