@@ -7,6 +7,7 @@ from cvxvi.atoms.arctan import arctan
 from cvxvi.atoms.function import function
 from cvxvi.atoms.given import given
 from cvxvi.atoms.power import power
+from cvxvi.comparison import compare
 from cvxvi.errors import ModelError, NonMonotoneWarning, SolverError
 from cvxvi.games.equilibria import equilibria
 from cvxvi.games.game import nash, saddle
@@ -30,6 +31,7 @@ __all__ = [
     "SolverError",
     "arctan",
     "bilevel",
+    "compare",
     "equilibria",
     "function",
     "given",

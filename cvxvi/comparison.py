@@ -18,7 +18,16 @@ from cvxvi.tables import Table
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-_RUN_TITLES = ["run", "status", "residual", "iterations", "subproblems", "f_evals", "newton_steps", "time (s)"]
+_RUN_TITLES = [
+    "run",
+    "status",
+    "residual",
+    "iterations",
+    "subproblems",
+    "f_evals",
+    "newton_steps",
+    "time (s)",
+]
 _BACKEND_TITLES = ["backend", "calls", "failures", "its iterations", "its time (s)", "refinement_steps"]
 
 
@@ -58,7 +67,9 @@ class Comparison(Mapping[Any, Result]):
         for label, result in self.items():
             cells = [str(label), *_run_cells(result), *_backend_cells(result)]
             rows.append(cells[: len(header)])
-        failures = [f"{label}: {result.message}" for label, result in self.items() if result.error is not None]
+        failures = [
+            f"{label}: {result.message}" for label, result in self.items() if result.error is not None
+        ]
         return Table(header, rows, left=(0, 1, len(_RUN_TITLES)), note="\n".join(failures))
 
 
@@ -105,7 +116,9 @@ def compare(problem: Problem, runs: Mapping[Any, Mapping[str, Any]], **solve_arg
     if not isinstance(problem, Problem):
         raise ModelError(f"compare needs a cvxvi.Problem, but got {show(problem)}.")
     if not isinstance(runs, Mapping) or not runs:
-        raise ModelError(f'runs must map labels to arguments, as {{"SCS": {{"solver": "SCS"}}}}, but is {show(runs)}.')
+        raise ModelError(
+            f'runs must map labels to arguments, as {{"SCS": {{"solver": "SCS"}}}}, but is {show(runs)}.'
+        )
     arguments = {label: _arguments_of(problem, label, own, solve_args) for label, own in runs.items()}
     return Comparison({label: _solve_afresh(problem, own) for label, own in arguments.items()})
 

@@ -17,8 +17,8 @@ from cvxvi.autodiff import matrices as mx
 from cvxvi.autodiff.jacobian import Jacobian
 from cvxvi.autodiff.matrices import Array
 from cvxvi.kkt.scaling import Scale
-from cvxvi.kkt.system import Point, System
-from cvxvi.linalg.iterative import gmres, refine
+from cvxvi.kkt.system import Linearization, Point, System
+from cvxvi.linalg.iterative import LinearMap, gmres, refine
 from cvxvi.linalg.lu import lu
 from cvxvi.newton.search import Search
 from cvxvi.newton.second_order import ConeMatrix, ConicSolver
@@ -75,12 +75,8 @@ def _by_elimination(search: Search, point: Point, v: Array, scale: Scale, dampin
 
 def _by_whole_matrix(system: System, point: Point, v: Array, scale: Scale) -> Step:
     K = system.linearize(point.w)
-    D = _projection_derivative(system, v, scale.columns)
-    matrix = _newton_matrix(K.explicit().scaled(1 / scale.rows, scale.columns), D)
-    if mx.prefers_dense(matrix.shape, SETTINGS.fill * mx.entries(matrix.matrix).size):
-        inverse = lu(matrix.dense()).solve
-    else:
-        inverse = lu(matrix, "light").solve
+    build = _dense_factors if system.size <= SETTINGS.small_size else _sparse_factors
+    D, inverse = build(system, K, v, scale)
 
     def product(v_step: Array) -> Array:
         w_step = D @ v_step
@@ -94,6 +90,25 @@ def _by_whole_matrix(system: System, point: Point, v: Array, scale: Scale) -> St
         return scale.columns * v_step
 
     return newton
+
+
+def _dense_factors(system: System, K: Linearization, v: Array, scale: Scale) -> tuple[Jacobian, LinearMap]:
+    """D and the Newton matrix's inverse. On a small system, sparse assembly would cost more than the LU."""
+    D = np.diag(np.where(_is_inside_box(system, v), 1.0, 0.0))
+    for cones in system.cones:
+        own = cones.scaled(scale.columns).dual_projection_derivative((v / scale.columns)[cones.index])
+        D[np.ix_(cones.index.ravel(), cones.index.ravel())] = own.dense()
+    identity = np.eye(system.size)
+    shifted = mx.scaled(K.dense(), 1 / scale.rows, scale.columns) - (1 - SETTINGS.regularisation) * identity
+    return Jacobian(D), lu(shifted @ D + identity).solve
+
+
+def _sparse_factors(system: System, K: Linearization, v: Array, scale: Scale) -> tuple[Jacobian, LinearMap]:
+    D = _projection_derivative(system, v, scale.columns)
+    matrix = _newton_matrix(K.explicit().scaled(1 / scale.rows, scale.columns), D)
+    if mx.prefers_dense(matrix.shape, SETTINGS.fill * mx.entries(matrix.matrix).size):
+        return D, lu(matrix.dense()).solve
+    return D, lu(matrix, "light").solve
 
 
 def _newton_matrix(K: Jacobian, D: Jacobian) -> Jacobian:

@@ -54,6 +54,12 @@ _OPTIONS_BEFORE_REFINEMENT: dict[str, list[Options]] = {
     cp.SCS: [{**_eps(1e-7), "max_iters": 2000}, {**_eps(1e-9), "max_iters": 20_000, "warm_start": False}],
     cp.OSQP: [{}, {**_eps(1e-9), "max_iter": 100_000, "warm_start": False}],
 }
+# With cones in φ or C, Newton steps converge only from very near, and each costs as much as the backend.
+_OPTIONS_BEFORE_CONIC_REFINEMENT: dict[str, list[Options]] = {
+    cp.CLARABEL: [_clarabel(1e-11), {}, _CAUTIOUS_CLARABEL],
+    cp.SCS: [{**_eps(1e-9), "max_iters": 2000}, {**_eps(1e-9), "max_iters": 20_000, "warm_start": False}],
+    cp.ECOS: [_ecos(1e-11), {}],
+}
 # The error in y is about the square root of the duality gap, so an answer that stands alone needs a tiny gap.
 _OPTIONS_WITHOUT_REFINEMENT: dict[str, list[Options]] = {
     cp.CLARABEL: [_clarabel(1e-12), {**_clarabel(1e-10), **_CAUTIOUS_CLARABEL}, {}],
@@ -133,9 +139,14 @@ class Backend:
                     f"{term}. Installed solvers that have one: {_solvers_with(cone)}."
                 )
 
-    def attempts(self, clock: Clock) -> Iterator[Options]:
+    def attempts(self, clock: Clock, has_cones: bool = False) -> Iterator[Options]:
         """The sets of options to try in turn. Each has the time then left, if the solver takes a limit."""
-        table = _OPTIONS_BEFORE_REFINEMENT if self.refine else _OPTIONS_WITHOUT_REFINEMENT
+        if not self.refine:
+            table = _OPTIONS_WITHOUT_REFINEMENT
+        elif has_cones and self.name in _OPTIONS_BEFORE_CONIC_REFINEMENT:
+            table = _OPTIONS_BEFORE_CONIC_REFINEMENT
+        else:
+            table = _OPTIONS_BEFORE_REFINEMENT
         for defaults in table.get(self.name, [{}]):
             if "eps" in self.options:  # This is CVXPY's one name for both of SCS's tolerances.
                 defaults = {key: value for key, value in defaults.items() if not key.startswith("eps_")}

@@ -79,7 +79,9 @@ class Extrapolation:
         self._length_bound = 0.0  # B
         self._count = 0  # j
 
-    def next_start(self, x: Array, image: Array, x_next: Array, c: float, next_c: float) -> tuple[Array, float]:
+    def next_start(
+        self, x: Array, image: Array, x_next: Array, c: float, next_c: float
+    ) -> tuple[Array, float]:
         """The start and the step of the next iteration.
 
         Args:

@@ -136,7 +136,7 @@ class Prox:
         problem.load(self.instance, subproblem)
         best = Refined(subproblem.x, np.inf, 0)
         is_best_from_failure = False
-        for options in backend.attempts(self._clock):
+        for options in backend.attempts(self._clock, bool(self.instance.system.cones)):
             call = problem.problem.call(backend.name, {"ignore_dpp": not problem.uses_dpp, **options})
             statistics = self._record(call)
             self._clock.check()

@@ -37,7 +37,9 @@ def run(model: str, seed: int, method: str, accelerate: bool | str, max_iters: i
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
+    parser = argparse.ArgumentParser(
+        description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
+    )
     parser.add_argument("--seeds", type=int, default=5)
     parser.add_argument("--max-iters", type=int, default=10_000)
     parser.add_argument("--methods", default="extragradient,linesearch")

@@ -116,12 +116,16 @@ def summarise(runs: dict[str, dict[str, Run]]) -> None:
         plain = runs.get(route.replace("anderson", "unnamed"))
         if route.endswith("anderson") and plain:
             shares = [found.subproblems / plain[phi].subproblems for phi, found in by_phi.items()]
-            line += f"; {np.median(shares):.2f} of the plain subproblems in the median, {max(shares):.2f} at most"
+            line += (
+                f"; {np.median(shares):.2f} of the plain subproblems in the median, {max(shares):.2f} at most"
+            )
         print(line)
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
+    parser = argparse.ArgumentParser(
+        description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
+    )
     parser.add_argument("--routes", default=",".join(ROUTES), help=f"any of {', '.join(ROUTES)}")
     parser.add_argument("phis", nargs="*", metavar="PHI", help=f"any of {', '.join(PHIS)}; all by default")
     arguments = parser.parse_args()
