@@ -56,9 +56,15 @@ def _is_subclass(kind: type, parent: type | tuple[type, ...]) -> bool:
 
 def is_foreign(node: object) -> bool:
     """Whether the node holds a sub-model of its own, which only CVXPY can interpret."""
-    if is_a(node, (cp.perspective, SuppFuncAtom)):
+    node_class: type = type(node)
+    return _is_foreign_class(node_class)
+
+
+@functools.cache
+def _is_foreign_class(kind: type) -> bool:
+    if issubclass(kind, cp.perspective | SuppFuncAtom):
         return True
-    return is_a(node, cp.Expression) and not is_a(node, (Atom, Leaf))
+    return issubclass(kind, cp.Expression) and not issubclass(kind, Atom | Leaf)
 
 
 def is_product(node: Node) -> bool:

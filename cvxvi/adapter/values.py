@@ -75,11 +75,9 @@ def node_value(node: Any, known: dict[int, Any]) -> Any:
 
     A Parameter's value is copied, since the user may write to the array while results made from it are kept.
     """
-    if is_a(node, cp.Constant):
-        return node.value
     if is_a(node, Leaf):
-        return copy_of(leaf_value(node))
-    if node.size == 0:
+        return node.value if is_a(node, cp.Constant) else copy_of(leaf_value(node))
+    if 0 in node.shape:
         return np.zeros(node.shape)
     if is_foreign(node):
         return node.value

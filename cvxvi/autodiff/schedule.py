@@ -171,7 +171,8 @@ class _MapBuilder:
             if batch in summands:
                 offset = offset + _substitute_given(summands, batch, argument)
         blocks = {batch: _sum(parts) for batch, parts in summands.items()}
-        if INPUT_BATCH in blocks:  # an input may be an infinite bound, which must not meet a stored zero
+        # An input may be an infinite bound, which must not meet a stored zero. A Gather here stores none.
+        if INPUT_BATCH in blocks and not isinstance(blocks[INPUT_BATCH], mx.Gather):
             blocks[INPUT_BATCH] = mx.sparse(blocks[INPUT_BATCH])
         return AffineMap(blocks, offset)
 
@@ -180,7 +181,7 @@ class _MapBuilder:
         owners = self._batch_of[term.cols]
         positions = self._position_of[term.cols]
         first = int(owners[0])
-        if first != INPUT_BATCH and np.all(owners == first):
+        if (first != INPUT_BATCH or isinstance(term.matrix, mx.Gather)) and (owners == first).all():
             block = self._single_block(term, first, positions)
             if block is not None:
                 yield first, block

@@ -18,9 +18,8 @@ from cvxvi.driver import acceleration
 from cvxvi.driver.cache import Factorisation, LastSolution
 from cvxvi.driver.run import Run
 from cvxvi.driver.state import State
-from cvxvi.kkt.scaling import Scale
-from cvxvi.kkt.system import Point, System
-from cvxvi.newton.candidate import Candidate, round_to_candidate
+from cvxvi.kkt.system import Point
+from cvxvi.newton.candidate import Candidate
 from cvxvi.newton.pivoting import AT_LOWER, AT_UPPER, FREE, Basis
 from cvxvi.newton.search import Search
 
@@ -41,7 +40,7 @@ class ContinuationSettings:
     max_order: int = 200
     max_steps: int = 12
     max_increases: int = 2
-    final_merit: float = 1e-13
+    final_merit: float = 1e-12
     chord_merit: float = 1e-7
     max_pivots: int = 200
 
@@ -64,84 +63,110 @@ def from_last_solution(run: Run, state: State) -> None:
     last = run.cache.solution
     assert last is not None
     with acceleration.newton_search(run, state, last.scale) as search:
-        _take_steps(run, search, last.point.w, last.sides)
+        found = _Continuation(run, search, last).solve()
+        if found is not None:
+            search.best, run.cache.solution = found
 
 
-def _take_steps(run: Run, search: Search, w: Array, sides: Array) -> None:
-    """Set the best point of the search, if the steps reach one that passes."""
-    system = run.system
-    scale = search.data_scale
-    lower = system.lower / scale.columns
-    upper = system.upper / scale.columns
-    is_fixed = lower == upper
-    least_merit = np.inf
-    increases = 0
-    for step in range(SETTINGS.max_steps):
-        point = system.at(_on_active_bounds(system, w, sides))
-        residual = point.kkt_residual / scale.rows
-        # The path starts from the residual with the signs that the active set allows.
-        allowed = np.where(is_fixed, residual, sides * abs(residual))
-        violation = residual - allowed
-        merit = abs(violation).max()
-        if not merit < np.inf or search.is_finished:
-            return
-        has_stalled = not merit < least_merit
-        if merit <= SETTINGS.final_merit or (has_stalled and merit <= SETTINGS.chord_merit):
-            candidate = _checked(search, point)
-            if candidate.residual <= search.tol:
-                search.best = candidate
-                run.cache.solution = LastSolution(candidate.point, scale, sides.copy())
-            return
-        if has_stalled:
-            increases += 1
-            if increases > SETTINGS.max_increases:
-                return
-        least_merit = min(least_merit, merit)
+class _Continuation:
+    """The steps of one re-solve. `_w` and `_sides` are the current point and its active set."""
 
-        search.report("pivoting", merit)
-        is_chord_step = step > 0 and merit <= SETTINGS.chord_merit
-        factorisation = _factorisation(run, point, scale, sides, is_chord_step)
-        if factorisation is None:
-            return
-        scaled_w = factorisation.basis.follow_path(point.w / scale.columns, allowed, violation, lower, upper)
-        if scaled_w is None:
-            return
-        run.cache.factorisation = factorisation
-        w = scaled_w * scale.columns
-        sides = factorisation.basis.sides
+    def __init__(self, run: Run, search: Search, last: LastSolution) -> None:
+        self._system = run.system
+        self._cache = run.cache
+        self._search = search
+        self._scale = last.scale
+        self._w = last.point.w
+        self._sides = last.sides
+        self._scaled_lower = run.system.lower / last.scale.columns
+        self._scaled_upper = run.system.upper / last.scale.columns
 
+    def solve(self) -> tuple[Candidate, LastSolution] | None:
+        """A point that passes the status check, and what the next re-solve needs of it."""
+        is_fixed = self._scaled_lower == self._scaled_upper
+        least_merit = np.inf
+        increases = 0
+        for step in range(SETTINGS.max_steps):
+            point = self._system.at(self._on_active_bounds())
+            residual = point.kkt_residual / self._scale.rows
+            # The path starts from the residual with the signs that the active set allows.
+            allowed = np.where(is_fixed, residual, self._sides * abs(residual))
+            violation = residual - allowed
+            merit = abs(violation).max()
+            if not merit < np.inf or self._search.is_finished:
+                return None
 
-def _on_active_bounds(system: System, w: Array, sides: Array) -> Array:
-    """w within the bounds, and exactly on those that are active. The bounds may have moved since it was found."""
-    inside = np.minimum(np.maximum(w, system.lower), system.upper)
-    return np.where(sides == FREE, inside, np.where(sides == AT_LOWER, system.lower, system.upper))
+            has_stalled = not merit < least_merit
+            if merit <= SETTINGS.final_merit or (has_stalled and merit <= SETTINGS.chord_merit):
+                candidate = self._check(point, may_round=has_stalled)
+                if candidate.residual <= self._search.tol:
+                    return candidate, LastSolution(candidate.point, self._scale, self._sides.copy())
+            if has_stalled:
+                increases += 1
+                if increases > SETTINGS.max_increases:
+                    return None
+            least_merit = min(least_merit, merit)
 
+            self._search.report("pivoting", merit)
+            factorisation = self._factorise(point, is_chord_step=step > 0 and merit <= SETTINGS.chord_merit)
+            if factorisation.basis.is_singular:
+                if not self._release_rows():
+                    return None
+                least_merit = np.inf
+            elif not self._follow_path(factorisation, point, allowed, violation):
+                return None
+        return None
 
-def _factorisation(
-    run: Run, point: Point, scale: Scale, sides: Array, is_chord_step: bool
-) -> Factorisation | None:
-    """The cached factors if they still serve, or else new ones. None if the active set is singular.
+    def _on_active_bounds(self) -> Array:
+        """w within the bounds, and exactly on the active ones, which may have moved since w was found."""
+        system = self._system
+        lower = np.where(self._sides == AT_UPPER, system.upper, system.lower)
+        upper = np.where(self._sides == AT_LOWER, system.lower, system.upper)
+        return np.minimum(np.maximum(self._w, lower), upper)
 
-    The factors leave the cache, since an interrupted path would leave them in no usable state.
-    """
-    cached = run.cache.factorisation
-    run.cache.factorisation = None
-    if cached is not None and is_chord_step:
-        return cached
-    K = run.system.linearize(point.w)
-    if cached is not None and cached.K is K and cached.scale is scale:
-        if cached.basis.pivots < SETTINGS.max_pivots and (cached.basis.sides == sides).all():
+    def _check(self, point: Point, may_round: bool) -> Candidate:
+        """Run the status check. A point that steps cannot improve may have rounding errors for zeros."""
+        if may_round:
+            return self._search.assess(point, self._scale)
+        errors = optimality.errors(self._system, point)
+        return Candidate(point, errors.residual, self._scale, errors.has_diverged, errors.against_data)
+
+    def _factorise(self, point: Point, is_chord_step: bool) -> Factorisation:
+        """The cached factors if they still serve, or else new ones.
+
+        They leave the cache until their path is complete, since an interrupted path makes them useless.
+        """
+        cached = self._cache.factorisation
+        self._cache.factorisation = None
+        if cached is not None and is_chord_step:
             return cached
-    basis = Basis(K.dense() * scale.columns / scale.rows[:, None], sides)
-    return None if basis.is_singular else Factorisation(K, scale, basis)
+        K = self._system.linearize(point.w)
+        scale = self._scale
+        if cached is not None and cached.K is K and cached.scale is scale:
+            if cached.basis.pivots < SETTINGS.max_pivots and (cached.basis.sides == self._sides).all():
+                return cached
+        return Factorisation(K, scale, Basis(K.dense() * scale.columns / scale.rows[:, None], self._sides))
 
+    def _release_rows(self) -> bool:
+        """Make all inequalities inactive, since the active ones may be dependent. Returns whether any was."""
+        is_released = (self._sides == FREE) & np.isfinite(self._system.lower)
+        is_released[: self._system.N] = False
+        self._sides = np.where(is_released, AT_LOWER, self._sides)
+        return bool(is_released.any())
 
-def _checked(search: Search, point: Point) -> Candidate:
-    """Run the status check. A point that fails may have rounding errors where it should have zeros."""
-    errors = optimality.errors(search.system, point)
-    if errors.residual <= search.tol:
-        return Candidate(point, errors.residual, search.data_scale, errors.has_diverged, errors.against_data)
-    return search.assess(point, search.data_scale)
+    def _follow_path(
+        self, factorisation: Factorisation, point: Point, allowed: Array, violation: Array
+    ) -> bool:
+        """Move to the solution of the linearised problem. Returns whether the path reached one."""
+        basis = factorisation.basis
+        start = point.w / self._scale.columns
+        end = basis.follow_path(start, allowed, violation, self._scaled_lower, self._scaled_upper)
+        if end is None:
+            return False
+        self._cache.factorisation = factorisation
+        self._w = end * self._scale.columns
+        self._sides = basis.sides
+        return True
 
 
 def remember_solution(run: Run, state: State) -> None:

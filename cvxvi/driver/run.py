@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
@@ -44,7 +43,7 @@ class Run:
         self.cache = cache
         self.clock = clock
         self.F = Operator(instance.tape, instance.F.lower, instance.F.upper, clock.check)
-        self.system = replace(instance.system, F=self.F)
+        self.system = instance.system.with_data(self.F, instance.system.h)
         self.system.share_linearization(instance.system)
         self.feasible_set = FeasibleSet(instance, clock)
         self.start = Start(instance, self.system, guess, self.feasible_set)

@@ -74,9 +74,9 @@ class Operator:
         self.is_affine = tape.is_affine
         self.evaluations = 0
         self._check_time = check_time
-        self._differenced = tape.external_columns()
+        self._differenced = tape.external_columns() if tape.has_external_function else np.zeros(0, int)
         self._is_square = tape.size == tape.n
-        self._fixed = np.flatnonzero((lower == upper) & self._is_square)
+        self._fixed = (lower == upper).nonzero()[0] if self._is_square else np.zeros(0, int)
         self._last: tuple[Array, Jacobian] | None = None
         cost = 1 + len(self._differenced) // SETTINGS.evaluations_per_iteration
         self.jacobian_cost = min(cost, SETTINGS.max_cost)

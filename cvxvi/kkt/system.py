@@ -224,8 +224,11 @@ class System:
         if F is None:
             F = self.F(x)
         smooth = None if self.smooth is None else self.smooth(x)
+        gradient = F if smooth is None else F + smooth
+        if self.size == self.n:
+            return Point(w, F, self.p + gradient, smooth)
         top = self.p + mx.matvec(self.G.T, z)
-        top[: self.n] += F if smooth is None else F + smooth
+        top[: self.n] += gradient
         bottom = self.h - mx.matvec(self.G.matrix, w[: self.N]) + self.kappa * z
         if self.dual_term is not None:
             bottom += self.dual_term(z)[0]
@@ -247,6 +250,15 @@ class System:
         last.at = at.copy()
         last.K = Linearization(J, self.G, kappa, self.cones)
         return last.K
+
+    def with_data(self, F: Map, h: Array) -> System:
+        """The system with another F and h. What follows from W alone is not computed again."""
+        other = System(
+            self.n, F, self.smooth, self.p, self.G, h, self.kappa, self.lower, self.upper, self.cones, self.dual_term
+        )  # fmt: skip
+        other.inner_bounds = self.inner_bounds
+        other.in_cones = self.in_cones
+        return other
 
     def share_linearization(self, other: System) -> None:
         """Share the last linearisation with a system whose KKT residual differs by a constant."""

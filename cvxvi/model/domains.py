@@ -45,7 +45,9 @@ def positive(atom: tree.Atom) -> list[DomainCondition]:
 
 
 def positive_denominator(atom: tree.Atom) -> list[DomainCondition]:
-    return [DomainCondition(atom.args[1] >= 0, is_strict=True)]
+    """`cp.sum_squares` is x·x / 1, which needs no condition."""
+    denominator = atom.args[1]
+    return [] if _is_positive_number(denominator) else [DomainCondition(denominator >= 0, is_strict=True)]
 
 
 def above(bound: float) -> DomainRule:
@@ -64,8 +66,7 @@ def magnitude_below(bound: float) -> DomainRule:
 def of_relative_entropy(atom: tree.Atom) -> list[DomainCondition]:
     """a log(a / b) needs a, b >= 0. At b = 0 it is finite only if a = 0, so a positive constant a bars it."""
     a, b = atom.args
-    is_positive = _is_number(a) and bool(np.all(as_array(a.value) > 0))
-    return [DomainCondition(a >= 0, is_strict=False), DomainCondition(b >= 0, is_strict=is_positive)]
+    return [DomainCondition(a >= 0, is_strict=False), DomainCondition(b >= 0, is_strict=_is_positive_number(a))]
 
 
 def of_power(atom: tree.Atom) -> list[DomainCondition]:
@@ -99,5 +100,7 @@ def interior_of_cvxpy_domain(atom: tree.Atom) -> list[DomainCondition]:
     return [DomainCondition(constraint, is_strict=True) for constraint in tree.domain(atom)]
 
 
-def _is_number(expression: cp.Expression) -> bool:
-    return not expression.variables() and not expression.parameters()
+def _is_positive_number(expression: cp.Expression) -> bool:
+    if expression.variables() or expression.parameters():
+        return False
+    return bool(np.all(as_array(expression.value) > 0))

@@ -69,7 +69,7 @@ class Instance:
 
         if last is not None and self._has_same_box(last):
             self.F: Operator = Operator(F, last.F.lower, last.F.upper)
-            self.system: System = replace(last.system, F=self.F, h=h)
+            self.system: System = last.system.with_data(self.F, h)
         else:
             lower, upper, self.conflict = self._bounds()
             self.F = Operator(F, lower, upper)

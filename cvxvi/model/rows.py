@@ -95,10 +95,12 @@ class RowData:
         marginal = marginals[self.cols]
         in_force = np.where(marginal > 0, lower[self.cols], upper[self.cols])
         is_in_force = abs(stated - in_force) <= SAME_BOUND * abs(stated)
-        active = np.flatnonzero(is_in_force & (self.fixes | (marginal * self.coef < 0)))
-        cols, first = np.unique(self.cols[active], return_index=True)
-        chosen = active[first]
-        result[self.single[chosen]] = -marginal[chosen] / self.coef[chosen]
+        (active,) = (is_in_force & (self.fixes | (marginal * self.coef < 0))).nonzero()
+        cols = self.cols[active]
+        first = np.full(len(marginals), len(self.cols))
+        np.minimum.at(first, cols, active)
+        chosen = first[cols]
+        result[self.single[chosen]] = (-marginal / self.coef)[chosen]
         marginals[cols] = 0.0
         return result
 

@@ -22,25 +22,27 @@ from scipy.linalg import blas
 
 from cvxvi.autodiff.matrices import Array
 from cvxvi.linalg.lu import lu
+from cvxvi.tolerances import TINY
 
 # An active set gives each coordinate a side, which is the sign that its residual may have.
 AT_LOWER, FREE, AT_UPPER = 1.0, 0.0, -1.0
 
+_TOWARD_BOUNDS = np.array([[-1.0], [1.0]])  # The directions of a lower and an upper bound.
+
 
 @dataclass(frozen=True)
 class PivotingSettings:
-    """When a basis or a pivot counts as singular, and how long a path may be.
+    """When a basis counts as singular, how a pivot is chosen, and how long a path may be.
 
     Attributes:
         singular_ratio: A basis is singular if its smallest LU pivot is below this share of its largest.
-        min_pivot: An entry of a direction below this share of its largest is taken for a rounding error.
-        tie: Step lengths that agree to this relative error are equal. The path then ends without a pivot.
+        allowance: The ratio test lets a variable pass its bound by this share of the largest entry of d, as
+            in Harris's test. So a rounding error is never the pivot, and the largest pivot wins a tie.
         pivots_per_coordinate: A longer path is cycling among degenerate bases, or is slower than a new solve.
     """
 
     singular_ratio: float = 1e-11
-    min_pivot: float = 1e-11
-    tie: float = 1e-12
+    allowance: float = 1e-13
     pivots_per_coordinate: int = 2
 
 
@@ -55,6 +57,7 @@ class Basis:
 
     Attributes:
         sides: The active set. `follow_path` updates it.
+        is_singular: Whether the first active set has no basis, so that no path can be followed.
         pivots: The number of pivots since the factorisation. Each adds rounding errors to the inverse.
     """
 
@@ -68,11 +71,8 @@ class Basis:
         matrix.flat[:: m + 1] -= abs(sides)
         self._factors = lu(matrix, overwrite=True)
         self._inverse: Array | None = None  # It is formed at the first pivot.
-
-    @property
-    def is_singular(self) -> bool:
         sizes = abs(self._factors.pivots())
-        return not sizes.min() > SETTINGS.singular_ratio * sizes.max()
+        self.is_singular = not sizes.min() > SETTINGS.singular_ratio * sizes.max()
 
     def follow_path(self, w: Array, s: Array, d: Array, lower: Array, upper: Array) -> Array | None:
         """Follow the path from (w, s) at t = 0, and return its w at t = 1.
@@ -81,45 +81,60 @@ class Basis:
         """
         m = len(w)
         t = 2 * m
-        is_fixed = lower == upper  # The residual of a fixed coordinate may have either sign.
+        basic = self._variables
+        is_fixed = lower == upper
+        # A nonbasic variable keeps its value in `values`. A basic one has it in `basic_values`.
         values = np.concatenate([w, s, [0.0]])
-        least = np.concatenate([lower, np.where(is_fixed | (self.sides == AT_UPPER), -np.inf, 0.0), [0.0]])
-        most = np.concatenate([upper, np.where(is_fixed | (self.sides == AT_LOWER), np.inf, 0.0), [1.0]])
+        basic_values = values[basic]
+        # For each basic variable, the distances to its lower and its upper bound.
+        rooms = np.array([np.concatenate([w - lower, s]), np.concatenate([upper - w, -s])])
+        rooms[:, m:][(self.sides == _TOWARD_BOUNDS) | is_fixed] = np.inf
+        rooms = rooms[:, basic]
+        allowance = SETTINGS.allowance * abs(d).max() + TINY
         entering = t
-        sign = 1.0  # The direction in which the entering variable moves.
+        sign = 1.0  # The direction in which the entering variable moves,
+        span = 1.0  # and the distance to its own other bound.
 
         for _ in range(SETTINGS.pivots_per_coordinate * m + 2):
             column = self._solve_for_column(entering, d)
-            direction = -sign * column
-            position, length = self._ratio_test(values, least, most, direction)
-            own_length = most[entering] - least[entering]
-            if not min(length, own_length) < np.inf:
+            speeds = (-sign * _TOWARD_BOUNDS) * column  # At which the basic variables approach their bounds.
+            bound, position = divmod(int((speeds / (rooms + allowance)).argmax()), m)
+            speed = speeds[bound, position]
+            room = rooms[bound, position]
+            is_blocked = speed > 0 and room + allowance < span * speed
+            length = max(room, 0.0) / speed if is_blocked else span
+            if not length < np.inf:
                 return None
-            is_blocked = length < (1 - SETTINGS.tie) * own_length
-            values[self._variables] += min(length, own_length) * direction
-            values[entering] += sign * min(length, own_length)
+            basic_values -= (sign * length) * column
+            rooms -= length * speeds
+
             if is_blocked:
-                leaving = int(self._variables[position])
-                reaches_least = direction[position] < 0
+                leaving = int(basic[position])
+                reaches_lower = bound == 0
+                basic_values[position] = values[entering] + sign * length
+                # The residual of a fixed coordinate may have either sign.
+                behind = np.inf if m <= entering < t and is_fixed[entering - m] else length
+                rooms[:, position] = (behind, span - length) if sign > 0 else (span - length, behind)
                 self._pivot(position, column, entering)
             else:
                 leaving = entering
-                reaches_least = sign < 0
+                reaches_lower = sign < 0
             if leaving == t:
-                return None if reaches_least else values[:m]
-            values[leaving] = least[leaving] if reaches_least else most[leaving]
+                values[basic] = basic_values
+                return None if reaches_lower else values[:m]
 
             # The complement of the leaving variable enters.
             if leaving < m:
-                sign = self.sides[leaving] = AT_LOWER if reaches_least else AT_UPPER
+                values[leaving] = lower[leaving] if reaches_lower else upper[leaving]
+                self.sides[leaving] = sign = AT_LOWER if reaches_lower else AT_UPPER
                 entering = leaving + m
-                values[entering] = 0.0
-                least[entering] = -np.inf if is_fixed[leaving] or sign == AT_UPPER else 0.0
-                most[entering] = np.inf if is_fixed[leaving] or sign == AT_LOWER else 0.0
+                span = np.inf
             else:
+                values[leaving] = 0.0
                 entering = leaving - m
                 sign = self.sides[entering]
                 self.sides[entering] = FREE
+                span = upper[entering] - lower[entering]
         return None
 
     def _solve_for_column(self, variable: int, d: Array) -> Array:
@@ -131,17 +146,8 @@ class Basis:
             return self._inverse @ self._K[:, variable]
         return -self._inverse[:, variable - m] if variable < 2 * m else self._inverse @ d
 
-    def _ratio_test(self, values: Array, least: Array, most: Array, direction: Array) -> tuple[int, float]:
-        """The position of the basic variable that first reaches a bound, and the step length to it."""
-        basic = self._variables
-        room = np.where(direction > 0, most[basic], least[basic]) - values[basic]
-        sizes = abs(direction)
-        lengths = np.where(sizes > SETTINGS.min_pivot * sizes.max(), room / direction, np.inf)
-        position = int(lengths.argmin())
-        return position, max(float(lengths[position]), 0.0)
-
     def _pivot(self, position: int, column: Array, entering: int) -> None:
-        """Exchange a basic variable, by the Gauss-Jordan update of B⁻¹. `column` is B⁻¹ times the new one's."""
+        """Exchange a basic variable, by a Gauss-Jordan update. `column` is B⁻¹ times the new column."""
         if self._inverse is None:
             self._inverse = self._factors.solve(np.eye(len(column), order="F"))
         row = self._inverse[position] / column[position]
