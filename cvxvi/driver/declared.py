@@ -1,10 +1,10 @@
-"""A run solves a compiled, rewritten model. This turns what it reports into terms of the declared one."""
+"""A run solves a compiled, rewritten model. This relates what it finds to the declared one."""
 
 from __future__ import annotations
 
 import contextlib
+from collections.abc import Callable
 from dataclasses import replace
-from typing import Any
 
 import cvxpy as cp
 import numpy as np
@@ -19,17 +19,13 @@ from cvxvi.errors import SolverError
 from cvxvi.model.declaration import Declaration
 from cvxvi.model.instance import Instance
 from cvxvi.model.model import Model
-from cvxvi.model.reformulation import Reformulation, necessary_constraints
-from cvxvi.result import Result
+from cvxvi.model.reformulation import necessary_constraints
+from cvxvi.result import Iterate, Result
 
 
-def hide_unknowns(declaration: Declaration, plain: Reformulation, result: Result) -> None:
-    """Turn a result of the plain problem into one of the declared problem."""
-    if all(variable.id in result._values for variable in plain.declaration.variables):  # not another's
-        result._values = plain.declared_values(result._values, declaration)
-
-
-def in_visible_terms(declaration: Declaration, model: Model, callback: Any) -> Any:
+def in_visible_terms(
+    declaration: Declaration, model: Model, callback: Callable[[Iterate], object] | None
+) -> Callable[[Iterate], object] | None:
     """The callback, shown only the declared variables."""
     if not callable(callback) or len(declaration.visible) == len(model.declaration.variables):
         return callback
@@ -37,25 +33,31 @@ def in_visible_terms(declaration: Declaration, model: Model, callback: Any) -> A
     return lambda iterate: callback(replace(iterate, x=iterate.x[visible]))
 
 
-def audit(model: Model, instance: Instance, result: Result, y: Array) -> None:
+def audit(model: Model, instance: Instance, result: Result, w: Array) -> None:
     """Raise a SolverError if the answer solves the compiled model but not the one that was declared."""
-    if fault := model.audit.fault(instance, y, result._values):
+    fault = model.audit.fault(instance, w, result._values)
+    if fault:
         result.status = cp.SOLVER_ERROR
         result.message = fault
-        error = SolverError(result.message)
+        error = SolverError(fault)
         error.result = result
         raise error
 
 
-def blame_constraints(declaration: Declaration, result: Result, options: Options, began: float) -> None:
-    """If constraints with `given` conflict, their multipliers run off. That is `infeasible`."""
-    idle = dict.fromkeys(declaration.variables, 0)
-    relaxed = Model(Declaration(idle, 0, necessary_constraints(declaration)))
+def check_for_infeasibility(declaration: Declaration, result: Result, options: Options, began: float) -> None:
+    """Change `unbounded` to `infeasible` if the declared constraints conflict.
+
+    The multipliers of constraints with `given` are variables of the compiled model. So a conflict among those
+    constraints shows there as a ray.
+    """
+    zero_F = dict.fromkeys(declaration.variables, 0)
+    feasibility = Model(Declaration(zero_F, 0, necessary_constraints(declaration)))
     silent = replace(options, accelerate=True, max_iters=1, verbose=False, callback=None)
     with contextlib.suppress(SolverError), quietly():
-        guess = Guess(np.full(relaxed.layout.n, np.nan))
-        found, _ = solve(relaxed.instance(), silent, guess, SolveCache(), began)
+        guess = Guess(np.full(feasibility.layout.n, np.nan))
+        found, _ = solve(feasibility.instance(), silent, guess, SolveCache(), began)
         if found.status == cp.INFEASIBLE:
-            result.status, result.message = found.status, found.message
+            result.status = found.status
+            result.message = found.message
             if options.verbose:
                 print(f"{result.status}, since the constraints are the cause: {result.message}")

@@ -55,7 +55,7 @@ def point_of_C(run: Run, best: Candidate | None) -> Candidate | None:
 
 def with_true_residual(run: Run, best: Candidate) -> Candidate:
     """The point, or a neighbour in C with a much smaller residual. Infinite if there is no time to measure."""
-    measured = replace(best, residual=np.inf)
+    measured = replace(best, residual=np.inf, errors=None)
     if best.residual == np.inf:
         return measured
     with contextlib.suppress(TimeLimitReached, StepRejected):
@@ -75,7 +75,7 @@ def with_true_residual(run: Run, best: Candidate) -> Candidate:
 
 def _measure(run: Run, near: Candidate, point: Point) -> Candidate:
     errors = optimality.errors(run.system, point)
-    return Candidate(point, errors.residual, near.scale, errors.has_diverged, errors.against_data)
+    return Candidate(point, errors.residual, near.scale, errors.has_diverged, errors.against_data, errors.relative)
 
 
 def _moved_into_C(run: Run, rounded: Candidate) -> Candidate:

@@ -15,6 +15,7 @@ from cvxvi.driver.monitor import CallbackFailed
 from cvxvi.driver.run import INACCURATE, Run
 from cvxvi.driver.state import Reason, State
 from cvxvi.errors import NonMonotoneWarning, SolverError, stacklevel
+from cvxvi.listing.conditions import Conditions
 from cvxvi.newton.candidate import Candidate
 from cvxvi.result import Result
 
@@ -41,7 +42,9 @@ def conclude(run: Run, state: State) -> tuple[Result, Array | None]:
         message = f"There is no solution{ending.detail}: F and phi favour moving x without end along {ray}."
         return _result(run, state, cp.UNBOUNDED, message, None), None
 
-    extended = _with_extra_time(run)
+    extended = run
+    if run.clock.seconds_left <= 0:
+        extended = _with_time_limit(run, max(_EXTRA_SHARE * run.clock.limit, _LEAST_EXTRA_SECONDS))
     has_passed = state.residual <= run.options.tol
     best = state.best if has_passed else _best_short_of_solution(run, extended, state)
     status, message = _status_and_message(run, state, best)
@@ -67,7 +70,11 @@ def interrupted(run: Run, state: State, cause: BaseException) -> BaseException:
         status = cp.SOLVER_ERROR
         message = f"The run failed with {type(cause).__name__}: {cause}"
         error = SolverError(message)
-    vars(error)["result"] = _result(run, state, status, message, state.best)
+    best = state.best
+    # A user's function may be what raised, so it is not called again.
+    if best is not None and best.residual > run.options.tol and not run.instance.tape.has_external_function:
+        best = last_point.with_true_residual(_with_time_limit(run, _LEAST_EXTRA_SECONDS), best)
+    vars(error)["result"] = _result(run, state, status, message, best)
     return error
 
 
@@ -97,13 +104,10 @@ def _status_and_message(run: Run, state: State, best: Candidate | None) -> tuple
     return cp.SOLVER_ERROR, f"The run failed at residual {residual:.1e}: {ending.detail}."
 
 
-def _with_extra_time(run: Run) -> Run:
-    """If the time is up, a new run of the same model. What the old one has cached may be cut short."""
-    clock = run.clock
-    if clock.seconds_left > 0:
-        return run
-    limit = clock.elapsed + max(_EXTRA_SHARE * clock.limit, _LEAST_EXTRA_SECONDS)
-    return Run(run.instance, run.options, run.guess, run.cache, Clock(limit, clock.began))
+def _with_time_limit(run: Run, seconds: float) -> Run:
+    """A new run of the same model with these seconds left. What the old one has cached may be unfinished."""
+    clock = Clock(run.clock.elapsed + seconds, run.clock.began)
+    return Run(run.instance, run.options, run.guess, run.cache, clock)
 
 
 def _best_short_of_solution(run: Run, extended: Run, state: State) -> Candidate | None:
@@ -150,7 +154,10 @@ def _result(run: Run, state: State, status: str, message: str, best: Candidate |
     of_backend = "" if run.prox.statistics is None else f" Backend {run.prox.statistics}."
     run.monitor.close(f"{status}: {message}{of_backend}")
     values = run.instance.no_values()
+    conditions = None
     if best is not None:
+        errors = np.full(run.system.size, np.nan) if best.errors is None else best.errors
+        conditions = Conditions.at(run.instance, best.point, errors, is_solution=status == cp.OPTIMAL)
         for block in run.instance.layout.blocks:
             values[block.variable.id] = block.unpack(best.point.x)
         for constraint, dual in run.instance.duals(best.point, is_solution=status == cp.OPTIMAL):
@@ -167,4 +174,5 @@ def _result(run: Run, state: State, status: str, message: str, best: Candidate |
         history=run.monitor.history,
         backend=run.prox.statistics,
         _values=values,
+        _conditions=conditions,
     )
