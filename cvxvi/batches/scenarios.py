@@ -6,14 +6,14 @@ the one that the scenario's own solve would reach. Every other scenario gets tha
 
 from __future__ import annotations
 
-import copy
 from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import replace
 from typing import Any, NamedTuple, TypeAlias
 
 import cvxpy as cp
 import numpy as np
 
-from cvxvi.adapter.values import as_array, leaf_value, set_parameter
+from cvxvi.adapter.values import as_array, copy_of, leaf_value, set_parameter
 from cvxvi.autodiff.matrices import Array
 from cvxvi.batches.stack import Members, Stacks, StackSolution
 from cvxvi.errors import ModelError
@@ -36,6 +36,23 @@ class _StackedAnswer(NamedTuple):
     predecessor: Array | None
 
 
+class ResultLinker:
+    """Gives a result what `result[e]` and `report()` need, if no solve of this very problem has done so."""
+
+    def __init__(self, problem: Problem) -> None:
+        self._problem = problem
+        self._ids = [parameter.id for parameter in problem.parameters()]
+        parameters = [*problem.parameters(), *problem._uncompiled_parameters]
+        self._defaults = {parameter.id: copy_of(leaf_value(parameter)) for parameter in parameters}
+
+    def link(self, result: Result, scenario: Scenario) -> Result:
+        if not result._parameters:
+            result._parameters = self._defaults | {self._ids[at]: value for at, value in scenario.items()}
+        result._duals = self._problem._dual_positions
+        result._outline = self._problem._outline
+        return result
+
+
 class ScenarioSolver:
     """Between two scenarios, the problem's variables may lag behind. `last_point` never does."""
 
@@ -43,6 +60,7 @@ class ScenarioSolver:
         self._problem = problem
         self._solve_args = solve_args
         self._parameters = problem.parameters()
+        self._linker = ResultLinker(problem)
         self._unwritten: Array | None = None  # the last solution, if it came from a stack
 
     @property
@@ -64,7 +82,7 @@ class ScenarioSolver:
             done = index + 1
             if answer.predecessor is None or _is_same_point(answer.predecessor, self._previous_x()):
                 self._unwritten = answer.x
-                yield answer.result
+                yield self._linker.link(answer.result, scenarios[index])
             else:
                 yield self._solve_alone(scenarios[index])
         yield from map(self._solve_alone, scenarios[done:])
@@ -82,7 +100,7 @@ class ScenarioSolver:
                 set_parameter(self._parameters[position], value)
             return problem.solve(**self._solve_args)
         except Exception as error:
-            return failed_result(problem, error)
+            return self._linker.link(failed_result(problem, error), scenario)
         finally:
             for position, value in original.items():
                 set_parameter(self._parameters[position], value)
@@ -119,14 +137,11 @@ class ScenarioSolver:
 
 def failed_result(problem: Problem, error: BaseException) -> Result:
     """The result of a scenario that raised. It keeps the best point, if the error has one."""
-    result = copy.copy(getattr(error, "result", None))
+    result = getattr(error, "result", None)
     if not isinstance(result, Result):
         items = [*problem.variables(), *problem.constraints]
         result = Result("", "", _values=dict.fromkeys(item.id for item in items))
-    result.status = cp.SOLVER_ERROR
-    result.message = f"{type(error).__name__}: {error}"
-    result.error = error
-    return result
+    return replace(result, status=cp.SOLVER_ERROR, message=f"{type(error).__name__}: {error}", error=error)
 
 
 def _values_in_all(parameter: cp.Parameter, position: int, scenarios: Sequence[Scenario]) -> Array:
@@ -147,6 +162,8 @@ def _member_results(problem: Problem, solution: StackSolution) -> list[Result]:
     """The members report the stack's counts of steps and evaluations, and equal shares of its time."""
     values = problem._reformulation.declared_values(solution.values(), problem._declaration)
     stacked = solution.result
+    assert stacked._conditions is not None
+    stacked_ids = [(own.id, item.id) for own, item in solution.stacked_items()]
     count = len(solution.x)
     seconds = stacked.solve_time / count
     return [
@@ -159,6 +176,7 @@ def _member_results(problem: Problem, solution: StackSolution) -> list[Result]:
             solve_time=seconds,
             history=[Record(0, residual, 0.0, "newton", seconds)],
             _values={key: array[k, ...] for key, array in values.items()},
+            _conditions=stacked._conditions.of_member(stacked_ids, k, count),
         )
         for k, residual in enumerate(solution.residuals.tolist())
     ]

@@ -146,13 +146,16 @@ class StackSolution:
             blocks = instance.system.linearize(self._point.w).blocks
         return blocks.max(errors)[self.stack.positions].max(axis=1)
 
-    def values(self) -> dict[int, Array]:
-        """By the id of each variable and constraint of the plain model, its values or duals in all members."""
+    def stacked_items(self) -> list[tuple[Any, Any]]:
+        """Each variable and constraint of the plain model, with its stacked form."""
         plain = self.stack.plain
         stacking = self.stack.stacking
-        pairs = [(x, stacking.variables[id(x)]) for x in plain.variables]
-        pairs += zip(plain.constraints, stacking.constraints, strict=True)
-        return {item.id: unstacked(self.result[stacked], item.shape) for item, stacked in pairs}
+        variables = [(x, stacking.variables[id(x)]) for x in plain.variables]
+        return [*variables, *zip(plain.constraints, stacking.constraints, strict=True)]
+
+    def values(self) -> dict[int, Array]:
+        """By the id of each of those, its values or duals in all members."""
+        return {own.id: unstacked(self.result[stacked], own.shape) for own, stacked in self.stacked_items()}
 
     def evaluate(self, expression: cp.Expression) -> Array:
         """The value of a stacked expression."""

@@ -22,7 +22,7 @@ from cvxvi import progress
 from cvxvi.adapter.copying import private_copy
 from cvxvi.autodiff.matrices import Array
 from cvxvi.batches.closures import check_copyable
-from cvxvi.batches.scenarios import Scenario, ScenarioSolver, failed_result
+from cvxvi.batches.scenarios import ResultLinker, Scenario, ScenarioSolver, failed_result
 from cvxvi.problem import Problem
 from cvxvi.result import Result
 
@@ -64,6 +64,7 @@ def solve_on_workers(
     range_count = min(len(scenarios), SETTINGS.ranges_per_worker * _worker_count(executor))
     if hasattr(executor, "get_executor"):  # a Dask client, which would hash the arguments of a pure task
         executor = executor.get_executor(pure=False)
+    linker = ResultLinker(problem)
     tasks: dict[Future[_Chunk], _Task] = {}
     # `as_completed` would wait for ever for a future that the executor's shutdown cancels.
     finished: queue.SimpleQueue[Future[_Chunk]] = queue.SimpleQueue()
@@ -88,7 +89,8 @@ def solve_on_workers(
                 chunk = future.result()
             except Exception as error:
                 if len(task.remaining) == 1 or isinstance(error, CancelledError):
-                    yield from ((index, failed_result(problem, error)) for index in task.remaining)
+                    for index in task.remaining:
+                        yield index, linker.link(failed_result(problem, error), scenarios[index])
                 else:  # One scenario may be the cause, as when it kills its worker or cannot be pickled.
                     for indices in _split(task.remaining, 2):
                         submit(_Task(indices, task.length, task.start))
@@ -96,7 +98,8 @@ def solve_on_workers(
             done = len(chunk.results)
             if done < len(task.remaining):
                 submit(_Task(task.remaining[done:], SETTINGS.chunk_growth * done, chunk.last_point))
-            yield from zip(task.remaining, chunk.results, strict=False)
+            for index, result in zip(task.remaining, chunk.results, strict=False):
+                yield index, linker.link(result, scenarios[index])
     finally:
         for future in tasks:
             future.cancel()
@@ -116,6 +119,7 @@ def _solve_chunk(
         elapsed = time.perf_counter() - began
         if not results:
             allowed = max(allowed, SETTINGS.setup_factor * elapsed)
+        result._outline = None  # The caller has its own, so no report need be made for pickling.
         results.append(_with_picklable_error(result))
         if elapsed > allowed:
             break
