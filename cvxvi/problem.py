@@ -448,7 +448,9 @@ class Problem:
         plain = self._reformulation.declaration
         constraints = [*self._declaration.constraints, *plain.constraints]
         leaves = [*plain.variables, *(dual for c in constraints for dual in c.dual_variables)]
-        return Snapshot(self._status, self._last, self._solution, [(leaf, leaf_value(leaf)) for leaf in leaves])
+        return Snapshot(
+            self._status, self._last, self._solution, [(leaf, leaf_value(leaf)) for leaf in leaves]
+        )
 
     def _restore(self, snapshot: Snapshot) -> None:
         self._status = snapshot.status
@@ -468,7 +470,9 @@ class Problem:
         result._duals = self._dual_positions
         result._outline = self._outline
 
-    def _note_failure(self, error: BaseException, parameter_values: Sequence[tuple[cp.Parameter, Any]]) -> None:
+    def _note_failure(
+        self, error: BaseException, parameter_values: Sequence[tuple[cp.Parameter, Any]]
+    ) -> None:
         """Set the status, and complete the result that the exception carries. The variables stay unchanged."""
         if isinstance(error, SolverError):
             self._status = cp.SOLVER_ERROR

@@ -74,8 +74,7 @@ def with_true_residual(run: Run, best: Candidate) -> Candidate:
 
 
 def _measure(run: Run, near: Candidate, point: Point) -> Candidate:
-    errors = optimality.errors(run.system, point)
-    return Candidate(point, errors.residual, near.scale, errors.has_diverged, errors.against_data, errors.relative)
+    return Candidate.of(point, optimality.errors(run.system, point), near.scale)
 
 
 def _moved_into_C(run: Run, rounded: Candidate) -> Candidate:

@@ -114,7 +114,9 @@ def _sides(constraint: Any) -> tuple[cp.Expression, cp.Expression]:
     return constraint.args[0], constraint.args[1]
 
 
-def _cone_sections(label: str, constraint: cp.Constraint, solved: SolvedValues, error: Array) -> list[Section]:
+def _cone_sections(
+    label: str, constraint: cp.Constraint, solved: SolvedValues, error: Array
+) -> list[Section]:
     """A cone sets no limit on a single entry. Each argument's entries are listed beside their duals."""
     dual = solved.values[constraint.id]
     duals = dual if isinstance(dual, list) else [dual] * len(constraint.args)

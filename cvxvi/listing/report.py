@@ -94,7 +94,9 @@ class Report:
             rows.append(_cells(self[position]))
         note = ""
         if len(positions) < len(self):
-            note = f"{len(positions)} of {len(self)} rows are shown. Loop over the report, or call to_pandas()."
+            note = (
+                f"{len(positions)} of {len(self)} rows are shown. Loop over the report, or call to_pandas()."
+            )
         return Table(Row._fields, rows, left=(0, 1), note=note)
 
     def _shown_positions(self) -> list[int]:

@@ -55,7 +55,7 @@ class SolvedValues:
         if tree.is_a(expression, (cp.Variable, cp.Parameter)):
             value = self._of_leaf(expression)
             return None if value is None else value.copy()
-        nodes = tree.walk([expression])
+        nodes = tree.walk([expression], below=_inputs)
         leaves = [node for node in nodes if tree.is_a(node, (cp.Variable, cp.Parameter))]
         known = {id(leaf): self._of_leaf(leaf) for leaf in leaves}
         if any(value is None for value in known.values()):
@@ -85,6 +85,12 @@ class SolvedValues:
         raise KeyError(f"{leaf.name()} is not a variable or a dual of the problem that was solved.")
 
 
+def _inputs(node: tree.Node) -> list[Any]:
+    """The node's children, but for the variables over which `partial_optimize` minimises."""
+    inner = {id(variable) for variable in getattr(node, "opt_vars", ())}
+    return [child for child in tree.children(node) if id(child) not in inner]
+
+
 def _atom_value(node: Any, known: dict[int, Any]) -> Any:
     """The node's value, from those of its children.
 
@@ -100,7 +106,7 @@ def _atom_value(node: Any, known: dict[int, Any]) -> Any:
         for parameter in read_directly:
             overwrite(parameter, known[id(parameter)])
         if tree.is_foreign(node):
-            return np.asarray(foreign_value(node, [known[id(child)] for child in children]))
+            return np.asarray(foreign_value(node, [known.get(id(child), child.value) for child in children]))
         return node_value(node, known)
     finally:
         for parameter, value in zip(read_directly, current, strict=True):

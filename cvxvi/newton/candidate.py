@@ -47,6 +47,14 @@ class Candidate:
     scale: Scale
     has_diverged: bool = False
     against_data: float = 0.0
+    errors: Array | None = None  # of each condition
+
+    @staticmethod
+    def of(point: Point, errors: optimality.Errors, scale: Scale) -> Candidate:
+        """The candidate for a point that the status check has measured."""
+        return Candidate(
+            point, errors.residual, scale, errors.has_diverged, errors.against_data, errors.relative
+        )
 
 
 def round_to_candidate(
@@ -73,7 +81,7 @@ def round_to_candidate(
         if errors.residual <= tol and not is_exact:
             errors = optimality.errors(system, trial)
         if errors.residual < best.residual or (errors.has_diverged and best.residual == 1):
-            best = Candidate(trial, errors.residual, scale, errors.has_diverged, errors.against_data)
+            best = Candidate.of(trial, errors, scale)
         if best.residual <= tol:
             return best
         is_noise = errors.is_uncheckable & (abs(trial.w) < SETTINGS.max_uncheckable_size * data.columns)
@@ -89,9 +97,9 @@ def round_to_candidate(
 
     bisected = None if system.is_affine else _bisect_beside_poles(system, trial, fails, radius)
     if bisected is not None:
-        residual = optimality.errors(system, bisected).residual
-        if residual < best.residual:
-            return Candidate(bisected, residual, scale)
+        errors = optimality.errors(system, bisected)
+        if errors.residual < best.residual:
+            return Candidate.of(bisected, errors, scale)
     return best
 
 

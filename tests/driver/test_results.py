@@ -54,7 +54,11 @@ def test_a_parameter_that_is_an_exponent_or_in_a_sub_model_has_the_value_of_the_
 def test_a_key_from_elsewhere_is_named():
     problem, x, _, _ = budgeted()
     result = problem.solve()
-    for key, name in [(x + cp.Variable(name="y"), "y"), (cp.Parameter(name="q", value=1), "q"), (x >= 0, "x")]:
+    for key, name in [
+        (x + cp.Variable(name="y"), "y"),
+        (cp.Parameter(name="q", value=1), "q"),
+        (x >= 0, "x"),
+    ]:
         with pytest.raises(KeyError, match=f"{name} is not a"):
             result[key]
     with pytest.raises(KeyError, match="CVXPY expression"):
@@ -75,8 +79,10 @@ def test_the_report_has_a_row_for_each_entry():
     result = Problem({X: X - np.array([[1, -1], [5, 2]]), y: y + 3}, constraints=constraints).solve()
     report = result.report()
     assert [row.index for row in report] == [(0, 0), (1, 0), (0, 1), (1, 1), (), (), (), (0,), (1,), ()]
-    assert report[4].name == "y" and report[-1] == report[8:][1] and report[5].name == "constraints[0]: 1 <= y"
-    expected = [[0, 2, 3, 0], [0, 3, 3, -2], [0, 0, 3, 1], [0, 2, 3, 0], [1, 1, INF, 3]]
+    assert (
+        report[4].name == "y" and report[-1] == report[8:][1] and report[5].name == "constraints[0]: 1 <= y"
+    )
+    expected = [[0, 2, 3, 0], [0, 3, 3, -2], [0, 0, 3, 1], [0, 2, 3, 0], [1, 1, 9, 3]]
     expected += [[1, 1, INF, 3], [3, 3, 3, -1], [-INF, 3, 6, 0], [-INF, 2, 6, 0], [0, 8, INF, 0]]
     assert_allclose(numbers(report), expected, atol=1e-9)
     frame = report.to_pandas()
@@ -134,6 +140,7 @@ def test_each_result_of_a_sweep_has_its_own_scenario(count, uses_threads):
     with ThreadPoolExecutor(1) as pool:
         *solved, failed = cvxvi.sweep(problem, [{cap: c} for c in caps], pool if uses_threads else None)
     for c, result in zip(caps, pickle.loads(pickle.dumps(solved)), strict=False):
+        assert result.status == "optimal", result.message
         assert result[cap * budget.dual_variables[0]] == pytest.approx(c * (4 - c))
         assert_allclose(numbers(result.report()), [[0, 0, INF, 3 - c], [0, c, INF, 0], [-INF, c, c, 4 - c]])
     assert failed.status == "solver_error" and np.isnan(failed[cap]) and len(failed.report()) == 3
@@ -150,7 +157,8 @@ def test_labels_lead_back_to_what_has_no_name():
     problem = Problem({v: v, u: u}, constraints=[u >= p])
     report = problem.solve().report()
     assert not re.search(r"var\d|param\d", str(report))
-    assert [eval(f"problem.{row.name}") is leaf for row, leaf in zip(report, [v, u], strict=False)] == [1, 1]
+    assert [row.name for row in report[:2]] == ["variables()[0]", "variables()[1]"]
+    assert problem.variables()[1] is u and report[1].value == 1
     assert report[2].name == "constraints[0]: parameters()[0] <= variables()[1]"
 
 
