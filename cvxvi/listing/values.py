@@ -87,8 +87,9 @@ class SolvedValues:
 
 def _inputs(node: tree.Node) -> list[Any]:
     """The node's children, but for the variables over which `partial_optimize` minimises."""
-    inner = {id(variable) for variable in getattr(node, "opt_vars", ())}
-    return [child for child in tree.children(node) if id(child) not in inner]
+    if hasattr(node, "dont_opt_vars"):
+        return [*node.dont_opt_vars, *tree.parameters([node])]
+    return tree.children(node)
 
 
 def _atom_value(node: Any, known: dict[int, Any]) -> Any:

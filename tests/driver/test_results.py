@@ -8,6 +8,7 @@ from concurrent.futures import ThreadPoolExecutor
 import cvxpy as cp
 import numpy as np
 import pytest
+from cvxpy.transforms.partial_optimize import partial_optimize
 from numpy.testing import assert_allclose
 
 import cvxvi
@@ -46,7 +47,7 @@ def test_a_parameter_that_is_an_exponent_or_in_a_sub_model_has_the_value_of_the_
     x, y, p = cp.Variable(), cp.Variable(), cp.Parameter(nonneg=True, value=2.0)
     result = Problem(x - 1.5 * p).solve()
     p.value, x.value = 1.0, 0.0
-    inner = cp.transforms.partial_optimize.partial_optimize(cp.Problem(cp.Minimize(y), [y >= x + p]), [y])
+    inner = partial_optimize(cp.Problem(cp.Minimize(y), [y >= x + p]), [y])
     assert_allclose([result[cp.power(x, p)], result[cp.huber(x, p)], result[inner]], [9, 8, 5], rtol=1e-6)
     assert (p.value, x.value) == (1, 0)
 
