@@ -58,7 +58,7 @@ def with_true_residual(run: Run, best: Candidate) -> Candidate:
     measured = replace(best, residual=np.inf, errors=None)
     if best.residual == np.inf:
         return measured
-    with contextlib.suppress(TimeLimitReached, StepRejected):
+    with contextlib.suppress(TimeLimitReached, StepRejected, MemoryError):
         run.clock.check()
         measured = _measure(run, best, best.point)
         if measured.residual <= _AGREEMENT * best.residual:

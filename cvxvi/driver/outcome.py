@@ -124,11 +124,11 @@ def _best_short_of_solution(run: Run, extended: Run, state: State) -> Candidate 
 
 
 def _remarks(run: Run, state: State, best: Candidate, status: str) -> list[str]:
-    """What else the user should know, as far as time allows. Warns if F is not monotone and that matters."""
+    """What else the user should know, as far as time and memory allow. It may warn that F is not monotone."""
     remarks: list[str] = []
     if best.residual == np.inf or not best.point.is_finite:
         return remarks
-    with contextlib.suppress(TimeLimitReached):
+    with contextlib.suppress(TimeLimitReached, MemoryError):
         run.clock.check()
         if status != cp.OPTIMAL:
             remarks.append(diagnosis.describe_worst_conditions(run, best))

@@ -15,7 +15,7 @@ from cvxvi.driver.run import Run
 from cvxvi.driver.stages import STAGES, Phase, Stage
 from cvxvi.driver.start import Guess
 from cvxvi.driver.state import Ending, Reason, State
-from cvxvi.errors import Breakdown, ModelError, TooLarge
+from cvxvi.errors import Breakdown, ModelError
 from cvxvi.model.instance import Instance
 from cvxvi.progress import Progress
 from cvxvi.result import Result
@@ -93,7 +93,7 @@ def _run_stage(stage: Stage, run: Run, state: State) -> None:
     except Breakdown as cause:
         if state.ending is None:
             state.ending = Ending(Reason.FAILED, str(cause))
-    except TooLarge as refusal:
+    except MemoryError as refusal:  # `TooLarge`, or an allocation that NumPy could not make
         if stage.is_essential:
             raise
         run.monitor.say(f"Skipped: {refusal}")
