@@ -10,10 +10,10 @@ import pytest
 import cvxvi
 
 LAYERS = [
-    "errors", "tolerances", "memory", "progress", "clock", "tables", "plot", "result",
+    "errors", "tolerances", "memory", "progress", "clock", "tables", "plot",
     "autodiff", "linalg", "kkt", "check", "newton",
-    "adapter", "atoms", "model", "proximal", "driver", "sensitivity", "problem", "games", "leaders", "batches",
-    "sweeps", "comparison", "torch", "jax", "__init__",
+    "adapter", "atoms", "model", "listing", "result", "proximal", "driver", "sensitivity", "problem",
+    "games", "leaders", "batches", "sweeps", "comparison", "torch", "jax", "__init__",
 ]  # fmt: skip
 INSIDES = {
     "save_value", "save_dual_value", "p_used", "tree_copy", "get_problem_data", "get_data", "sparse_idx",

@@ -118,7 +118,7 @@ def _ray_along_drift(run: Run, centre: Array, point: Point) -> Array | None:
     on_ray = abs(drift) > SETTINGS.least_drift * largest
     far_point = np.where(on_ray, centre + drift * sizes * (SETTINGS.distance / largest), point.x)
     at_limit = rays.with_constant_maps(system, on_ray, lambda tape: np.where(on_ray, tape(far_point), 0.0))
-    if at_limit is None or not np.isfinite(frozen.p).all():
+    if at_limit is None or not np.isfinite(at_limit.p).all():
         return None
     relaxation = Relaxation.of_conditions(at_limit)
     relaxation.weight_lower[:n][~on_ray] = 0.0
