@@ -119,15 +119,6 @@ class Jacobian:
             matrix.sum_duplicates()
         return matrix
 
-    # TEMPORARY: old names
-    with_rows_scaled = scaled
-    times = __matmul__
-    rows = property(lambda self: self.row_counts)
-    columns = property(lambda self: self.column_counts)
-
-    def transposed_times(self, vector: Array) -> Array:
-        return self.T @ vector
-
     def diagonal(self) -> Array:
         result = np.array(self.matrix.diagonal())
         for left, right in self.factors:

@@ -40,12 +40,10 @@ class StorageSettings:
 
 
 STORAGE = StorageSettings()
-FILL, SMALL = 8, 2500  # TEMPORARY
 
 Array: TypeAlias = np.ndarray
 Sparse: TypeAlias = sp.csr_array
 Matrix: TypeAlias = Array | Sparse
-Stored = Matrix  # TEMPORARY
 
 
 @dataclass

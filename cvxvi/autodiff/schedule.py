@@ -181,7 +181,8 @@ class _MapBuilder:
         owners = self._batch_of[term.cols]
         positions = self._position_of[term.cols]
         first = int(owners[0])
-        if (first != INPUT_BATCH or isinstance(term.matrix, mx.Gather)) and (owners == first).all():
+        may_store_zeros = first == INPUT_BATCH and not term.is_diagonal
+        if not may_store_zeros and (owners == first).all():
             block = self._single_block(term, first, positions)
             if block is not None:
                 yield first, block

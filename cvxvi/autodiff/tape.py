@@ -67,8 +67,6 @@ class Tape:
         """The value of each external function that has no Jacobian."""
         return [value for step, _, value in self.forward(x) if step.needs_differences]
 
-    outside_values = external_values  # TEMPORARY
-
     def jacobian(self, x: Array, external: Sequence[Jacobian] = ()) -> Jacobian:
         """The Jacobian in x. An infinite derivative, such as that of a root at zero, is taken as zero.
 

@@ -106,10 +106,3 @@ def _signals_range_error(function: Callable[..., Array], args: list[Array]) -> b
     with np.errstate(under="call", over="call", call=lambda kind, _: events.append(kind)):
         function(*args)
     return bool(events)
-
-
-class terms_of:  # TEMPORARY
-    def __init__(self, tape):
-        self.is_nonlinear, self.is_external = tape.is_nonlinear, tape.is_external
-
-    constant, sizes, moving, underflowed = map(staticmethod, (constant, sizes, moving, underflowed))

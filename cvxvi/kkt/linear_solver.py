@@ -86,9 +86,6 @@ class LinearSolver:
         """Whether the last sparse factors were those of a narrow band, which cost only a few products."""
         return self._analysis.sparse.is_banded
 
-    def explicit(self, K: Linearization) -> Jacobian:  # TEMPORARY: use K.explicit()
-        return K.explicit()
-
     def factor(
         self, K: Linearization, diagonal: Array, free: Array, scale: Scale, accuracy: float = 0.0
     ) -> LinearMap:

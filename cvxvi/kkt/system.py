@@ -253,9 +253,7 @@ class System:
 
     def with_data(self, F: Map, h: Array) -> System:
         """The system with another F and h. What follows from W alone is not computed again."""
-        other = System(
-            self.n, F, self.smooth, self.p, self.G, h, self.kappa, self.lower, self.upper, self.cones, self.dual_term
-        )  # fmt: skip
+        other = replace(self, F=F, h=h)
         other.inner_bounds = self.inner_bounds
         other.in_cones = self.in_cones
         return other

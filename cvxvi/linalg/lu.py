@@ -47,14 +47,17 @@ class Factors(Protocol):
 
 
 def lu(
-    matrix: Matrix | Jacobian, pivoting: Literal["stable", "light"] = "stable", overwrite: bool = False
+    matrix: Matrix | Jacobian,
+    pivoting: Literal["stable", "light", "none"] = "stable",
+    overwrite: bool = False,
 ) -> Factors:
     """Factor a square matrix.
 
     Args:
         matrix: A dense array goes to LAPACK, with partial pivoting. Anything else goes to SuperLU.
-        pivoting: For SuperLU. "stable" is safe for any entries. "light" keeps a symmetric order, which fills
-            in far less, and should be followed by iterative refinement.
+        pivoting: For SuperLU. "stable" is safe for any entries. The others keep a symmetric order, which
+            fills in far less. "light" should be followed by iterative refinement, and "none" is only for
+            a positive definite matrix.
         overwrite: Whether a dense array may be destroyed.
     """
     if isinstance(matrix, np.ndarray):
@@ -66,7 +69,8 @@ def lu(
     if pivoting == "stable":
         return _stable_factors(matrix)
     order = ordering.minimum_degree(ordering.graph_of(matrix))
-    return SparseFactors(superlu_in_order(matrix[order][:, order].tocsc(), SETTINGS.light_threshold), order)
+    threshold = SETTINGS.light_threshold if pivoting == "light" else 0.0
+    return SparseFactors(superlu_in_order(matrix[order][:, order].tocsc(), threshold), order)
 
 
 class _DenseFactors:

@@ -15,11 +15,12 @@ from functools import cached_property
 import numpy as np
 import scipy.sparse as sp
 from scipy import special
-from scipy.sparse.linalg import eigsh, splu
+from scipy.sparse.linalg import eigsh
 
 from cvxvi.autodiff import matrices as mx
 from cvxvi.autodiff.matrices import Array, Matrix
 from cvxvi.kkt.scaling import Scale
+from cvxvi.linalg.lu import lu
 from cvxvi.model.instance import Instance
 from cvxvi.tolerances import COMPUTED_ZERO, UNDERFLOW
 
@@ -168,6 +169,6 @@ def _has_full_rank(matrix: Matrix) -> bool:
     if isinstance(normalised, np.ndarray) or height * width <= _SETTINGS.max_dense_entries:
         return bool(np.linalg.matrix_rank(mx.dense(normalised)) == width)
     # The shift keeps the factorisation from failing on a pivot of exactly zero.
-    gram = sp.csc_array(normalised.T @ normalised + COMPUTED_ZERO * sp.eye_array(width))
-    pivots = splu(gram, "MMD_AT_PLUS_A", 0.0).U.diagonal()
+    gram = mx.sparse(normalised.T @ normalised + COMPUTED_ZERO * sp.eye_array(width))
+    pivots = lu(gram, pivoting="none").pivots()
     return bool(abs(pivots).min() > _SETTINGS.min_pivot)

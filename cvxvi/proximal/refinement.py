@@ -19,10 +19,10 @@ from cvxvi.autodiff.matrices import Array
 from cvxvi.clock import Clock
 from cvxvi.kkt import scaling
 from cvxvi.kkt.blocks import Blocks
+from cvxvi.kkt.linear_solver import LinearSolver
 from cvxvi.kkt.operator import Affine
 from cvxvi.kkt.scaling import Scale
 from cvxvi.kkt.system import ConstraintMatrix, Point, System
-from cvxvi.linalg.solver import LinearSolver
 from cvxvi.model.instance import Instance
 from cvxvi.newton import attempt, semismooth
 from cvxvi.newton.candidate import Candidate

@@ -12,9 +12,9 @@ from typing import NamedTuple
 import numpy as np
 
 from cvxvi.autodiff import matrices as mx
+from cvxvi.autodiff import terms
 from cvxvi.autodiff.jacobian import Jacobian
 from cvxvi.autodiff.matrices import Array, Sparse
-from cvxvi.autodiff.terms import terms_of
 from cvxvi.check.term_sizes import tapes
 from cvxvi.kkt.system import Point, System
 from cvxvi.sensitivity.inverse import generic_vector
@@ -61,11 +61,11 @@ def allow_for_multiple_roots(reduced: ReducedSystem) -> None:
 
 def _uncertain_residual(system: System, point: Point) -> Array:
     """The KKT residual, moved away from zero by the rounding error of its terms."""
-    terms = system.linearize(point.w).abs_matvec(abs(point.w))
+    term_sizes = system.linearize(point.w).abs_matvec(abs(point.w))
     for tape in tapes(system):
-        terms[: system.n] += terms_of(tape).sizes(tape, point.x)[1]
+        term_sizes[: system.n] += terms.sizes(tape, point.x)[1]
     generic = generic_vector(system.size)
-    rounding = 2 * EPSILON * np.nan_to_num(terms, posinf=0.0) * abs(generic)
+    rounding = 2 * EPSILON * np.nan_to_num(term_sizes, posinf=0.0) * abs(generic)
     signs = np.sign(np.where(point.kkt_residual == 0, generic, point.kkt_residual))
     return point.kkt_residual + signs * rounding
 

@@ -8,7 +8,7 @@ import pytest
 
 import cvxvi
 from cvxvi import Problem
-from cvxvi.linalg import matching
+from cvxvi.kkt import matching
 
 IGNORE_NONMONOTONE = pytest.mark.filterwarnings("ignore::cvxvi.NonMonotoneWarning")
 FEW_STEPS = 12

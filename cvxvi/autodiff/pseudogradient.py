@@ -1,3 +1,0 @@
-"""TEMPORARY."""
-
-from cvxvi.autodiff.reverse import partial_derivatives as slopes
