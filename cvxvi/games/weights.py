@@ -60,12 +60,15 @@ class _Weights:
         length, count = columns.shape
         if k >= length:
             return cp.sum(columns, axis=0)
-        highest = 1.0 if k > 1 else np.inf  # A redundant bound would make the solution degenerate.
-        weights = HiddenVariable(columns.shape, "the weights in ", self.atom, bounds=[0.0, highest])
+        # The unknowns are the weights divided by their mean. The solvers start a nonnegative variable at one,
+        # which is then the uniform distribution.
+        mean = k / length
+        highest = 1 / mean if k > 1 else np.inf  # A redundant bound would make the solution degenerate.
+        densities = HiddenVariable(columns.shape, "the weights in ", self.atom, bounds=[0.0, highest])
         threshold = HiddenVariable((1, count), "the threshold of ", self.atom)
-        self._extension.F[weights] = threshold - columns
-        self._extension.F[threshold] = k - cp.sum(weights, axis=0, keepdims=True)
-        return cp.sum(cp.multiply(weights, columns), axis=0)
+        self._extension.F[densities] = mean * (threshold - columns)
+        self._extension.F[threshold] = k - mean * cp.sum(densities, axis=0, keepdims=True)
+        return mean * cp.sum(cp.multiply(densities, columns), axis=0)
 
 
 def _maximum(weights: _Weights, *args: cp.Expression) -> cp.Expression:
