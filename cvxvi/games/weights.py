@@ -8,6 +8,7 @@ Then w·t has the atom's value and, with w fixed, a subgradient of the atom. So 
 from __future__ import annotations
 
 from collections.abc import Callable
+from dataclasses import dataclass
 from typing import Any
 
 import cvxpy as cp
@@ -17,6 +18,18 @@ from cvxvi.adapter import tree
 from cvxvi.adapter.dependence import broadcast_entries
 from cvxvi.adapter.entries import flat, shaped
 from cvxvi.model.hidden import Extension, HiddenVariable
+
+
+@dataclass(frozen=True)
+class WeightSettings:
+    # The conditions of a distribution of weights are multiplied by this, which changes no solution. On the
+    # central path it gives the weights a barrier 100 times that of the other variables. So they stay spread
+    # out until the losses are accurate enough to rank. Otherwise they settle on a wrong scenario, and the
+    # path turns back.
+    condition_scale: float = 0.01
+
+
+SETTINGS = WeightSettings()
 
 
 def has_weighted_form(atom: tree.Node) -> bool:
@@ -66,8 +79,9 @@ class _Weights:
         highest = 1 / mean if k > 1 else np.inf  # A redundant bound would make the solution degenerate.
         densities = HiddenVariable(columns.shape, "the weights in ", self.atom, bounds=[0.0, highest])
         threshold = HiddenVariable((1, count), "the threshold of ", self.atom)
-        self._extension.F[densities] = mean * (threshold - columns)
-        self._extension.F[threshold] = k - mean * cp.sum(densities, axis=0, keepdims=True)
+        scale = SETTINGS.condition_scale * mean
+        self._extension.F[densities] = scale * (threshold - columns)
+        self._extension.F[threshold] = scale * (length - cp.sum(densities, axis=0, keepdims=True))
         return mean * cp.sum(cp.multiply(densities, columns), axis=0)
 
 
