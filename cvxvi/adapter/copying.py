@@ -12,8 +12,6 @@ import cvxpy as cp
 from cvxpy.lin_ops import lin_utils
 from cvxpy.utilities.canonical import Canonical
 
-from cvxvi.adapter.rewriting import copy_node, substitute, substitute_each  # noqa: F401
-from cvxvi.adapter.rewriting import replaceable_children as copied_parts  # noqa: F401
 from cvxvi.adapter.tree import walk
 
 T = TypeVar("T")

@@ -9,7 +9,7 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 
-from cvxvi.adapter.tree import Atom, Elementwise, atom_name, is_a
+from cvxvi.adapter.tree import Atom, Elementwise, arguments, atom_name, is_a
 from cvxvi.adapter.values import numeric
 
 _SELECTIONS = {"index", "special_index", "transpose", "reshape", "diag_mat", "upper_tri"}
@@ -34,9 +34,9 @@ def is_selection(node: object) -> bool:
     return atom_name(node) in _SELECTIONS
 
 
-def selected(node: Atom) -> np.ndarray:
+def selected(node: cp.Expression) -> np.ndarray:
     """For each entry of a selection, by columns, the entry of the argument that it is."""
-    return np.ravel(numeric(node, [labels(node.args[0].shape)]), order="F").astype(int)
+    return np.ravel(numeric(node, [labels(arguments(node)[0].shape)]), order="F").astype(int)
 
 
 def entries_of(node: Any) -> tuple[cp.Variable, np.ndarray] | None:

@@ -9,7 +9,7 @@ import cvxpy as cp
 from cvxpy.atoms.suppfunc import SuppFuncAtom
 
 from cvxvi.adapter.text import show
-from cvxvi.adapter.tree import Derivative, Huber, Node, arguments, atom_name, children, is_a, is_foreign, walk
+from cvxvi.adapter.tree import Derivative, Huber, Node, Power, arguments, atom_name, children, is_a, is_foreign, walk
 from cvxvi.errors import ModelError
 
 
@@ -40,6 +40,8 @@ def copy_in_any_shape(node: Any, parts: list[Any]) -> Any:
         copy = cp.PowConeND(parts[0], parts[1], parts[2], axis=node.axis)
     elif isinstance(node, Huber):
         copy = cp.huber(*parts)
+    elif isinstance(node, Power) and isinstance(node.p, cp.Parameter):  # Its own copy keeps the old exponent.
+        copy = type(node)(parts[0], parts[1] if len(parts) > 1 else node.p, node.max_denom)
     elif isinstance(node, SuppFuncAtom):
         copy = SuppFuncAtom(parts[0], node._parent)
     else:

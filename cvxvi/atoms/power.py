@@ -26,17 +26,6 @@ class GeneralPower(EvaluatedAtom):
     def name(self) -> str:
         return f"power({self.args[0].name()}, {self.args[1].name()})"
 
-    def base_domain(self) -> list[cp.Constraint]:
-        """Signs for the entries of the base that meet a fractional or a variable exponent."""
-        base, exponent = self.args
-        if exponent.variables():
-            return [base >= 0]
-        if exponent.parameters():  # it may be whole today and fractional tomorrow
-            return []
-        entries = np.broadcast_to(np.arange(base.size).reshape(base.shape, order="F"), self.shape)
-        rooted = np.unique(entries[np.broadcast_to(as_array(exponent.value) % 1 != 0, self.shape)])
-        return [cp.vec(base, order="F")[rooted] >= 0] if len(rooted) else []
-
 
 def power(base: Any, exponent: Any) -> cp.Expression:
     """`base ** exponent`, entry by entry and with broadcasting, for use in F, in `grad` and in costs.

@@ -28,8 +28,8 @@ from cvxvi.model.instance import Instance
 from cvxvi.model.layout import entry_name
 from cvxvi.model.margins import Evaluator, NodeValues, propagate_margins
 from cvxvi.model.membership import can_test, violated_entries
-from cvxvi.model.rows import EMPTY_ROW_NOISE
 from cvxvi.model.written_costs import WrittenCosts
+from cvxvi.tolerances import ROUNDING
 
 Violations = Callable[[cp.Variable], Array]
 
@@ -137,7 +137,7 @@ def _failed_entries(root: tree.Node, values: NodeValues, known_margins: dict[int
     side_margins = []
     for child in tree.children(root):
         side = as_array(values[id(child)])
-        own_margin = margins.SETTINGS.relative * abs(side) + EMPTY_ROW_NOISE
+        own_margin = margins.SETTINGS.relative * abs(side) + ROUNDING
         sides.append(side)
         side_margins.append(known_margins.get(id(child), 0.0) + own_margin)
     return violated_entries(root, sides, side_margins)

@@ -140,7 +140,9 @@ class ConeForm:
         self.G = mx.scaled(mx.sparse(sums @ G), factors)
         self.G.eliminate_zeros()
         self.h = factors * (sums @ h)
-        self._to_cvxpy_rows = sp.eye_array(len(is_kept), format="csr")[:, is_kept] @ mx.scaled(sums, factors).T
+        self._to_cvxpy_rows = (
+            sp.eye_array(len(is_kept), format="csr")[:, is_kept] @ mx.scaled(sums, factors).T
+        )
 
     def duals(self, z: Array) -> list[tuple[cp.Constraint, Any]]:
         """Each constraint with its dual, from a multiplier for each row."""
@@ -228,7 +230,7 @@ def _is_rotated(heads: Array, sizes: Array, rows: Sparse) -> Array:
     second = rows[np.where(sizes > 1, heads + 1, heads)]
 
     def count(matrix: Sparse) -> Array:
-        return mx.row_counts(mx.sparse(matrix != 0))
+        return (abs(matrix).sign() @ np.ones(matrix.shape[1])).astype(int)
 
     return (sizes > 2) & (count(first + second) + count(first - second) < count(first) + count(second))
 

@@ -111,9 +111,9 @@ class Instance:
 
     def no_values(self) -> dict[int, Any]:
         """None for the id of each variable and constraint."""
-        variables = [block.variable for block in self.layout.blocks]
+        variables = [block.variable.id for block in self.layout.blocks]
         conic = [] if self.cone is None else self.cone.constraints
-        return dict.fromkeys([item.id for item in [*variables, *self.row_constraints, *conic]])
+        return dict.fromkeys([*variables, *(constraint.id for constraint in [*self.row_constraints, *conic])])
 
     def duals(self, point: Point, is_solution: bool = True) -> Duals:
         """Each constraint with its multiplier, in CVXPY's signs.

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections import Counter
 from collections.abc import Sequence
 from typing import Any, NamedTuple
@@ -176,9 +177,12 @@ class Lowering:
         value = self.operand(right if is_left_fixed else left)
         copies = len(value) // matrix.shape[1]
         if copies > 1:
+            rules.require_entries(node, copies * mx.entries(matrix).size)
             identity = sp.eye_array(copies, format="csr")
-            factors = (identity, mx.sparse(matrix)) if is_left_fixed else (mx.sparse(matrix), identity)
-            matrix = sp.csr_array(sp.kron(*factors, format="csr"))
+            if is_left_fixed:
+                matrix = sp.csr_array(sp.kron(identity, mx.sparse(matrix), format="csr"))
+            else:
+                matrix = sp.csr_array(sp.kron(mx.sparse(matrix), identity, format="csr"))
         return value.transform(matrix)
 
     def _needs_no_visit(self, node: cp.Expression) -> bool:
@@ -192,8 +196,10 @@ class Lowering:
         return False
 
     def _lower(self, node: cp.Expression) -> Value:
-        if node.size == 0:
+        size = math.prod(node.shape)
+        if size == 0:
             return self.graph.constant([])
+        rules.require_entries(node, size)
         try:
             return record_of(node).value(self, node)
         except TooDense as error:

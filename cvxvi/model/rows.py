@@ -21,11 +21,10 @@ from cvxvi.autodiff.matrices import Array, Matrix
 from cvxvi.errors import ModelError
 from cvxvi.model.compiled import Compiled
 from cvxvi.model.layout import Layout
-from cvxvi.tolerances import COMPUTED_ZERO, ROUNDING  # noqa: F401
+from cvxvi.tolerances import ROUNDING
 
-EMPTY_ROW_NOISE = ROUNDING
 # Two bounds that agree to this relative error are one bound, stated twice and rounded differently.
-SAME_BOUND = 100 * ROUNDING
+_SAME_BOUND = 100 * ROUNDING
 
 
 def is_affine(constraint: cp.Constraint, kinds: Kinds) -> bool:
@@ -94,7 +93,7 @@ class RowData:
         stated = self.rhs / self.coef
         marginal = marginals[self.cols]
         in_force = np.where(marginal > 0, lower[self.cols], upper[self.cols])
-        is_in_force = abs(stated - in_force) <= SAME_BOUND * abs(stated)
+        is_in_force = abs(stated - in_force) <= _SAME_BOUND * abs(stated)
         (active,) = (is_in_force & (self.fixes | (marginal * self.coef < 0))).nonzero()
         cols = self.cols[active]
         first = np.full(len(marginals), len(self.cols))

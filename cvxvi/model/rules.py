@@ -16,12 +16,14 @@ import numpy as np
 from cvxvi.adapter import tree
 from cvxvi.adapter.entries import labels
 from cvxvi.adapter.kinds import AFFINE
+from cvxvi.adapter.text import show
 from cvxvi.adapter.values import as_array, foreign_value, numeric
 from cvxvi.atoms.function import Function
 from cvxvi.autodiff import matrices as mx
 from cvxvi.autodiff import reverse
 from cvxvi.autodiff.graph import TooDense, Value
 from cvxvi.autodiff.matrices import Array
+from cvxvi.memory import fits_in_memory, require_memory
 
 if TYPE_CHECKING:
     from cvxvi.model.gradient import Gradient, PseudoGradient, Slope
@@ -31,6 +33,17 @@ if TYPE_CHECKING:
 Rule = Callable[["Lowering", Any], Value]
 
 _MAX_CUMSUM_COEFFICIENTS = 3e7  # With their indices and temporaries, so many take over a gigabyte.
+_BYTES_PER_ENTRY = 100  # About what one number of a graph takes, with its indices and their temporaries.
+
+
+def require_entries(atom: cp.Expression, count: float) -> None:
+    """Refuse an atom whose formula has more numbers than fit in memory."""
+    if not fits_in_memory(_BYTES_PER_ENTRY * count):
+        require_memory(
+            _BYTES_PER_ENTRY * count,
+            f"Compiling {show(atom)}, which has {count:.2g} terms,",
+            "Make it smaller, or compute it in a cvxvi.function.",
+        )
 
 
 # Three ways to make a rule.
@@ -289,13 +302,17 @@ def geo_mean(atom: tree.Atom, x: Value) -> Value:
 
 
 def cumprod(atom: cp.cumprod, x: Value) -> Value:
+    """Hillis and Steele's scan: after the pass with distance d, each entry is a product of up to 2d factors."""
     index = labels(atom.args[0].shape)
-    index = index.ravel() if atom.axis is None else np.moveaxis(index, atom.axis, 0)
-    partial_products = [x.take(np.ravel(index[0]))]
-    for layer in index[1:]:
-        partial_products.append(partial_products[-1] * x.take(np.ravel(layer)))
-    stacked = x.graph.stack(partial_products)
-    return stacked if atom.axis is None else stacked.take(np.argsort(index.ravel()))
+    index = index.reshape(-1, 1) if atom.axis is None else np.moveaxis(index, atom.axis, 0)
+    require_entries(atom, len(x) * len(index) / 2)  # Those of its Jacobian.
+    x = x.take(index.ravel())
+    distance = index[0].size
+    while distance < len(x):
+        later = x.take(np.arange(distance, len(x))) * x.take(np.arange(len(x) - distance))
+        x = x.graph.stack([x.take(np.arange(distance)), later])
+        distance *= 2
+    return x if atom.axis is None else x.take(np.argsort(index.ravel()))
 
 
 def cumsum(atom: cp.cumsum, x: Value) -> Value:
@@ -305,7 +322,8 @@ def cumsum(atom: cp.cumsum, x: Value) -> Value:
         source = index.reshape(-1, 1)
         target = labels(source.shape)
     else:
-        source = target = np.moveaxis(index, atom.axis, 0).reshape(index.shape[atom.axis], -1)
+        index = np.moveaxis(index, atom.axis, 0)
+        source = target = index.reshape(len(index), -1)
     count = len(source) * source.size / 2
     if count > _MAX_CUMSUM_COEFFICIENTS:
         raise TooDense(f"{count:.2g} coefficients in a cumsum")
@@ -317,6 +335,7 @@ def cumsum(atom: cp.cumsum, x: Value) -> Value:
 
 def matrix_product(atom: tree.Atom, a: Value, b: Value) -> Value:
     """A product of two matrices that both vary, or a batched one, as a sum of products of entries."""
+    require_entries(atom, atom.size * atom.args[0].shape[-1])
     left, right = (labels(arg.shape) for arg in atom.args)
     if left.ndim == 1:
         left = left[None, :]
@@ -335,6 +354,7 @@ def kron(atom: tree.Atom, a: Value, b: Value) -> Value:
 
 
 def convolution(atom: tree.Atom, a: Value, b: Value) -> Value:
+    require_entries(atom, len(a) * len(b))
     i, j = (index.ravel() for index in np.indices((len(a), len(b))))
     return (a.take(i) * b.take(j)).sum_into(i + j, atom.size)
 

@@ -29,7 +29,7 @@ def has_kink_at_origin(node: tree.Node, kinds: Kinds) -> bool:
     """
     if record_of(node).smoothness is not Smoothness.HOMOGENEOUS:
         return False
-    return all(kinds(arg) >= AFFINE for arg in node.args)
+    return all(kinds(arg) >= AFFINE for arg in tree.arguments(node))
 
 
 def smooths_its_argument(node: tree.Node) -> bool:
@@ -39,14 +39,14 @@ def smooths_its_argument(node: tree.Node) -> bool:
     """
     if not _smallest_exponent(node) > 1:
         return False
-    return record_of(node.args[0]).smoothness is Smoothness.KINKED_AT_ZERO
+    return record_of(tree.arguments(node)[0]).smoothness is Smoothness.KINKED_AT_ZERO
 
 
 def smoothness_inputs(node: tree.Node) -> list[Any]:
     """The nodes that must be smooth for this one to be: its children, but not an atom that it smooths."""
     if is_given(node):
         return []
-    return node.args[0].args if smooths_its_argument(node) else tree.children(node)
+    return tree.arguments(node)[0].args if smooths_its_argument(node) else tree.children(node)
 
 
 def first_nonsmooth(expression: cp.Expression, variables: Sequence[cp.Variable]) -> cp.Expression | None:
@@ -65,7 +65,3 @@ def _smallest_exponent(node: tree.Node) -> float:
     if tree.is_a(node, GeneralPower) and isinstance(node.args[1], cp.Constant):
         return float(np.min(node.args[1].value))
     return tree.exponent(node) or 0.0
-
-
-is_rough = is_nonsmooth
-rounds_off_its_argument = smooths_its_argument

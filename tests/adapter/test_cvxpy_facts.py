@@ -6,7 +6,7 @@ import sys
 import cvxpy as cp
 import numpy as np
 
-from cvxvi.adapter.copying import copy_node
+from cvxvi.adapter.rewriting import copy_node
 
 
 def test_cone_data_is_in_the_order_of_scs():

@@ -10,7 +10,7 @@ from cvxpy.transforms.partial_optimize import partial_optimize
 from numpy.testing import assert_allclose
 
 import cvxvi
-from cvxvi.adapter.copying import copy_node
+from cvxvi.adapter.rewriting import copy_node
 from cvxvi.model import cone_form
 from cvxvi.model.atom_table import ATOMS
 from cvxvi.model.cone_form import Cloner
