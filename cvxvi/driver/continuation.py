@@ -56,7 +56,7 @@ def applies(run: Run, state: State) -> bool:
         return False
     if system.cones or not len(last.point.w) == system.size <= SETTINGS.max_order:
         return False
-    return bool((np.concatenate([run.guess.x, run.guess.rest]) == last.point.w).all())
+    return np.array_equal(np.concatenate([run.guess.x, run.guess.rest]), last.point.w)
 
 
 def from_last_solution(run: Run, state: State) -> None:
@@ -128,8 +128,7 @@ class _Continuation:
         """Run the status check. A point that steps cannot improve may have rounding errors for zeros."""
         if may_round:
             return self._search.assess(point, self._scale)
-        errors = optimality.errors(self._system, point)
-        return Candidate(point, errors.residual, self._scale, errors.has_diverged, errors.against_data)
+        return Candidate.of(point, optimality.errors(self._system, point), self._scale)
 
     def _factorise(self, point: Point, is_chord_step: bool) -> Factorisation:
         """The cached factors if they still serve, or else new ones.

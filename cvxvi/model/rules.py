@@ -33,7 +33,7 @@ if TYPE_CHECKING:
 Rule = Callable[["Lowering", Any], Value]
 
 _MAX_CUMSUM_COEFFICIENTS = 3e7  # With their indices and temporaries, so many take over a gigabyte.
-_BYTES_PER_ENTRY = 100  # About what one number of a graph takes, with its indices and their temporaries.
+_BYTES_PER_ENTRY = 40  # The least that one number of a graph takes, with its indices and their temporaries.
 
 
 def require_entries(atom: cp.Expression, count: float) -> None:

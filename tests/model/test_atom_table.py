@@ -8,6 +8,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import cvxvi
+from cvxvi import memory
 from cvxvi.adapter import tree
 from cvxvi.atoms.base import EvaluatedAtom
 from cvxvi.model import atom_table, domains, rules
@@ -108,3 +109,19 @@ def test_each_entry_of_a_power_has_its_own_domain():
 def test_a_function_has_a_derivative_only_with_a_jac():
     kinds = [record_of(cvxvi.function(np.sinh, x, jac)).derivative.name for jac in (None, np.diag)]
     assert kinds == ["DIFFERENCES", "SUPPLIED"]
+
+
+@pytest.mark.parametrize(
+    "build",
+    [
+        lambda y: cp.sum(cp.exp(y[:, None] - y[None, :]), axis=1),
+        lambda y: cp.convolve(np.ones(y.size), y)[: y.size],
+        cp.cumprod,
+    ],
+    ids=["differences of all pairs", "convolve", "cumprod"],
+)
+def test_a_formula_that_cannot_fit_in_memory_is_refused(build, monkeypatch):
+    monkeypatch.setattr(memory, "available_memory", lambda: 1e8)
+    y = cp.Variable(4000)
+    with pytest.raises(cvxvi.ModelError, match="terms, needs about .* MB.*cvxvi.function"):
+        cvxvi.Problem({y: y + build(y)}).solve()
