@@ -16,10 +16,11 @@ from __future__ import annotations
 from dataclasses import dataclass
 
 import numpy as np
+import scipy.sparse as sp
 
 from cvxvi.autodiff import matrices as mx
 from cvxvi.autodiff.jacobian import Jacobian
-from cvxvi.autodiff.matrices import Array
+from cvxvi.autodiff.matrices import Array, Matrix
 from cvxvi.kkt.system import Point, System
 from cvxvi.model.instance import Instance
 from cvxvi.sensitivity.lifted_model import scale_at_solution
@@ -94,11 +95,23 @@ def _least_eigenvalues(J: Jacobian, positions: Array) -> Array:
 
 
 def _diagonal_blocks(J: Jacobian, positions: Array) -> Array:
-    """Each member's Jacobian, as a dense matrix. J times a sum of one unit vector of each gives a column."""
+    """Each member's Jacobian, as a dense matrix."""
     count, size = positions.shape
-    units = np.zeros((count * size, size))
-    units[positions, np.arange(size)] = 1.0
-    return mx.dense(J @ units)[positions]
+    local = np.empty(count * size, dtype=int)
+    local[positions] = np.arange(size)
+    # A row reads only its own member, so the members' columns can be folded onto one another.
+    rows = _folded(J.matrix, local, size)
+    for U, V in J.factors:
+        rows = rows + U @ _folded(V, local, size)
+    return rows[positions]
+
+
+def _folded(matrix: Matrix, columns: Array, width: int) -> Array:
+    """The dense matrix whose column j is the sum of those columns i for which `columns[i]` is j."""
+    matrix = mx.sparse(matrix)
+    return sp.csr_array(
+        (matrix.data, columns[matrix.indices], matrix.indptr), (matrix.shape[0], width)
+    ).toarray()
 
 
 def _is_secant_between(system: System, start: Point, end: Point, J_start: Jacobian, J_end: Jacobian) -> Array:

@@ -42,8 +42,10 @@ from cvxvi.sensitivity.parameter_values import parameters_at
 
 @dataclass(frozen=True)
 class StackSettings:
-    max_member_size: int = 64  # unknowns. In a larger model the arithmetic outweighs the Python calls
-    max_size: int = 10_000  # unknowns in a stack. A larger one is no faster, and loses more when it fails
+    """Sizes count unknowns and multipliers."""
+
+    max_member_size: int = 128  # In a larger model the arithmetic outweighs the Python calls.
+    max_size: int = 10_000  # A larger stack is no faster, and loses more when it fails.
     min_count: int = 16  # members. Fewer do not repay the compilation of a stack
     max_compiled: int = 8  # sizes of stack that are kept, for a layer whose batches vary in size
 
@@ -224,8 +226,8 @@ class Stacks:
         self.problem = problem
         self.varying = varying
         self.outputs = outputs
-        self._member_size = problem._model.layout.n
-        self._is_stackable = self._member_size <= SETTINGS.max_member_size
+        self._is_stackable = problem._model.layout.n <= SETTINGS.max_member_size
+        self._member_size = 0  # It is not known until the Parameters have values.
         self._by_count: dict[int, Stack] = {}
 
     def applies(self, count: int, solve_args: Mapping[str, Any]) -> bool:
@@ -245,12 +247,23 @@ class Stacks:
         """
         is_valid = np.all(list(map(_is_valid, self.varying, members.values)), axis=0)
         valid = np.flatnonzero(is_valid)
-        if not len(valid):
+        if not (len(valid) and self._measure_member([array[valid[0]] for array in members.values])):
             return
         stack_count = math.ceil(len(valid) / (SETTINGS.max_size // self._member_size))
         count = math.ceil(len(valid) / stack_count)
         for start in range(0, len(valid), count):
             yield from self._solve_or_bisect(members, [valid[start : start + count]], count, solve_args)
+
+    def _measure_member(self, values: Sequence[Array]) -> bool:
+        """Find the size of a member at these values, if it is not known. Returns whether it is small enough."""
+        if not self._member_size:
+            try:
+                with parameters_at(zip(self.varying, values, strict=True)), np.errstate(all="ignore"):
+                    self._member_size = self.problem._instance().system.size
+            except ModelError:  # The member's own solve will report it.
+                return False
+            self._is_stackable = self._member_size <= SETTINGS.max_member_size
+        return self._is_stackable
 
     def _solve_or_bisect(
         self, members: Members, groups: list[Array], count: int, solve_args: Mapping[str, Any]

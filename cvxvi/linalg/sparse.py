@@ -16,6 +16,7 @@ from cvxvi.autodiff import matrices as mx
 from cvxvi.autodiff.jacobian import Jacobian
 from cvxvi.autodiff.matrices import Array
 from cvxvi.linalg import ordering
+from cvxvi.linalg.block_diagonal import BlockLU
 from cvxvi.linalg.factorisations import LDL, BandLU, OrderedLU, Pattern
 from cvxvi.linalg.iterative import LinearMap
 from cvxvi.linalg.lu import lu
@@ -46,13 +47,13 @@ SETTINGS = SparseSettings()
 
 
 class SparseSolver:
-    """A narrow band goes to LAPACK, a symmetric matrix to QDLDL, and any other to SuperLU."""
+    """Dense blocks and narrow bands go to LAPACK, a symmetric matrix to QDLDL, and any other to SuperLU."""
 
     def __init__(self) -> None:
         self._matrix: Jacobian | None = None
         self._pattern: Pattern | None = None
         self._values = np.zeros(0)
-        self._special: BandLU | LDL | None = None
+        self._special: BlockLU | BandLU | LDL | None = None
         self._general: _AdaptiveLU | None = None
 
     def factor(self, matrix: Jacobian, primal_count: int, scaling: Array, diagonal: Array) -> LinearMap:
@@ -71,23 +72,25 @@ class SparseSolver:
         values *= self._values
         values *= scaling[pattern.cols]
         values[pattern.diagonal] += np.where(is_kept, _extended(diagonal, pattern.size, 0.0), 1.0)
-        solve = self._factor_special(values) or self._factor_general(pattern, values, is_kept)
+        solve = self._factor_special(values, is_kept) or self._factor_general(pattern, values, is_kept)
         return lambda rhs: solve(_extended(rhs, pattern.size, 0.0) * is_kept)[:size]
 
     @property
     def is_banded(self) -> bool:
-        """Whether the last factors were those of a band, which have row exchanges and are stable."""
-        return isinstance(self._special, BandLU)
+        """Whether the last factors were those of a band or of blocks, which exchange rows and are stable."""
+        return isinstance(self._special, BandLU | BlockLU)
 
     @property
     def entries(self) -> float:
         """About the number of entries in SuperLU's last factors, or zero."""
         return 0.0 if self._general is None else self._general.entries
 
-    def _factor_special(self, values: Array) -> LinearMap | None:
+    def _factor_special(self, values: Array, is_kept: Array) -> LinearMap | None:
         special = self._special
         if special is None:
             return None
+        if isinstance(special, BlockLU):
+            return special.factor(values, is_kept)
         solve = special.factor(values)
         if solve is None or (isinstance(special, LDL) and special.column_length > SETTINGS.max_ldl_column):
             self._special = None
@@ -110,7 +113,7 @@ class SparseSolver:
             if self._general is None or not self._general.has_order_for(self._pattern):
                 self._general = None
                 last_band = self._special if isinstance(self._special, BandLU) else None
-                self._special = BandLU.if_narrow(self._pattern, last_band)
+                self._special = BlockLU.if_dense(self._pattern) or BandLU.if_narrow(self._pattern, last_band)
                 if self._special is None and not matrix.factors:
                     self._special = LDL(self._pattern, primal_count)
         self._values = _extended(lifted.data, len(self._pattern), 0.0)

@@ -20,7 +20,7 @@ from pathlib import Path
 import numpy as np
 
 sys.path.insert(0, str(Path(__file__).resolve().parents[1]))
-from speed import games, gradients, obstacles, peers, roads, route, size  # noqa: E402
+from speed import batches, games, gradients, obstacles, peers, roads, route, size  # noqa: E402
 from speed.timing import Row  # noqa: E402
 
 
@@ -49,6 +49,10 @@ def rows(
         **{f"loop{n}": partial(route.by_hand, n) for n in (7, 50, 200)},
         "tolls": partial(gradients.tolls, tntp),
         "matrices": gradients.matrices,
+        "sweep": batches.sweep,
+        **{f"layer{n}": partial(batches.layer, n) for n in (10, 100)},
+        **{f"layer{n}-rows": partial(batches.layer, n, has_dense_rows=True) for n in (10, 100)},
+        **{kind: partial(batches.parallel_sweep, kind) for kind in ("processes", "dask")},
         "backend": partial(route.five_iterations, release, shrunk(20_000)),
     }
 

@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose
 from scipy.optimize import minimize
 
 import cvxvi
-from cvxvi import ModelError
+from cvxvi import ModelError, memory
 
 
 def close(found, expected, atol=1e-8):
@@ -421,3 +421,19 @@ def test_differences_do_not_hide_a_line_of_solutions():
     close(problem.jacobian(x[0] + 3 * x[1], p), 1, 1e-6)
     with pytest.raises(ModelError, match="not unique"):
         problem.jacobian(x[0], p)
+
+
+def test_a_derivative_that_cannot_fit_in_memory_is_refused_before_any_work(monkeypatch):
+    monkeypatch.setattr(memory, "available_memory", lambda: 4e9)
+    n = 100_000
+    x, p = cp.Variable(n), cp.Parameter(n, value=np.ones(n))
+    A = cp.Parameter((n, n), sparsity=(np.arange(n), np.arange(n)), name="A")
+    A.value_sparse = sp.coo_array(2 * sp.eye_array(n))
+    problem = cvxvi.Problem({x: A @ x - p})
+    problem.solve()
+    with pytest.raises(ModelError, match=r"100000 by 100000 needs about 160 GB.*a slice or a total"):
+        problem.jacobian(x, p)
+    with pytest.raises(ModelError, match="Parameter A of shape .* GB.*jacobian"):
+        problem.backward()
+    assert "lineariser" not in vars(problem._sensitivities)
+    close(problem.jacobian(cp.sum(x), p), np.full(n, 0.5))

@@ -57,15 +57,15 @@ def sweep(count: int = 1000, n: int = 10) -> Row:
     return Row(f"A sweep of {count:,} LCPs, n = {n}", "CVXPY's DPP re-solves", our_time, their_time, check)
 
 
-def layer(n: int, count: int = 128) -> Row:
-    """Both passes through min xᵀPx/2 + q·x with n rows Gx <= h, for a batch of q."""
+def layer(n: int, has_dense_rows: bool = False, count: int = 128) -> Row:
+    """Both passes through min xᵀPx/2 + q·x with x >= 0, or with n dense rows Gx <= h, for a batch of q."""
     import torch
     from qpth.qp import QPFunction
 
     rng = np.random.default_rng(0)
     P = _definite_matrix(rng, n)
-    G = rng.normal(size=(n, n))
-    h = rng.uniform(0.1, 1, n)
+    G = rng.normal(size=(n, n)) if has_dense_rows else -np.eye(n)
+    h = rng.uniform(0.1, 1, n) if has_dense_rows else np.zeros(n)
     shifts = rng.normal(size=(count, n))
     weights = rng.normal(size=(count, n))
     x = cp.Variable(n)
@@ -88,7 +88,8 @@ def layer(n: int, count: int = 128) -> Row:
     exact = _on_active_sets(P, G, h, shifts, weights, ours[0])
     our_error, their_error = (abs(np.array(found) - exact).max() for found in (ours, theirs))
     check = f"error in solutions and gradients {our_error:.0e}, peer's {their_error:.0e}"
-    return Row(f"A layer's batch of {count}, both passes, n = {n}", "qpth", our_time, their_time, check)
+    work = f"A layer's batch of {count}, both passes, n = {n}, {'dense rows' if has_dense_rows else 'bounds'}"
+    return Row(work, "qpth", our_time, their_time, check)
 
 
 def _on_active_sets(
@@ -143,5 +144,5 @@ def parallel_sweep(kind: str, count: int = 1000, n: int = 200) -> Row:
         parallel_time, X = timed(lambda: solve(executor), repeats=1)
     serial_time, _ = timed(lambda: solve(None), repeats=0)
     check = f"natural residual {abs(np.minimum(X, X @ M + X**3 + shifts)).max():.0e}"
-    work = f"A sweep of {count:,} NCPs, n = {n}, on two {kind}"
+    work = f"A sweep of {count:,} NCPs, n = {n}, on two {'Dask workers' if kind == 'dask' else kind}"
     return Row(work, "The serial sweep", parallel_time, serial_time, check)

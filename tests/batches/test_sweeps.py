@@ -10,6 +10,7 @@ import numpy as np
 import pytest
 
 import cvxvi
+from cvxvi.batches import workers
 
 
 def fragile(v):
@@ -164,3 +165,46 @@ def test_a_sweep_ends_when_its_executor_cancels_the_work():
         future.cancel()
     thread.join(30)
     assert [result.status for result in results] == ["optimal", "solver_error", "solver_error"]
+
+
+class Inline:
+    """An executor with one worker, which runs each task at once on a pickled copy, and counts them."""
+
+    _max_workers = 1
+
+    def __init__(self):
+        self.count = 0
+
+    def submit(self, task):
+        self.count += 1
+        future = Future()
+        try:
+            future.set_result(pickle.loads(pickle.dumps(task))())
+        except Exception as error:
+            future.set_exception(error)
+        return future
+
+
+@pytest.mark.parametrize("seconds, tasks", [(1e9, 2), (0.0, 8)])
+def test_a_range_of_scenarios_follows_its_branch_in_one_task_or_many(seconds, tasks, monkeypatch):
+    """x³ - x = p has one root at p = ∓2. From there the others are reached only by a warm start."""
+    monkeypatch.setattr(workers, "SETTINGS", workers.WorkerSettings(chunk_seconds=seconds, setup_factor=0))
+    x, p, executor = cp.Variable(), cp.Parameter(), Inline()
+    values = (-2, -0.2, 0, 0.2, 2, 0.2, 0, -0.2)
+    results = cvxvi.sweep(cvxvi.Problem(x**3 - x - p), [{p: value} for value in values], executor)
+    assert executor.count == tasks and x.value is None
+    np.testing.assert_allclose([results[2][x], results[6][x]], [-1, 1])
+    assert all(result.status == "optimal" for result in results)
+
+
+def test_a_scenario_that_cannot_be_shipped_spoils_no_other():
+    x, p = cp.Variable(), cp.Parameter()
+    scenarios = [{p: value} for value in (0, 1, lambda: 2, 3, 4, 5, 6, 7)]
+    results = cvxvi.sweep(cvxvi.Problem(x - p), scenarios, Inline())
+    assert results.pop(2).status == "solver_error"
+    np.testing.assert_allclose([result[x] for result in results], [0, 1, 3, 4, 5, 6, 7])
+
+
+def test_an_empty_sweep():
+    problem = cvxvi.Problem(cp.Variable() - 1)
+    assert cvxvi.sweep(problem, []) == cvxvi.sweep(problem, [], Inline()) == []
