@@ -141,7 +141,7 @@ class _Product:
     def result_types(
         self, members: jax.Array, shared: jax.Array, vectors: jax.Array, *_: Any
     ) -> list[tuple[Shape, Any]]:
-        _, shapes = self.layer.product_shapes(self.wanted, self.is_transposed)
+        shapes = self.layer.product_shapes(self.wanted, self.is_transposed)[1]
         return [((*vectors.shape[:-1], sum(map(math.prod, shapes))), vectors.dtype)]
 
 

@@ -1,7 +1,8 @@
 """Whether a member of a stack has the solution that it would have had alone.
 
 The members of a stack share their step lengths, and cannot start from each other. Where a model has several
-solutions, a stack may therefore find another one than the member's own solve does. So a member's solution counts only if both of these hold:
+solutions, a stack may therefore find another one than the member's own solve does. So a member's solution
+counts only if both of these hold:
 
 1. F is monotone at the solution, and the solution is locally unique. If F is affine, it has no other.
 2. If F is nonlinear, it is monotone at the start too, and each entry's secant over the segment between them

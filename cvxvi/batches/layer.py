@@ -20,17 +20,18 @@ import scipy.sparse as sp
 
 from cvxvi.adapter import tree
 from cvxvi.adapter.copying import callback_of
-from cvxvi.adapter.values import leaf_value
+from cvxvi.adapter.values import as_array, leaf_value
 from cvxvi.autodiff.matrices import Array
 from cvxvi.batches.solved import MemberFailed, SolvedBatch
 from cvxvi.batches.stack import Stacks, stacked_rows, unstacked
 from cvxvi.errors import ModelError
-from cvxvi.model.layout import Block, Layout
 from cvxvi.problem import Problem
 from cvxvi.sensitivity import requests
 from cvxvi.sensitivity.parameter_values import (
+    ParameterLayout,
+    ParameterValue,
     ParameterValues,
-    free_entries,
+    sparse_entries,
     is_sparse_parameter,
     parameters_at,
     sparsity_pattern,
@@ -88,11 +89,11 @@ class ArrayLayer:
             if callback_of(parameter) is not None:
                 raise ModelError(f"{parameter.name()} is a CallbackParam, so a layer cannot set its value.")
 
-        self._layout = Layout(self.parameters)
+        self._bases = {id(p): block.basis for p, block in ParameterLayout(self.parameters).items()}
         self._stacks = Stacks(problem, self.parameters, self.outputs)
         self._solved: weakref.WeakValueDictionary[float, SolvedBatch] = weakref.WeakValueDictionary()
         others = tree.parameters([*problem.parameters(), *self.outputs])
-        self._shared = [p for p in others if p not in self._layout and callback_of(p) is None]
+        self._shared = [p for p in others if id(p) not in self._bases and callback_of(p) is None]
         self._member_sizes = [1, 1, problem._model.layout.n, *(p.size for p in self.parameters)]
         self._record_sizes = sum(self._member_sizes), sum(map(_stored_size, self._shared))
 
@@ -226,7 +227,7 @@ class ArrayLayer:
 
     def _structured_part(self, parameter: cp.Parameter, values: Array) -> Array:
         """The orthogonal projections on the Parameter's symmetric, diagonal or sparse matrices."""
-        basis = self._layout[parameter].basis
+        basis = self._bases[id(parameter)]
         if basis is None:
             return values
         free = stacked_rows(values) @ basis / basis.sum(axis=0)
@@ -261,11 +262,13 @@ def _stored_size(parameter: cp.Parameter) -> int:
     return len(sparsity_pattern(parameter)[0]) if is_sparse_parameter(parameter) else parameter.size
 
 
-def _stored_entries(parameter: cp.Parameter, value: Any) -> Array:
-    return free_entries(Block(parameter, 0, _stored_size(parameter), None), value)
+def _stored_entries(parameter: cp.Parameter, value: ParameterValue) -> Array:
+    if is_sparse_parameter(parameter):
+        return sparse_entries(parameter, value)
+    return as_array(value).ravel(order="F")
 
 
-def _from_stored_entries(parameter: cp.Parameter, entries: Array) -> Array | sp.coo_array:
+def _from_stored_entries(parameter: cp.Parameter, entries: Array) -> ParameterValue:
     if is_sparse_parameter(parameter):
         return sp.coo_array((entries, sparsity_pattern(parameter)), shape=parameter.shape)
     return entries.reshape(parameter.shape, order="F")

@@ -66,8 +66,8 @@ class SolvedBatch:
         """Each member's Jacobian of the outputs in the wanted Parameters, or its transpose, times the arrays.
 
         The arrays and the results have the members along the first axis. A member whose arrays are zero is
-        not differentiated, so it raises no error. One that is not regular is differentiated alone, which gives
-        its own warning or error.
+        not differentiated, so it raises no error. One that is not regular is differentiated alone, which
+        gives its own warning or error.
         """
         parameters = [self._parameters[position] for position in wanted]
         targets = parameters if is_reverse else self._outputs

@@ -134,7 +134,7 @@ class Stacking:
             return self._linear(node)
         if name in _REDUCTIONS:
             return _REDUCTIONS[name](self._reduction_columns(node), axis=0)
-        if name == "Pnorm" and node.p == 2:
+        if isinstance(node, tree.Pnorm) and node.p == 2:
             return cp.pnorm(self._reduction_columns(node), 2, axis=0)
         if name == "quad_over_lin" and self._is_shared(node.args[1]) and node.args[1].is_nonneg():
             return cp.sum(cp.square(self._reduction_columns(node)), axis=0) / node.args[1]

@@ -88,7 +88,8 @@ class DualMap:
             weighted = _duals_from_cvxpy(cone, np.where(is_probed, np.arange(count, dtype=float), 0.0))
             entries = np.flatnonzero(coefficients)
             sources = np.clip(np.rint(weighted[entries] / coefficients[entries]).astype(int), 0, count - 1)
-            matrix += sp.csr_array((coefficients[entries], (entries, sources)), shape=matrix.shape)
+            part = sp.csr_array((coefficients[entries], (entries, sources)), shape=matrix.shape)
+            matrix = mx.sparse(matrix + part)
         if not np.allclose(matrix @ probe, expected, _PROBE_TOLERANCE, _PROBE_TOLERANCE):
             raise ModelError(
                 "CVXPY builds the duals of this model's cones in a way that cannot be differentiated."

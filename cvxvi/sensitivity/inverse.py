@@ -131,11 +131,12 @@ def _approximate_inverses(matrix: Matrix, shift: float) -> Iterator[ApproximateI
         yield lu(matrix + shifts).solve
         augmented = lu(np.block([[shifts, matrix], [matrix.T, -shifts]]))
     else:
-        sparse_shifts = shift * sp.eye_array(size, format="csr")
+        sparse_shifts = mx.sparse(shift * sp.eye_array(size))
         shifted = mx.sparse(matrix + sparse_shifts)
         yield lu(shifted, "light").solve
         yield lu(shifted, "stable").solve
-        augmented = lu(mx.sparse(sp.block_array([[sparse_shifts, matrix], [matrix.T, -sparse_shifts]])))
+        blocks = [[sparse_shifts, matrix], [mx.sparse(matrix.T), -sparse_shifts]]
+        augmented = lu(mx.sparse(sp.block_array(blocks)))
     yield functools.partial(_least_squares, augmented.solve)
 
 

@@ -26,7 +26,7 @@ from cvxvi.adapter.guards import deep_recursion
 from cvxvi.adapter.kinds import AFFINE, CONSTANT, Kinds
 from cvxvi.adapter.rewriting import Rewriter, copy_node, substitute, with_children
 from cvxvi.adapter.text import show
-from cvxvi.adapter.values import leaf_value
+from cvxvi.adapter.values import as_array, is_sparse, leaf_value
 from cvxvi.atoms.power import GeneralPower
 from cvxvi.autodiff.matrices import Array
 from cvxvi.model.atom_table import dcp_domain
@@ -96,7 +96,7 @@ class Lifting:
         self._smooth_form = Rewriter(
             self._smooth_node, skip=lambda node: self._kinds(node) <= AFFINE, below=self._smooth_operands
         )
-        roots = [plain.phi, *plain.constraints, *plain.attributes]
+        roots: list[tree.Node] = [plain.phi, *plain.constraints, *plain.attributes]
         self._parametric = ids_with_parameters(roots) | set(map(id, also_lifted))
         if self._parametric:
             with deep_recursion(roots):
@@ -155,10 +155,10 @@ class Lifting:
 
     def _add_to_lagrangian(self, multiplier: cp.Expression, g: cp.Expression) -> None:
         """Add multiplier·g. The gradient Aᵀ multiplier of a term A @ x goes straight into F."""
-        terms = g.args if tree.atom_name(g) == "AddExpression" else [g]
+        terms = tree.children(g) if tree.atom_name(g) == "AddExpression" else [g]
         for term in terms:
-            is_linear = is_matvec(term) and self._kinds(term) == AFFINE and term.shape == multiplier.shape
-            if is_linear and isinstance(term.args[1], cp.Variable):
+            is_linear = self._kinds(term) == AFFINE and term.shape == multiplier.shape
+            if is_linear and is_matvec(term) and isinstance(term.args[1], cp.Variable):
                 self._extension.add_to_F(term.args[1], term.args[0].T @ multiplier)
             elif self._kinds(term) >= AFFINE:
                 self._extension.lagrangian.append(inner(multiplier, term))
@@ -191,7 +191,7 @@ class Lifting:
 
         # The chain rule through the factor gives the duals of the cone as it was written.
         *base_duals, z_dual = lifted.dual_variables
-        product = cp.multiply(z_dual, corrected_z)
+        product: cp.Expression = cp.multiply(z_dual, corrected_z)
         if isinstance(cone, cp.PowConeND) and bases[0].ndim == 2:
             product = shaped(product, (1, product.size) if cone.axis == 0 else (product.size, 1))
         duals = [
@@ -203,7 +203,7 @@ class Lifting:
     def _replace_duals(self, cone: cp.Constraint, replacements: Sequence[cp.Expression]) -> None:
         self.duals.update(zip(map(id, cone.dual_variables), replacements, strict=True))
 
-    def _smooth_node(self, node: cp.Expression, parts: list[cp.Expression]) -> cp.Expression:
+    def _smooth_node(self, node: tree.Atom, parts: list[cp.Expression]) -> cp.Expression:
         """The rule of `_smooth_form`: replace a nonsmooth atom, and impose the domain of any other."""
         if self._is_nonsmooth(node):
             return self._epigraph_form(node)
@@ -215,7 +215,7 @@ class Lifting:
             self._impose_domain(constraint)
         return with_children(node, parts)
 
-    def _smooth_operands(self, node: cp.Expression) -> list[cp.Expression]:
+    def _smooth_operands(self, node: tree.Atom) -> list[cp.Expression]:
         if self._is_nonsmooth(node):
             return []
         return node.args[0].args if smooths_its_argument(node) else node.args
@@ -241,9 +241,9 @@ class Lifting:
         multiplier = HiddenVariable(g.shape, "the dual of ", subject, nonneg=True)
         self._extension.add_multiplier(multiplier, g)
 
-    def _epigraph_form(self, atom: cp.Expression) -> cp.Expression:
+    def _epigraph_form(self, atom: tree.Atom) -> cp.Expression:
         """A variable that bounds a convex atom from above, or a concave one from below."""
-        lifted = atom
+        lifted: cp.Expression = atom
         if tree.atom_name(atom) == "SuppFuncAtom":
             lifted = copy_node(atom, [self._parameter_free(atom.args[0])])
         elif tree.is_foreign(atom):
@@ -286,7 +286,10 @@ def ids_with_parameters(roots: Sequence[cp.Expression | cp.Constraint]) -> set[i
 
 def without_infinities(value: ParameterValue) -> ParameterValue:
     """The value with one for each infinite bound. Any finite number would do, since its row is left out."""
-    return value if sp.issparse(value) else np.where(np.isinf(value), 1.0, value)
+    if is_sparse(value):
+        return value
+    array = as_array(value)
+    return np.where(np.isinf(array), 1.0, array)
 
 
 def finite_indices(g: cp.Expression) -> Array:

@@ -26,6 +26,7 @@ from cvxvi.sensitivity.duals import DualMap
 from cvxvi.sensitivity.lifted_model import LiftedModel, PolishedPoint, scale_at_solution
 from cvxvi.sensitivity.lifting import Lifting, finite_indices, ids_with_parameters, without_infinities
 from cvxvi.sensitivity.multiple_roots import allow_for_multiple_roots
+from cvxvi.sensitivity.parameter_values import ParameterLayout
 from cvxvi.sensitivity.parameter_values import (
     ParameterValues,
     free_entries,
@@ -80,14 +81,14 @@ class LinearisedSolution:
         allowed = _MAX_POLISH_MOVE * np.maximum(abs(x), reduced.solver_scale.columns[:n])
         return not np.any(reduced.is_unique[:n] & (abs(reduced.point.x[:n] - x) > allowed))
 
-    def neighbour(self, wrt: Layout, step: Array, tol: float) -> LinearisedSolution | None:
+    def neighbour(self, wrt: ParameterLayout, step: Array, tol: float) -> LinearisedSolution | None:
         """The solution after a step in the Parameters of `wrt`. None if Newton steps do not reach `tol`."""
         with parameters_at(self.values):
             entries = np.concatenate(
                 [free_entries(block, leaf_value(block.variable)) for block in wrt.blocks]
             )
         values = [(parameter, value) for parameter, value in self.values if parameter not in wrt]
-        values += [(block.variable, block.unpack(entries + step)) for block in wrt.blocks]
+        values += [(parameter, block.unpack(entries + step)) for parameter, block in wrt.items()]
         with parameters_at(values):
             polished = self.lifted.polish(self.reduced.point.w)
         if polished is None or polished.residual > tol:

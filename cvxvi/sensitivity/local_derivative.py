@@ -25,6 +25,7 @@ from cvxvi.model.layout import Layout
 from cvxvi.sensitivity.differences import Differences, inexact_differences_error
 from cvxvi.sensitivity.linearisation import LinearisedSolution
 from cvxvi.sensitivity.parameter_tape import ParameterTape
+from cvxvi.sensitivity.parameter_values import ParameterLayout
 from cvxvi.sensitivity.parameter_values import parameters_at
 
 # A sum is zero if it is below this share of its terms. That allows for data given in single precision.
@@ -74,7 +75,7 @@ class LocalDerivative:
         is_output_smooth: False if the output may have a kink at the solution.
     """
 
-    def __init__(self, solution: LinearisedSolution, output: Output, wrt: Layout) -> None:
+    def __init__(self, solution: LinearisedSolution, output: Output, wrt: ParameterLayout) -> None:
         self.solution = solution
         self.output = output
         self.wrt = wrt

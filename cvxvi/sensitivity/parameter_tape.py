@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Container, Sequence
-from typing import NamedTuple
+from typing import NamedTuple, TypeGuard, cast
 
 import cvxpy as cp
 import numpy as np
@@ -49,7 +49,7 @@ class ParameterTape:
         as_chain: bool = False,
     ) -> None:
         self.parameters = tree.parameters(expressions)
-        self.layout = _ParameterLayout([*variables, *self.parameters])
+        self.layout = _ArgumentLayout(variables, self.parameters)
         unexpanded = _products_outside_gradients(expressions) if as_chain else set()
         lowering = _ParameterLowering(self.layout, unexpanded)
         output = lowering.graph.stack(lowering.each(expressions)) if build is None else build(lowering)
@@ -86,9 +86,10 @@ class Frozen(EvaluatedAtom):
         return values[0]
 
 
-def is_matvec(node: cp.Expression) -> bool:
+def is_matvec(node: tree.Node) -> TypeGuard[tree.Atom]:
     """Whether the node is the product of a matrix and a vector."""
-    return tree.atom_name(node) == "MulExpression" and [arg.ndim for arg in node.args] == [2, 1]
+    is_product = tree.atom_name(node) == "MulExpression"
+    return is_product and [factor.ndim for factor in tree.children(node)] == [2, 1]
 
 
 def _products_outside_gradients(expressions: list[cp.Expression]) -> set[int]:
@@ -102,20 +103,21 @@ def _products_outside_gradients(expressions: list[cp.Expression]) -> set[int]:
 class _ParameterKinds(Kinds):
     """Classifies a Parameter as it does a variable."""
 
-    def _classify(self, node: cp.Expression) -> int:
+    def _classify(self, node: tree.Node) -> int:
         return AFFINE if tree.is_a(node, cp.Parameter) else super()._classify(node)
 
 
-class _ParameterLayout(Layout):
+class _ArgumentLayout(Layout):
     """Gives a sparse Parameter no basis matrix, which would have a row for each of its zeros too."""
 
-    def __init__(self, leaves: Sequence[cp.Variable | cp.Parameter]) -> None:
-        super().__init__([leaf for leaf in leaves if not is_sparse_parameter(leaf)])
-        for leaf in filter(is_sparse_parameter, leaves):
-            rows, _ = sparsity_pattern(leaf)
-            block = Block(leaf, self.n, len(rows), None)
+    def __init__(self, variables: Sequence[cp.Variable], parameters: Sequence[cp.Parameter]) -> None:
+        dense = [parameter for parameter in parameters if not is_sparse_parameter(parameter)]
+        super().__init__([*variables, *cast("list[cp.Variable]", dense)])
+        for parameter in filter(is_sparse_parameter, parameters):
+            rows, _ = sparsity_pattern(parameter)
+            block = Block(cast(cp.Variable, parameter), self.n, len(rows), None)
             self.blocks.append(block)
-            self._by_id[id(leaf)] = block
+            self._by_id[id(parameter)] = block
             self.n += block.size
 
 
@@ -178,12 +180,12 @@ class _ParameterLowering(Lowering):
 
     def _sparse_entries(self, node: cp.Expression) -> _SparseEntries | None:
         """Those of a sparse Parameter or of its transpose, and None for any other node."""
-        is_transposed = tree.atom_name(node) == "transpose" and node.axes is None
-        leaf = node.args[0] if is_transposed else node
+        is_transposed = tree.atom_name(node) == "transpose" and getattr(node, "axes", None) is None
+        leaf = tree.children(node)[0] if is_transposed else node
         if not is_sparse_parameter(leaf):
             return None
         rows, columns = sparsity_pattern(leaf)
-        sources = self.layout[leaf].start + np.arange(len(rows))
+        sources = self.layout[cast(cp.Variable, leaf)].start + np.arange(len(rows))
         if is_transposed:
             return _SparseEntries(columns, rows, sources)
         return _SparseEntries(rows, columns, sources)

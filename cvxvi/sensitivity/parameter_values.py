@@ -7,7 +7,7 @@ from __future__ import annotations
 
 import contextlib
 from collections.abc import Iterable, Iterator, Sequence
-from typing import TypeAlias
+from typing import TypeAlias, TypeGuard, cast
 
 import cvxpy as cp
 import numpy as np
@@ -19,13 +19,24 @@ from cvxvi.adapter.values import as_array, leaf_value, overwrite, sparsity
 from cvxvi.autodiff import matrices as mx
 from cvxvi.autodiff.matrices import Array
 from cvxvi.errors import ModelError
-from cvxvi.model.layout import Block
+from cvxvi.model.layout import Block, Layout
 from cvxvi.sensitivity.inverse import generic_vector
 
-ParameterValue: TypeAlias = Array | sp.sparray | float
+ParameterValue: TypeAlias = Array | sp.coo_array
 ParameterValues: TypeAlias = Sequence[tuple[cp.Parameter, ParameterValue]]
 
 _PERTURBATION = 1e-6  # a relative change that is well above rounding, yet keeps a function near its domain
+
+
+class ParameterLayout(Layout):
+    """The free entries of some Parameters, laid end to end as a `Layout` lays those of variables."""
+
+    def __init__(self, parameters: Sequence[cp.Parameter]) -> None:
+        super().__init__(cast("Sequence[cp.Variable]", parameters))
+        self.parameters = list(parameters)
+
+    def items(self) -> Iterator[tuple[cp.Parameter, Block]]:
+        return zip(self.parameters, self.blocks, strict=True)
 
 
 @contextlib.contextmanager
@@ -55,7 +66,7 @@ def require_unchanged(values: ParameterValues) -> None:
 def free_entries(block: Block, value: ParameterValue) -> Array:
     """The free entries of a value of the block's Parameter. A sparse value is never made dense."""
     if is_sparse_parameter(block.variable):
-        return np.ravel(sp.csr_array(value)[sparsity_pattern(block.variable)])
+        return sparse_entries(block.variable, value)
     return block.pack(value)
 
 
@@ -76,8 +87,14 @@ def perturbed(value: ParameterValue, sign: int = 1) -> Array:
     return array + sign * _PERTURBATION * size * abs(generic_vector(array.size)).reshape(array.shape)
 
 
-def is_sparse_parameter(node: cp.Expression) -> bool:
+def is_sparse_parameter(node: object) -> TypeGuard[cp.Parameter]:
     return tree.is_a(node, cp.Parameter) and node.ndim == 2 and sparsity(node) is not None
+
+
+def sparse_entries(parameter: cp.Parameter, value: ParameterValue) -> Array:
+    """The entries of a value on a sparse Parameter's pattern."""
+    rows, columns = sparsity_pattern(parameter)
+    return as_array(mx.sparse(value)[rows, columns]).ravel()
 
 
 def sparsity_pattern(parameter: cp.Parameter) -> tuple[Array, Array]:

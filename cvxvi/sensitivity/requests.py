@@ -16,6 +16,7 @@ from cvxvi.errors import ModelError
 from cvxvi.memory import require_memory
 from cvxvi.model.declaration import Declaration
 from cvxvi.model.layout import Layout, checked
+from cvxvi.sensitivity.parameter_values import ParameterLayout
 from cvxvi.sensitivity.parameter_values import gradient_in_all_entries
 from cvxvi.sensitivity.sensitivity import Sensitivity
 
@@ -35,18 +36,17 @@ def jacobian(
         "Differentiate fewer entries, such as a slice or a total. Or call derivative() or backward(), which "
         "multiply by the Jacobian without forming it.",
     )
-    wrt = Layout([parameter])
+    wrt = ParameterLayout([parameter])
     derivative = sensitivity.derivative(expressions, wrt)
     transposed = np.empty((wrt.n, height))
-    if wrt.n <= height:
-        product, target = derivative.forward, transposed.T
-    else:
-        product, target = derivative.reverse, transposed
+    is_forward = wrt.n <= height
+    target = transposed.T if is_forward else transposed
     count = target.shape[1]
     width = max(1, _MAX_ENTRIES // max(derivative.column_size, wrt.n, height))
     for start in range(0, count, width):
         unit_vectors = np.eye(count, min(width, count - start), -start)
-        target[:, start : start + width] = product(unit_vectors)
+        columns = derivative.forward(unit_vectors) if is_forward else derivative.reverse(unit_vectors)
+        target[:, start : start + width] = columns
     transposed = gradient_in_all_entries(wrt.blocks[0], transposed)
     parts = _split(transposed.T, expressions, parameter.shape)
     return parts[0] if len(parts) == 1 else parts
@@ -59,13 +59,13 @@ def derivative(sensitivity: Sensitivity, declaration: Declaration, keys: list[cp
     changed = [parameter for parameter in declaration.parameters if parameter.delta is not None]
     if changed:
         wrt = _layout_of(changed)
-        dp = np.concatenate([wrt[p].pack(checked(p, p.delta, "The delta")) for p in changed])
+        dp = np.concatenate([block.pack(checked(p, p.delta, "The delta")) for p, block in wrt.items()])
         required = sum(key.size for key in keys)
         changes = sensitivity.directional_derivative(leaves, wrt, dp, required)
     else:
         changes = np.zeros(sum(leaf.size for leaf in leaves))
     for leaf, delta in zip(leaves, _split(changes, leaves), strict=True):
-        leaf.delta = delta
+        leaf.delta = delta  # type: ignore[assignment]  # CVXPY types it as None.
 
 
 def backward(sensitivity: Sensitivity, declaration: Declaration, keys: list[cp.Variable]) -> None:
@@ -76,7 +76,7 @@ def backward(sensitivity: Sensitivity, declaration: Declaration, keys: list[cp.V
             weights[leaf] = checked(leaf, leaf.gradient, "The gradient")
     gradients = reverse_product(sensitivity, list(weights), declaration.parameters, list(weights.values()))
     for parameter, gradient in zip(declaration.parameters, gradients, strict=True):
-        parameter.gradient = gradient
+        parameter.gradient = gradient  # type: ignore[assignment]  # CVXPY types it as None.
 
 
 def reverse_product(
@@ -135,7 +135,7 @@ def require_parameter(parameter: object, known: Sequence[cp.Parameter]) -> None:
         raise ModelError(f"The Parameter {parameter.name()} does not stand in this problem.")
 
 
-def _layout_of(parameters: Sequence[cp.Parameter]) -> Layout:
+def _layout_of(parameters: Sequence[cp.Parameter]) -> ParameterLayout:
     """Their layout, if their gradients fit in memory. Those are dense, even for a sparse Parameter."""
     largest = max(parameters, key=lambda parameter: parameter.size)
     require_memory(
@@ -143,7 +143,7 @@ def _layout_of(parameters: Sequence[cp.Parameter]) -> Layout:
         f"A dense derivative in the Parameter {largest.name()} of shape {largest.shape}",
         "Make its nonzero entries a vector Parameter, or ask jacobian() for the other Parameters.",
     )
-    return Layout(parameters)
+    return ParameterLayout(parameters)
 
 
 def _split(rows: Array, expressions: Sequence[cp.Expression], trailing: tuple[int, ...] = ()) -> list[Array]:

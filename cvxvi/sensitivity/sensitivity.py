@@ -31,6 +31,7 @@ from cvxvi.sensitivity.directions import MAX_NAMES, Directions
 from cvxvi.sensitivity.lifted_model import LiftedModel
 from cvxvi.sensitivity.linearisation import LinearisedSolution, Lineariser, Solution
 from cvxvi.sensitivity.local_derivative import LocalDerivative, Output
+from cvxvi.sensitivity.parameter_values import ParameterLayout
 from cvxvi.sensitivity.parameter_values import require_unchanged
 from cvxvi.sensitivity.refusals import find_refusals
 
@@ -107,7 +108,7 @@ class Sensitivities:
         """By the id of a dual of the declared model, what stands for it in the plain model."""
         found: dict[int, cp.Expression] = {}
         for constraint, replacement in self.reformulation.duals:
-            duals = [replacement] if tree.is_a(replacement, cp.Variable) else replacement.dual_variables
+            duals = [replacement] if isinstance(replacement, cp.Variable) else replacement.dual_variables
             found.update(zip(map(id, constraint.dual_variables), duals, strict=True))
         return found
 
@@ -122,7 +123,7 @@ class Sensitivity:
         self._local_derivatives = _RecentValues[LocalDerivative]()
 
     def derivative(
-        self, expressions: Sequence[cp.Expression], wrt: Layout, weights: Array | None = None
+        self, expressions: Sequence[cp.Expression], wrt: ParameterLayout, weights: Array | None = None
     ) -> Derivative:
         """Of each entry of the expressions, or of their sum with these weights. Warns if it is one-sided."""
         local = self.local_derivative(expressions, wrt)
@@ -136,16 +137,16 @@ class Sensitivity:
             return self._on_one_side(local, sp.eye_array(len(local.value), format="csr"))
         return self._on_one_side(local, sp.csr_array(weights[None]))
 
-    def local_derivative(self, expressions: Sequence[cp.Expression], wrt: Layout) -> LocalDerivative:
+    def local_derivative(self, expressions: Sequence[cp.Expression], wrt: ParameterLayout) -> LocalDerivative:
         """The derivative with the active set held fixed. The caller must see whether it is regular."""
-        self._require_differentiable([block.variable for block in wrt.blocks])
+        self._require_differentiable(wrt.parameters)
         return self._local_derivative(expressions, wrt)
 
     def directional_derivative(
-        self, expressions: Sequence[cp.Expression], wrt: Layout, dp: Array, required: int
+        self, expressions: Sequence[cp.Expression], wrt: ParameterLayout, dp: Array, required: int
     ) -> Array:
         """The one-sided derivative, with NaN for what is not unique. The first `required` entries must be."""
-        self._require_differentiable([block.variable for block in wrt.blocks if dp[block.span].any()])
+        self._require_differentiable([parameter for parameter, block in wrt.items() if dp[block.span].any()])
         local = self._local_derivative(expressions, wrt)
         is_unique = ~local.null_change.is_nonzero
         self._require_unique(expressions, ~is_unique[:required])
@@ -228,16 +229,16 @@ class Sensitivity:
         return None
 
     def _at_neighbour(self, local: LocalDerivative, direction: Array, step: float) -> LocalDerivative | None:
-        parameters = [block.variable for block in local.wrt.blocks]
+        parameters = local.wrt.parameters
         key = (*map(id, parameters), direction.tobytes(), step, self._values_outside_model(parameters))
         neighbour = self._neighbours.get(
             key, lambda: self._linearised.neighbour(local.wrt, step * direction, SETTINGS.continuity * step)
         )
         return None if neighbour is None else LocalDerivative(neighbour, local.output, local.wrt)
 
-    def _local_derivative(self, expressions: Sequence[cp.Expression], wrt: Layout) -> LocalDerivative:
+    def _local_derivative(self, expressions: Sequence[cp.Expression], wrt: ParameterLayout) -> LocalDerivative:
         output = self._shared.output(expressions, self._linearised.lifted)
-        parameter_ids = [id(block.variable) for block in wrt.blocks]
+        parameter_ids = map(id, wrt.parameters)
         key = (id(output), self._values_outside_model(output.function.parameters), *parameter_ids)
         return self._local_derivatives.get(key, lambda: LocalDerivative(self._linearised, output, wrt))
 
@@ -316,7 +317,7 @@ def _is_continuation(
     )
 
 
-def _entries_that_meet_kinks(directions: Directions, wrt: Layout) -> Array:
+def _entries_that_meet_kinks(directions: Directions, wrt: ParameterLayout) -> Array:
     """Marks each Parameter whose own part of the generic direction meets a kink, or all if none does."""
     meets_kink = np.zeros(wrt.n, dtype=bool)
     for block in wrt.blocks:
@@ -334,7 +335,7 @@ def _why_no_solution(status: str | None) -> str:
     return f"the last solve ended with status {status}"
 
 
-def _no_derivative_error(wrt: Layout, entries: Array, kinks: list[str]) -> ModelError:
+def _no_derivative_error(wrt: ParameterLayout, entries: Array, kinks: list[str]) -> ModelError:
     names = [block.variable.name() for block in wrt.blocks if entries[block.span].any()]
     return ModelError(
         f"There is no derivative in the Parameter {_listed(names)}: with a small change in it the solution "
