@@ -49,7 +49,9 @@ def _find_shared_parameter(roots: list[object], swept_ids: set[int]) -> cp.Param
             continue
         seen[id(item), is_shared] = item
         are_parts_shared = is_shared or isinstance(item, types.FunctionType | type)
-        pending += [(part, are_parts_shared) for part in _parts(item) if not isinstance(part, int | float | str)]
+        pending += [
+            (part, are_parts_shared) for part in _parts(item) if not isinstance(part, int | float | str)
+        ]
     return None
 
 

@@ -31,9 +31,9 @@ from cvxvi.sensitivity.parameter_values import (
     ParameterLayout,
     ParameterValue,
     ParameterValues,
-    sparse_entries,
     is_sparse_parameter,
     parameters_at,
+    sparse_entries,
     sparsity_pattern,
 )
 

@@ -73,7 +73,7 @@ class ScenarioSolver:
         self._unwritten = point
 
     def solve(self, scenarios: Sequence[Scenario]) -> Iterator[Result]:
-        """The first is solved alone to give the stacks a start, and the last to leave the problem as it does."""
+        """The first is solved alone to give the stacks a start, and the last to leave its values behind."""
         yield from map(self._solve_alone, scenarios[:1])
         scenarios = scenarios[1:]
         done = 0
@@ -92,7 +92,8 @@ class ScenarioSolver:
         if self._unwritten is not None:
             layout = problem._model.layout
             layout.write([block.unpack(self._unwritten) for block in layout.blocks])
-            problem._last = self._unwritten
+            has_multipliers = len(self._unwritten) > layout.n
+            problem._last = self._unwritten if has_multipliers else None
             self._unwritten = None
         original = {position: leaf_value(self._parameters[position]) for position in scenario}
         try:
@@ -139,8 +140,8 @@ def failed_result(problem: Problem, error: BaseException) -> Result:
     """The result of a scenario that raised. It keeps the best point, if the error has one."""
     result = getattr(error, "result", None)
     if not isinstance(result, Result):
-        items = [*problem.variables(), *problem.constraints]
-        result = Result("", "", _values=dict.fromkeys(item.id for item in items))
+        ids = [x.id for x in problem.variables()] + [c.id for c in problem.constraints]
+        result = Result("", "", _values=dict.fromkeys(ids))
     return replace(result, status=cp.SOLVER_ERROR, message=f"{type(error).__name__}: {error}", error=error)
 
 

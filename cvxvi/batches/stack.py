@@ -32,12 +32,11 @@ from cvxvi.driver.state import Ending, Reason, State
 from cvxvi.errors import ModelError, SolverError
 from cvxvi.model.declaration import Declaration
 from cvxvi.model.instance import Instance
-from cvxvi.model.layout import Layout
 from cvxvi.model.lowering import value_of
 from cvxvi.model.reformulation import Reformulation
 from cvxvi.problem import Problem
 from cvxvi.result import Result
-from cvxvi.sensitivity.parameter_values import parameters_at
+from cvxvi.sensitivity.parameter_values import ParameterLayout, parameters_at
 
 
 @dataclass(frozen=True)
@@ -174,11 +173,11 @@ class StackSolution:
             return branches.is_reached_from(instance, self._point, self.stack.positions, starts)
 
     def is_regular(self, wanted: Sequence[int]) -> Array:
-        """Marks the members in which the stack's local derivative in the wanted Parameters is the true one."""
+        """Marks the members whose derivative in the wanted Parameters is the stack's local one."""
         count = len(self.x)
         parameters = [self.stack.varying[position] for position in wanted]
         try:
-            local = self.sensitivity.local_derivative(self.stack.outputs, Layout(parameters))
+            local = self.sensitivity.local_derivative(self.stack.outputs, ParameterLayout(parameters))
         except ModelError:
             return np.zeros(count, dtype=bool)
         blocks = local.solution.reduced.linearization.blocks.labels
@@ -192,14 +191,14 @@ class StackSolution:
             *_split(local.null_change.is_nonzero, self.stack.outputs),
             *_split(local.inconsistency.is_nonzero, parameters),
         ]
-        return ~np.hstack([fault.reshape(count, -1) for fault in faults]).any(axis=1)
+        return np.all(~np.hstack([fault.reshape(count, -1) for fault in faults]), axis=1)
 
     def product(
         self, members: Array, arrays: Sequence[Array], wanted: Sequence[int], is_reverse: bool
     ) -> list[Array]:
         """The local derivative or its transpose, times these members' arrays and zeros for the others."""
         parameters = [self.stack.varying[position] for position in wanted]
-        local = self.sensitivity.local_derivative(self.stack.outputs, Layout(parameters))
+        local = self.sensitivity.local_derivative(self.stack.outputs, ParameterLayout(parameters))
         vectors = []
         for rows in map(stacked_rows, arrays):
             all_rows = np.zeros((len(self.x), rows.shape[1]))
@@ -255,7 +254,7 @@ class Stacks:
             yield from self._solve_or_bisect(members, [valid[start : start + count]], count, solve_args)
 
     def _measure_member(self, values: Sequence[Array]) -> bool:
-        """Find the size of a member at these values, if it is not known. Returns whether it is small enough."""
+        """Find a member's size at these values, if it is not known. Returns whether it is small enough."""
         if not self._member_size:
             try:
                 with parameters_at(zip(self.varying, values, strict=True)), np.errstate(all="ignore"):

@@ -62,47 +62,74 @@ def solve_on_workers(
     parameters = problem.parameters()
     check_copyable(problem._expressions(), [parameters[position] for position in set().union(*scenarios)])
     range_count = min(len(scenarios), SETTINGS.ranges_per_worker * _worker_count(executor))
-    if hasattr(executor, "get_executor"):  # a Dask client, which would hash the arguments of a pure task
-        executor = executor.get_executor(pure=False)
+    tasks = _Tasks(executor, problem, scenarios, solve_args)
     linker = ResultLinker(problem)
-    tasks: dict[Future[_Chunk], _Task] = {}
-    # `as_completed` would wait for ever for a future that the executor's shutdown cancels.
-    finished: queue.SimpleQueue[Future[_Chunk]] = queue.SimpleQueue()
+    try:
+        for indices in _split(range(len(scenarios)), range_count):
+            tasks.submit(_Task(indices, len(indices)))
+        while tasks.running:
+            for index, result in tasks.collect():
+                yield index, linker.link(result, scenarios[index])
+    finally:
+        for future in tasks.running:
+            future.cancel()
 
-    def submit(task: _Task) -> None:
-        sent = [scenarios[index] for index in task.remaining[: task.length]]
+
+class _Tasks:
+    """The tasks of one sweep. `running` has those that are submitted and not yet collected."""
+
+    def __init__(
+        self,
+        executor: Executor,
+        problem: Problem,
+        scenarios: Sequence[Scenario],
+        solve_args: Mapping[str, Any],
+    ) -> None:
+        if hasattr(executor, "get_executor"):  # a Dask client, which would hash the arguments of a pure task
+            executor = executor.get_executor(pure=False)
+        self.running: dict[Future[_Chunk], _Task] = {}
+        self._executor = executor
+        self._problem = problem
+        self._scenarios = scenarios
+        self._solve_args = solve_args
+        # `as_completed` would wait for ever for a future that the executor's shutdown cancels.
+        self._finished: queue.SimpleQueue[Future[_Chunk]] = queue.SimpleQueue()
+
+    def submit(self, task: _Task) -> None:
+        sent = [self._scenarios[index] for index in task.remaining[: task.length]]
+        work = functools.partial(_solve_chunk, self._problem, sent, task.start, self._solve_args)
         try:
-            future = executor.submit(functools.partial(_solve_chunk, problem, sent, task.start, solve_args))
+            future = self._executor.submit(work)
         except RuntimeError as error:  # The executor is broken, or has been shut down.
             future = Future()
             future.set_exception(error)
-        tasks[future] = task
-        future.add_done_callback(finished.put)
+        self.running[future] = task
+        future.add_done_callback(self._finished.put)
 
-    try:
-        for indices in _split(range(len(scenarios)), range_count):
-            submit(_Task(indices, len(indices)))
-        while tasks:
-            future = _wait_for(finished)
-            task = tasks.pop(future)
+    def collect(self) -> list[tuple[int, Result]]:
+        """Wait for a task, submit what remains of its range, and return its results with their indices."""
+        future = self._wait()
+        task = self.running.pop(future)
+        try:
+            chunk = future.result()
+        except Exception as error:
+            if len(task.remaining) == 1 or isinstance(error, CancelledError):
+                return [(index, failed_result(self._problem, error)) for index in task.remaining]
+            # One scenario may be the cause, as when it kills its worker or cannot be pickled.
+            for indices in _split(task.remaining, 2):
+                self.submit(_Task(indices, task.length, task.start))
+            return []
+        done = len(chunk.results)
+        if done < len(task.remaining):
+            self.submit(_Task(task.remaining[done:], SETTINGS.chunk_growth * done, chunk.last_point))
+        return list(zip(task.remaining, chunk.results, strict=False))
+
+    def _wait(self) -> Future[_Chunk]:
+        while True:
             try:
-                chunk = future.result()
-            except Exception as error:
-                if len(task.remaining) == 1 or isinstance(error, CancelledError):
-                    for index in task.remaining:
-                        yield index, linker.link(failed_result(problem, error), scenarios[index])
-                else:  # One scenario may be the cause, as when it kills its worker or cannot be pickled.
-                    for indices in _split(task.remaining, 2):
-                        submit(_Task(indices, task.length, task.start))
-                continue
-            done = len(chunk.results)
-            if done < len(task.remaining):
-                submit(_Task(task.remaining[done:], SETTINGS.chunk_growth * done, chunk.last_point))
-            for index, result in zip(task.remaining, chunk.results, strict=False):
-                yield index, linker.link(result, scenarios[index])
-    finally:
-        for future in tasks:
-            future.cancel()
+                return self._finished.get(timeout=progress.INTERVAL)
+            except queue.Empty:
+                progress.refresh()
 
 
 def _solve_chunk(
@@ -148,11 +175,3 @@ def _split(indices: range, count: int) -> list[range]:
     """`count` consecutive ranges of nearly equal length."""
     ends = [len(indices) * part // count for part in range(1, count + 1)]
     return [indices[start:end] for start, end in itertools.pairwise([0, *ends])]
-
-
-def _wait_for(finished: queue.SimpleQueue[Future[_Chunk]]) -> Future[_Chunk]:
-    while True:
-        try:
-            return finished.get(timeout=progress.INTERVAL)
-        except queue.Empty:
-            progress.refresh()

@@ -26,8 +26,8 @@ from cvxvi.sensitivity.duals import DualMap
 from cvxvi.sensitivity.lifted_model import LiftedModel, PolishedPoint, scale_at_solution
 from cvxvi.sensitivity.lifting import Lifting, finite_indices, ids_with_parameters, without_infinities
 from cvxvi.sensitivity.multiple_roots import allow_for_multiple_roots
-from cvxvi.sensitivity.parameter_values import ParameterLayout
 from cvxvi.sensitivity.parameter_values import (
+    ParameterLayout,
     ParameterValues,
     free_entries,
     parameters_at,

@@ -21,12 +21,10 @@ from cvxvi.adapter.rewriting import substitute_each
 from cvxvi.autodiff import matrices as mx
 from cvxvi.autodiff.jacobian import Jacobian
 from cvxvi.autodiff.matrices import Array
-from cvxvi.model.layout import Layout
 from cvxvi.sensitivity.differences import Differences, inexact_differences_error
 from cvxvi.sensitivity.linearisation import LinearisedSolution
 from cvxvi.sensitivity.parameter_tape import ParameterTape
-from cvxvi.sensitivity.parameter_values import ParameterLayout
-from cvxvi.sensitivity.parameter_values import parameters_at
+from cvxvi.sensitivity.parameter_values import ParameterLayout, parameters_at
 
 # A sum is zero if it is below this share of its terms. That allows for data given in single precision.
 CANCELLATION = 1e-6

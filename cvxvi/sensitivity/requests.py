@@ -15,9 +15,8 @@ from cvxvi.autodiff.matrices import Array
 from cvxvi.errors import ModelError
 from cvxvi.memory import require_memory
 from cvxvi.model.declaration import Declaration
-from cvxvi.model.layout import Layout, checked
-from cvxvi.sensitivity.parameter_values import ParameterLayout
-from cvxvi.sensitivity.parameter_values import gradient_in_all_entries
+from cvxvi.model.layout import checked
+from cvxvi.sensitivity.parameter_values import ParameterLayout, gradient_in_all_entries
 from cvxvi.sensitivity.sensitivity import Sensitivity
 
 _MAX_ENTRIES = 2**21  # of the right-hand sides that are solved at once, which bounds their memory

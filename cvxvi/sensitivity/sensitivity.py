@@ -17,13 +17,12 @@ import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
 
-from cvxvi.adapter import tree
 from cvxvi.adapter.text import show
 from cvxvi.adapter.values import as_array, leaf_value
 from cvxvi.autodiff.matrices import Array, Sparse
 from cvxvi.driver.cache import SolveCache
 from cvxvi.errors import ModelError, stacklevel
-from cvxvi.model.layout import Layout, entry_name
+from cvxvi.model.layout import entry_name
 from cvxvi.model.model import Model
 from cvxvi.model.reformulation import Reformulation
 from cvxvi.sensitivity.differences import MESSAGE_WIDTH
@@ -31,8 +30,7 @@ from cvxvi.sensitivity.directions import MAX_NAMES, Directions
 from cvxvi.sensitivity.lifted_model import LiftedModel
 from cvxvi.sensitivity.linearisation import LinearisedSolution, Lineariser, Solution
 from cvxvi.sensitivity.local_derivative import LocalDerivative, Output
-from cvxvi.sensitivity.parameter_values import ParameterLayout
-from cvxvi.sensitivity.parameter_values import require_unchanged
+from cvxvi.sensitivity.parameter_values import ParameterLayout, require_unchanged
 from cvxvi.sensitivity.refusals import find_refusals
 
 T = TypeVar("T")
@@ -236,7 +234,9 @@ class Sensitivity:
         )
         return None if neighbour is None else LocalDerivative(neighbour, local.output, local.wrt)
 
-    def _local_derivative(self, expressions: Sequence[cp.Expression], wrt: ParameterLayout) -> LocalDerivative:
+    def _local_derivative(
+        self, expressions: Sequence[cp.Expression], wrt: ParameterLayout
+    ) -> LocalDerivative:
         output = self._shared.output(expressions, self._linearised.lifted)
         parameter_ids = map(id, wrt.parameters)
         key = (id(output), self._values_outside_model(output.function.parameters), *parameter_ids)
