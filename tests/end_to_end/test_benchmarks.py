@@ -6,7 +6,7 @@ import pytest
 import quadratic
 import scipy.sparse as sp
 from scipy.io import savemat
-from speed import games, route, size
+from speed import again, games, route, size
 
 
 @pytest.mark.parametrize("name", [*size.SIZES, "tridiagonal"])
@@ -68,3 +68,10 @@ def test_highs_decides_whether_a_solution_exists(path):
 def test_each_game_agrees_with_its_conditions_by_hand(monkeypatch):
     monkeypatch.setattr(games, "timed", lambda work: (1.0, work()))
     assert max(float(row.check.split()[-1]) for row in (games.exchange(5, 4), games.control(30))) < 1e-7
+
+
+@pytest.mark.parametrize("change", ["shift", "coefficient", "nonlinear"])
+def test_each_re_solve_has_a_small_residual(change, monkeypatch):
+    monkeypatch.setattr(again, "timed", lambda work: (1.0, work()))
+    monkeypatch.setattr(again, "SOLVES", 5)
+    assert float(again.beside_dpp(change, 0.1).check.split()[-1]) < 1e-9
