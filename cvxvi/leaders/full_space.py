@@ -34,7 +34,10 @@ def minimise_by_relaxation(start: LeaderPoint, first: int) -> LeaderPoint | None
     mpec = start.mpec
     v = start.v
     for t in SETTINGS.relaxations[first:]:
-        v = _Program(start, mpec.relaxed_region(), t).solve(v, accuracy=SETTINGS.relaxation_accuracy * t)
+        program = _Program(start, mpec.relaxed_region(), t)
+        v = program.solve(v, accuracy=SETTINGS.relaxation_accuracy * t)
+        if program.violation(v) > np.sqrt(t):
+            return None  # The next relaxation is tighter, so it would fail too.
         if t <= SETTINGS.identifying_relaxation:
             end = minimise_on_piece(start, v)
             if end is not None:
@@ -72,6 +75,10 @@ class _Program:
         if not len(start):
             return self._unscaled(start)
         return self._unscaled(slsqp(self._values, self._jacobian, start, bounds, self._is_equality, accuracy))
+
+    def violation(self, v: Array) -> float:
+        slacks = self._values(self._scaled(v))[:-1]
+        return float(np.where(self._is_equality, abs(slacks), -slacks).max(initial=0.0))
 
     def project(self, v: Array) -> Array:
         """Meet the active bounds and constraints to rounding error, by Gauss-Newton steps.

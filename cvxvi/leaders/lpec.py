@@ -55,22 +55,22 @@ class _Side:
 
 def steepest_descent(point: LeaderPoint) -> Step | None:
     """The LPEC with a radius so small that it sees only what is active. Its rate tests stationarity."""
-    return _Lpec(point, SETTINGS.active, SETTINGS.active).solve()
+    return _Lpec(point, SETTINGS.active, multiplier_ratio=1.0).solve()
 
 
 def trust_region_step(point: LeaderPoint, radius: float) -> Step | None:
     """The LPEC with this radius, and a larger one for the multipliers."""
-    return _Lpec(point, radius, max(radius, SETTINGS.multiplier_radius)).solve()
+    return _Lpec(point, radius, SETTINGS.multiplier_ratio).solve()
 
 
 class _Lpec:
     """The unknowns are d / Δ in scaled variables, the extra ones of a low-rank Jacobian, and the binaries."""
 
-    def __init__(self, point: LeaderPoint, radius: float, multiplier_radius: float) -> None:
+    def __init__(self, point: LeaderPoint, radius: float, multiplier_ratio: float) -> None:
         self._point = point
         self._radius = radius
         self._jacobian, self._definitions = point.sparse_jacobian()
-        self._radii = np.where(point.mpec.is_multiplier, multiplier_radius / radius, 1.0)
+        self._radii = np.where(point.mpec.is_multiplier, multiplier_ratio, 1.0)
         self._values = self._in_radii(point.scaled_values)
         self._largest_change = abs(point.jacobian) @ self._radii
         self._above_lower = self._in_radii(point.above_lower)

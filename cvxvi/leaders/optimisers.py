@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 from collections.abc import Callable
 from typing import Any, TypeVar
 
@@ -14,6 +15,10 @@ from cvxvi.autodiff.matrices import Array
 from cvxvi.leaders.settings import SETTINGS
 
 Value = TypeVar("Value")
+
+
+class _Stalled(Exception):
+    """Ends SLSQP from its callback."""
 
 
 def remembered(function: Callable[[Array], Value]) -> Callable[[Array], Value]:
@@ -47,7 +52,15 @@ def slsqp(
     def constraint(kind: str, rows: Array) -> Any:
         return {"type": kind, "fun": lambda y: values(y)[rows], "jac": lambda y: jacobian(y)[rows]}
 
-    with quietly():  # SLSQP warns when rounding takes it just outside the bounds.
+    iterates = [start]
+
+    def stop_if_stalled(y: Array) -> None:
+        """On inconsistent constraints SLSQP would go on with steps that change nothing."""
+        iterates.append(y.copy())
+        if not np.max(abs(y - iterates[-2])) > SETTINGS.least_step:
+            raise _Stalled
+
+    with quietly(), contextlib.suppress(_Stalled):  # SLSQP warns when rounding takes it past a bound.
         answer = minimize(
             lambda y: values(y)[-1],
             start,
@@ -55,9 +68,11 @@ def slsqp(
             method="SLSQP",
             bounds=bounds,
             constraints=[constraint("eq", equalities), constraint("ineq", inequalities)],
+            callback=stop_if_stalled,
             options={"ftol": accuracy, "maxiter": SETTINGS.max_iterations},
         )
-    return answer.x if np.isfinite(answer.x).all() else start
+        iterates.append(answer.x)
+    return next(y for y in reversed(iterates) if np.isfinite(y).all())
 
 
 def _independent(jacobian: Array, rows: Array) -> Array:

@@ -35,6 +35,8 @@ class LeaderSettings:
     relaxation_accuracy: float = 1e-3
     # The limit on the iterations of one call of a SciPy optimiser.
     max_iterations: int = 200
+    # SLSQP stops at a shorter step.
+    least_step: float = 1e-11
     # An equation whose pivot is below this share of the largest depends on the others.
     rank_tolerance: float = 1e-9
     # Gauss-Newton steps on the active equations. They converge quadratically from SLSQP's answer.
@@ -46,8 +48,9 @@ class LeaderSettings:
 
     # The trust radii that are tried when a descent direction, followed from the point, gains nothing.
     trust_radii: tuple[float, ...] = (1e-1, 1e-2, 1e-3, 1e-4, 1e-5, 1e-6)
-    # Multipliers that are not unique can jump, so a trust region lets them move this far.
-    multiplier_radius: float = 10.0
+    # Multipliers that are not unique can jump, so their trust radius is this many times as large.
+    # A still larger ratio would let HiGHS's tolerance on a binary, 1e-6, hide a step.
+    multiplier_ratio: float = 1e4
     # The radii of the linear models that look for a better piece around a local optimum.
     survey_radii: tuple[float, ...] = (1e-2, 1.0, 10.0)
     # The size of the perturbation that tells a minimum from a saddle point or a maximum.
