@@ -63,7 +63,7 @@ def predictor_corrector(solve: LinearMap, iterate: Iterate) -> tuple[Direction, 
         for pair, step in zip(pairs, predictor.steps, strict=True)
     )
     ratio = np.where(iterate.mu > 0, predicted_mu / iterate.mu, 0.0)
-    sigma = np.clip(ratio, 0.0, 1.0) ** SETTINGS.centring_exponent
+    sigma = np.clip(ratio, 0.0, 1.0) ** SETTINGS.for_shape(iterate.system).centring_exponent
     centres = [np.maximum((sigma * iterate.mu)[pair.cone.coordinates], pair.floor) for pair in pairs]
 
     # The corrector aims at σμe, less the second-order term Δg ∘ Δd that the predictor left out.

@@ -18,15 +18,14 @@ class Finish:
 
     def __init__(self, search: Search) -> None:
         self._search = search
-        self._due_below = SETTINGS.finish_below
+        self._shape = SETTINGS.for_shape(search.system)
+        self._due_below = self._shape.finish_below
         self._futile_tries = 0
 
     def is_due(self, errors: Errors, predictor_length: float) -> bool:
-        if not errors.largest < SETTINGS.nearly_feasible:
-            return False
-        if predictor_length > SETTINGS.long_predictor:
+        if predictor_length > self._shape.long_predictor:
             return errors.progress < self._due_below
-        return errors.progress < self._due_below / SETTINGS.max_delay
+        return errors.progress < self._due_below / self._shape.max_delay
 
     def attempt(self, iterate: Iterate, errors: Errors) -> None:
         """Take semismooth steps from the iterate until one fails to gain."""

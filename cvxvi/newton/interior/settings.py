@@ -4,16 +4,58 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 
+from cvxvi.kkt.system import System
+
+
+@dataclass(frozen=True)
+class ShapeSettings:
+    """The numbers that depend on whether W is a box or has second-order cones.
+
+    Attributes:
+        centring_exponent: The p in the centring parameter σ = (μ_aff / μ)^p. Mehrotra (1992) has 3.
+        min_margin: The least distance of an affine problem's start from the boundary.
+        margin_share: The start's margins are at least this share of the worst violation of a cone (for the
+            gaps), and of the typical KKT residual (for the duals).
+        finish_below: Semismooth steps are first tried at this μ.
+        long_predictor: A shorter predictor shows that the active set is still changing, so they wait.
+        max_delay: They wait no longer once μ has fallen by this further factor.
+    """
+
+    centring_exponent: float
+    min_margin: float
+    margin_share: float
+    finish_below: float
+    long_predictor: float
+    max_delay: float
+
 
 @dataclass(frozen=True)
 class InteriorSettings:
     """The error is the larger of μ and the infeasibility. All of these are in scaled variables."""
 
+    # On a box, semismooth steps need the exact active set.
+    box: ShapeSettings = ShapeSettings(
+        centring_exponent=3,
+        min_margin=1e-3,
+        margin_share=1.0,
+        finish_below=1e-7,
+        long_predictor=0.85,
+        max_delay=1e3,
+    )
+    # The projection onto a cone is smooth along its boundary, so they converge from farther off. But where
+    # cones stay degenerate they never do, and the path is followed to its end.
+    conic: ShapeSettings = ShapeSettings(
+        centring_exponent=4,
+        min_margin=0.1,
+        margin_share=0.5,
+        finish_below=1e-4,
+        long_predictor=0.7,
+        max_delay=1e8,
+    )
+
     # The step.
     # τ: a step goes at most this share of the way to the boundary.
     step_fraction: float = 0.995
-    # The centring parameter is σ = (μ_aff / μ)^3, as in Mehrotra (1992).
-    centring_exponent: float = 3
     # For a nonlinear F, a predictor of length α below this has its second-order term multiplied by α.
     short_predictor: float = 0.2
     # The forcing term: a linear solve may have a relative error of this times the error of the iterate.
@@ -54,15 +96,10 @@ class InteriorSettings:
 
     # The finish by semismooth steps.
     finishing_steps: int = 8
-    # They wait until the error is below this.
+    # Below this error, μ alone measures progress, and an affine problem is expected to go on gaining.
     nearly_feasible: float = 1e-6
-    # They are tried when μ first falls below `finish_below`, and again after each gain of `finish_gain`.
-    finish_below: float = 1e-7
+    # After a failed try, the next is due when μ has fallen by this factor.
     finish_gain: float = 100.0
-    # A shorter predictor shows that the active set is still changing. They then wait for a longer one, or for
-    # μ to fall by the further factor `max_delay`.
-    long_predictor: float = 0.85
-    max_delay: float = 1e3
     # A step that leads to a larger merit has the wrong active set.
     max_finishing_merit: float = 0.03
     # Below this μ, the iterate itself may pass the status check, and is offered first.
@@ -89,8 +126,7 @@ class InteriorSettings:
     near_bound: float = 3.0
     # The proximal term on every coordinate. It is just large enough to make the matrix regular.
     start_regularisation: float = 1e-3
-    # The least margin between the start and the boundary. A nonlinear F may have a pole on the boundary.
-    min_margin: float = 1e-3
+    # The least margin where F is nonlinear, since it may have a pole on the boundary.
     min_nonlinear_margin: float = 0.1
     # While F's linearisation error is above this, the move to the start is divided by ten.
     max_start_error: float = 1e3
@@ -103,6 +139,9 @@ class InteriorSettings:
     restart_above: float = 0.1
     # A problem that outgrows so many starts probably has no solution.
     max_restarts: int = 3
+
+    def for_shape(self, system: System) -> ShapeSettings:
+        return self.conic if system.cones else self.box
 
 
 SETTINGS = InteriorSettings()

@@ -37,10 +37,11 @@ def find_start(search: Search, cones: list[Cone], point: Point, scale: Scale) ->
     if not start.is_finite:
         return None
 
-    # The duals' margin is the root mean square of their block's scaled KKT residual, if that is not tiny.
+    # The duals' margin comes from the root mean square of their block's scaled KKT residual.
     residual = (system.lower < system.upper) * start.kkt_residual / scale.rows
     typical = np.sqrt(scale.blocks.sum(residual**2) / scale.blocks.sum(np.ones(system.size)))
     dual_margins = np.maximum(typical, np.minimum(margins, SETTINGS.min_nonlinear_margin))
+    dual_margins *= SETTINGS.for_shape(system).margin_share
     values = [
         Values(cone.gaps(start.w), cone.first_duals(start, margins, dual_margins, scale)) for cone in cones
     ]
@@ -58,7 +59,7 @@ def _regularised_step(search: Search, cones: list[Cone], point: Point, scale: Sc
 
 
 def _margins(system: System, cones: list[Cone], w: Array, scale: Scale) -> Array:
-    """For each coordinate, its block's margin: the worst violation of a cone, or half the typical gap."""
+    """For each coordinate, its block's margin: from the worst violation and the typical gap."""
     blocks = scale.blocks
     violation = np.zeros(system.size)
     squares = np.zeros(system.size)
@@ -69,8 +70,9 @@ def _margins(system: System, cones: list[Cone], w: Array, scale: Scale) -> Array
         squares += blocks.sum(np.minimum(largest, SETTINGS.near_bound) ** 2, cone.coordinates)
         counts += blocks.sum(np.ones(len(least)), cone.coordinates)
     typical = np.sqrt(squares / np.maximum(counts, 1))
-    least_margin = SETTINGS.min_margin if system.is_affine else SETTINGS.min_nonlinear_margin
-    return np.maximum(np.maximum(violation, typical / 2), least_margin)
+    shape = SETTINGS.for_shape(system)
+    least_margin = shape.min_margin if system.is_affine else SETTINGS.min_nonlinear_margin
+    return np.maximum(np.maximum(shape.margin_share * violation, typical / 2), least_margin)
 
 
 def _move_inside(
