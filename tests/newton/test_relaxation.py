@@ -63,3 +63,15 @@ def test_sweeps_that_diverge_are_discarded():
     scale = scaling.from_data(system, point)
     v = relaxation.relax(system, system.linearize(point.w), point, point.w, scale)
     np.testing.assert_array_equal(v, point.w)
+
+
+@pytest.mark.parametrize("cubic", [0.0, 1.0])
+def test_a_diagonally_dominant_problem_needs_no_factorisation(cubic):
+    n = 3000
+    rng = np.random.default_rng(0)
+    A = sp.random_array((n, n), density=5 / n, rng=rng, format="csr") + 12 * sp.eye_array(n)
+    q = rng.normal(size=n)
+    x = cp.Variable(n, nonneg=True)
+    result = Problem({x: A @ x + cubic * x**3 + q}).solve()
+    assert result.status == "optimal" and result.newton_steps == result.iterations == 0
+    assert abs(np.minimum(x.value, A @ x.value + cubic * x.value**3 + q)).max() < 1e-13
