@@ -34,6 +34,8 @@ def newton_search(run: Run, state: State, data_scale: Scale | None = None) -> It
 def from_given_start(run: Run, state: State) -> None:
     """Start from x0 or the last solution. Multipliers that are not known are estimated first."""
     with newton_search(run, state) as search:
+        if run.start.has_multipliers:
+            search.linear = run.cache.linear_solver(run.instance)
         point = run.start.clipped or run.start.feasible
         scale = run.scale_at(point)
         if not run.start.has_multipliers and run.system.size > run.system.n:

@@ -8,6 +8,7 @@ import numpy as np
 
 from cvxvi.autodiff.matrices import Array
 from cvxvi.kkt import scaling
+from cvxvi.kkt.linear_solver import LinearSolver
 from cvxvi.kkt.scaling import Scale
 from cvxvi.kkt.system import Linearization, Point, System
 from cvxvi.model.instance import Instance
@@ -63,6 +64,17 @@ class SolveCache:
         self.factorisation: Factorisation | None = None
         self._scale: tuple[Instance, Point, Scale] | None = None
         self._monotone_at: tuple[Instance, Array] | None = None
+        self._linear_solver: tuple[Instance, LinearSolver] | None = None
+
+    def linear_solver(self, instance: Instance) -> LinearSolver:
+        """A solver for a re-solve. If only constants have changed, it has the last order and factors."""
+        last_instance, solver = self._linear_solver or (instance, LinearSolver())
+        if not instance.differs_only_in_offsets(last_instance):
+            solver.discard_factors()
+            solver = LinearSolver()
+        solver = solver.for_next_solve()
+        self._linear_solver = (instance, solver)
+        return solver
 
     def data_scale(self, instance: Instance, system: System, origin: Point) -> Scale:
         """The scaling that the data suggest, given the default start `origin`."""

@@ -30,6 +30,7 @@ class ContinuationSettings:
 
     Attributes:
         max_order: A larger KKT matrix is solved sooner by the later stages, which use its sparsity.
+        max_nonlinear_order: The limit is lower where each step must invert a new basis.
         max_steps: Newton's method converges in fewer steps, or the change was too large for it.
         max_increases: The steps end when so many have failed to lower the least merit.
         final_merit: At this merit further steps add no digits, so the point goes to the status check.
@@ -37,7 +38,8 @@ class ContinuationSettings:
         max_pivots: After so many updates, a basis is factored again to remove their rounding errors.
     """
 
-    max_order: int = 200
+    max_order: int = 150
+    max_nonlinear_order: int = 75
     max_steps: int = 12
     max_increases: int = 2
     final_merit: float = 1e-12
@@ -54,7 +56,8 @@ def applies(run: Run, state: State) -> bool:
     last = run.cache.solution
     if last is None or run.guess.rest is None or run.instance.conflict:
         return False
-    if system.cones or not len(last.point.w) == system.size <= SETTINGS.max_order:
+    max_order = SETTINGS.max_order if system.is_affine else SETTINGS.max_nonlinear_order
+    if system.cones or not len(last.point.w) == system.size <= max_order:
         return False
     return np.array_equal(np.concatenate([run.guess.x, run.guess.rest]), last.point.w)
 

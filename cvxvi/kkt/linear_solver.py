@@ -50,11 +50,24 @@ class LinearSolverSettings:
 SETTINGS = LinearSolverSettings()
 
 
+@dataclass(frozen=True)
+class _Factored:
+    """The map that solves with K itself, with nothing added to its diagonal, on the `free` coordinates."""
+
+    K: Linearization
+    free: Array
+    solve: LinearMap
+
+
 class _Analysis:
-    """What depends only on the pattern of K: the order of elimination, and the matching of rows."""
+    """What depends only on the pattern of K: the order of elimination, and the matching of rows.
+
+    `factored` is its last factorisation, if that is kept. The next one overwrites its storage.
+    """
 
     def __init__(self) -> None:
         self.sparse = SparseSolver()
+        self.factored: _Factored | None = None
         self._is_matched = False
         self._row_order: Array | None = None
 
@@ -72,6 +85,19 @@ class LinearSolver:
         self._analysis = analysis or _Analysis()
         self._pivot_regularisation = SETTINGS.pivot_regularisation
         self._must_pivot = False
+        self._keeps_factors = False
+        self._may_reuse = False
+
+    def for_next_solve(self) -> LinearSolver:
+        """A `fresh` solver that keeps its last factors, and starts with this one's if they still apply."""
+        solver = self.fresh()
+        solver._keeps_factors = True
+        solver._may_reuse = True
+        return solver
+
+    def discard_factors(self) -> None:
+        """Free the kept factors now. They refer to their solver, so reference counting would not."""
+        self._analysis.factored = None
 
     def fresh(self) -> LinearSolver:
         """A solver with the same order, which starts again without row exchanges."""
@@ -95,6 +121,20 @@ class LinearSolver:
             The map from r to Δ, whose other entries are zero. A solve is refined until its relative
             residual is below `accuracy`.
         """
+        last = self._analysis.factored if self._may_reuse else None
+        self._may_reuse = False
+        is_of_K = not diagonal.any()
+        if is_of_K and last is not None and last.K is K and np.array_equal(last.free, free):
+            return last.solve
+        self.discard_factors()
+        solve = self._factor_anew(K, diagonal, free, scale, accuracy)
+        if is_of_K and self._keeps_factors:
+            self._analysis.factored = _Factored(K, free, solve)
+        return solve
+
+    def _factor_anew(
+        self, K: Linearization, diagonal: Array, free: Array, scale: Scale, accuracy: float
+    ) -> LinearMap:
         scaling = 1 / np.sqrt(scale.metric)
         free_scaling = np.where(free, scaling, 0.0)
         diagonal = diagonal / scale.metric

@@ -20,7 +20,7 @@ from pathlib import Path
 import numpy as np
 
 sys.path.insert(0, str(Path(__file__).resolve().parents[1]))
-from speed import batches, games, gradients, obstacles, peers, roads, route, size  # noqa: E402
+from speed import again, batches, games, gradients, obstacles, peers, roads, route, size  # noqa: E402
 from speed.timing import Row  # noqa: E402
 
 
@@ -36,6 +36,11 @@ def rows(
         "game": peers.matrix_game,
         "extragradient": peers.plain_extragradient,
         "again": peers.solve_again,
+        "again-shift": partial(again.beside_dpp, "shift", 0.1),
+        "again-redraw": partial(again.beside_dpp, "shift", 1.0),
+        "again-coefficient": partial(again.beside_dpp, "coefficient", 0.1),
+        "again-nonlinear": partial(again.beside_dpp, "nonlinear", 0.1),
+        "convoy": again.convoy,
         "exchange": games.exchange,
         "control": games.control,
         "contact": partial(obstacles.beside_superlu, shrunk(200)),

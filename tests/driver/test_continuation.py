@@ -3,11 +3,13 @@
 import cvxpy as cp
 import numpy as np
 import pytest
+import scipy.sparse as sp
 from numpy.testing import assert_allclose
 
 import cvxvi
 from cvxvi.check import optimality
 from cvxvi.driver import continuation
+from cvxvi.kkt.linear_solver import LinearSolver
 from cvxvi.newton import pivoting
 
 
@@ -165,3 +167,24 @@ def test_each_branch_of_solutions_is_followed(start):
     for shift.value in np.linspace(0, -0.35 * start, 8)[1:]:
         assert used_only_pivoting(problem.solve())
         assert x.value * start > 1 / np.sqrt(3) and abs(x.value**3 - x.value - shift.value) < 1e-10
+
+
+@pytest.mark.parametrize("is_symmetric", [True, False])
+def test_a_large_model_keeps_its_factors_while_the_active_set_holds(is_symmetric, monkeypatch):
+    line = sp.diags_array([-1, 2.5, -1 if is_symmetric else -0.5], offsets=[-1, 0, 1], shape=(30, 30))
+    M = sp.csr_array(sp.kronsum(line, line))
+    x = cp.Variable(900, nonneg=True)
+    q = cp.Parameter(900, value=np.random.default_rng(0).normal(size=900))
+    problem = cvxvi.Problem({x: M @ x + q})
+    problem.solve()
+    calls = []
+    factor = LinearSolver._factor_anew
+    monkeypatch.setattr(LinearSolver, "_factor_anew", lambda *args: calls.append(1) or factor(*args))
+    counts = []
+    for multiple in (1.0001, 1.0001, 1.0001, -1.0, 1.0001):
+        q.value = multiple * q.value
+        calls.clear()
+        assert problem.solve().status == "optimal"
+        assert abs(np.minimum(x.value, M @ x.value + q.value)).max() < 1e-10
+        counts.append(len(calls))
+    assert counts[:3] == [1, 0, 0] and counts[3] > 0
