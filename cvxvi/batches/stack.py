@@ -30,6 +30,7 @@ from cvxvi.driver.stages import STAGES, Phase, Stage
 from cvxvi.driver.start import Guess
 from cvxvi.driver.state import Ending, Reason, State
 from cvxvi.errors import ModelError, SolverError
+from cvxvi.games.game import Game
 from cvxvi.model.declaration import Declaration
 from cvxvi.model.instance import Instance
 from cvxvi.model.lowering import value_of
@@ -225,7 +226,8 @@ class Stacks:
         self.problem = problem
         self.varying = varying
         self.outputs = outputs
-        self._is_stackable = problem._model.layout.n <= SETTINGS.max_member_size
+        is_small = problem._model.layout.n <= SETTINGS.max_member_size
+        self._is_stackable = is_small and not _checks_states_in_each_solve(problem)
         self._member_size = 0  # It is not known until the Parameters have values.
         self._by_count: dict[int, Stack] = {}
 
@@ -295,6 +297,12 @@ class Stacks:
                 del self._by_count[next(iter(self._by_count))]
             self._by_count[count] = stack
         return self._by_count[count]
+
+
+def _checks_states_in_each_solve(problem: Problem) -> bool:
+    """Whether some values of the Parameters may leave a game's states undetermined. A stack cannot tell."""
+    states = problem._conditions.states if isinstance(problem, Game) else None
+    return states is not None and states.rank_may_vary
 
 
 def padded(indices: Array, count: int) -> Array:

@@ -125,7 +125,7 @@ class States:
         for group, player in pairs.tolist():
             self.steerers[group].append(player)
         has_parameters = bool(tree.parameters(equalities))
-        self._rank_may_vary = has_parameters and not mx.equal(A, self._jacobians(parameter_seed=1)[0])
+        self.rank_may_vary = has_parameters and not mx.equal(A, self._jacobians(parameter_seed=1)[0])
 
     def __getstate__(self) -> dict[str, Any]:
         """A layout finds variables by their ids, which pickling changes."""
@@ -136,7 +136,7 @@ class States:
 
     def check_parameters(self) -> None:
         """Raise a `ModelError` if the Parameters' present values leave a state undetermined."""
-        if not self._rank_may_vary:
+        if not self.rank_may_vary:
             return
         A, _ = self._jacobians(parameter_seed=None)
         singular = singular_column(mx.sparse(A[self.rows][:, self.columns]))

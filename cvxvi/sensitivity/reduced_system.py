@@ -7,8 +7,8 @@ residual by dr = K dw + q. Then
     dr = 0               for a free coordinate,
     (I - D) dw + D dr = 0    for a cone, where D is the Jacobian of the projection onto it.
 
-This is the implicit function theorem for the natural residual (Facchinei and Pang, chapter 5). It needs
-strict complementarity. A weakly active bound is kept active here, and `disturbed` says whether that matters.
+This is the implicit function theorem for the natural residual. It needs strict complementarity. A weakly
+active bound is kept active here, and `disturbed` says whether that matters.
 """
 
 from __future__ import annotations

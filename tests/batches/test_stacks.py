@@ -16,7 +16,7 @@ S = M.T @ M
 
 
 def is_stacked(result):
-    return "together" in result.message
+    return "solved together" in result.message
 
 
 def one_at_a_time(problem, scenarios, **solve_args):
@@ -149,6 +149,13 @@ def test_a_cost_that_is_undefined_in_one_member_gives_no_answer_there():
     with warnings.catch_warnings(action="ignore"):
         results = cvxvi.sweep(game, scenarios, max_iters=5)
     assert [k for k, result in enumerate(results) if result.status != "optimal"] == [30]
+
+
+def test_a_member_whose_state_is_not_determined_is_refused():
+    x, state, a = cp.Variable(), cp.Variable(), cp.Parameter(value=1.0)
+    game = cvxvi.nash({x: cp.square(x - 1) + cp.square(state)}, [a * state == x])
+    results = cvxvi.sweep(game, [{a: value} for value in range(-2, COUNT - 2)])
+    assert [k for k, result in enumerate(results) if "do not determine" in result.message] == [2]
 
 
 def test_a_sweep_follows_its_branch_around_a_loop_of_hysteresis():

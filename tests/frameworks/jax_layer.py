@@ -1,7 +1,9 @@
 """Run by test_frameworks.py."""
 
+import doctest
 import pickle
 
+import cvxpy as cp
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -96,3 +98,8 @@ def test_control_flow_and_checkpoints(monkeypatch):
     np.testing.assert_allclose(jax.vmap(jax.grad(halve_three_times))(values), 1 / 8)
     np.testing.assert_allclose(jax.vmap(jax.grad(halve_if_positive))(values), [1, 0.5])
     np.testing.assert_allclose(jax.grad(lambda v: jax.vmap(halve_if_positive)(v).sum())(values), [1, 0.5])
+
+
+def test_the_docstrings_example():
+    results = doctest.testmod(cvxvi.jax, extraglobs={"cp": cp, "np": np, "cvxvi": cvxvi})
+    assert results.attempted and not results.failed

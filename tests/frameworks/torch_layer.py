@@ -1,6 +1,7 @@
 """Run by test_frameworks.py."""
 
 import copy
+import doctest
 import gc
 import io
 import runpy
@@ -13,12 +14,14 @@ from layer_models import SLOPES, M, Q, ball, halves, market
 
 import cvxvi
 
+FORWARD_MODE = pytest.mark.filterwarnings("ignore:`torch.jit.script`")  # PyTorch's forward mode uses it
+
 
 def tensors(*values, dtype=torch.float64):
     return [torch.tensor(value, dtype=dtype, requires_grad=True) for value in values]
 
 
-@pytest.mark.filterwarnings("ignore:`torch.jit.script`")  # PyTorch's forward mode uses it
+@FORWARD_MODE
 def test_gradcheck_with_batched_and_unbatched_arguments():
     layer = cvxvi.torch.Layer(*market())
     assert torch.autograd.gradcheck(layer, tensors(Q, M, 3.0), check_forward_ad=True)
@@ -179,3 +182,8 @@ def test_an_empty_batch():
     x, price = cvxvi.torch.Layer(*market())(q, M, 3)
     x.sum().backward()
     assert x.shape == q.grad.shape == (0, 3) and price.shape == (0,)
+
+
+def test_the_docstrings_example():
+    results = doctest.testmod(cvxvi.torch, extraglobs={"cp": cp, "np": np, "cvxvi": cvxvi})
+    assert results.attempted and not results.failed

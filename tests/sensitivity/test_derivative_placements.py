@@ -14,8 +14,8 @@ N, NOISE = 4, 1e-13
 class Maker:
     """Random data, and a strongly monotone F that is not a gradient."""
 
-    def __init__(self, seed, size=1.0, force=1.0):
-        self.rng, self.size, self.force = np.random.default_rng(seed), size, force
+    def __init__(self, seed, size=1.0, objective=1.0):
+        self.rng, self.size, self.objective = np.random.default_rng(seed), size, objective
         self.x = self.variable(N)
 
     def variable(self, shape, **attributes):
@@ -32,12 +32,14 @@ class Maker:
         root = self.rng.normal(size=(n, n))
         return cp.Parameter((n, n), PSD=True, value=root @ root.T / n + np.eye(n))
 
-    def problem(self, phi=0, constraints=(), x=None, more=0, pull=3):
+    def problem(self, phi=0, constraints=(), x=None, more=0, shift=3):
         x = self.x if x is None else x
         skew = self.rng.normal(size=(x.size, x.size)) / 2
         turned = cp.reshape((skew - skew.T) @ cp.vec(x, order="F"), x.shape, order="F")
-        F = 2 * x + turned + cvxvi.arctan(x) + more - pull * self.any(*x.shape)
-        return cvxvi.Problem({self.unscaled: self.force / self.size * F}, self.force * phi, constraints)
+        F = 2 * x + turned + cvxvi.arctan(x) + more - shift * self.any(*x.shape)
+        return cvxvi.Problem(
+            {self.unscaled: self.objective / self.size * F}, self.objective * phi, constraints
+        )
 
 
 def sparse_matrix(m):
@@ -100,7 +102,7 @@ def shared_total(m):
 
 def positive_x(m, more):
     x = m.variable(N, nonneg=True)
-    return m.problem(x=x, more=more(x) - 6, pull=1)
+    return m.problem(x=x, more=more(x) - 6, shift=1)
 
 
 PLACEMENTS = {
@@ -246,8 +248,8 @@ def test_derivatives_agree_with_differences_and_each_other(name, seed):
     check(PLACEMENTS[name](maker), maker.rng)
 
 
-@pytest.mark.parametrize("size, force", [(1e6, 1e-4), (1e-6, 1e5)])
+@pytest.mark.parametrize("size, objective", [(1e6, 1e-4), (1e-6, 1e5)])
 @pytest.mark.parametrize("name", ["rows", "bounds", "moved kinks", "a norm's bound", "exponential cone"])
-def test_in_any_units(name, size, force):
-    maker = Maker(0, size, force)
+def test_in_any_units(name, size, objective):
+    maker = Maker(0, size, objective)
     check(PLACEMENTS[name](maker), maker.rng)
