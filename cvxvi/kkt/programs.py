@@ -74,7 +74,13 @@ class Program:
         if len(offset):
             self._clarabel_cones += clarabel_cones
 
-    def solve(self, P: Matrix | None = None, q: Array | None = None, seconds: float = np.inf) -> Answer:
+    def solve(
+        self,
+        P: Matrix | None = None,
+        q: Array | None = None,
+        seconds: float = np.inf,
+        tolerance: float = _TOLERANCE,
+    ) -> Answer:
         """Raises `TooLarge` if the cones cannot fit in memory. P and q are zero unless given."""
         require_memory_for_clarabel(self._groups)
         rows, cols, values = mx.triplets(np.zeros((0, 0)) if P is None else P)
@@ -88,20 +94,22 @@ class Program:
         b = np.concatenate(self._offsets)
         if not all(np.isfinite(numbers).all() for numbers in (upper_triangle.data, q, A.data, b)):
             return Answer(solved=False, infeasible=False, x=np.full(self.width, np.nan))
-        solver = clarabel.DefaultSolver(upper_triangle, q, A, b, self._clarabel_cones, _settings(seconds))
+        solver = clarabel.DefaultSolver(
+            upper_triangle, q, A, b, self._clarabel_cones, _settings(seconds, tolerance)
+        )
         solution = solve_interruptibly(solver)
         status = str(solution.status)  # the two endings also match Clarabel's "Almost..." statuses
         return Answer(status.endswith("Solved"), status.endswith("PrimalInfeasible"), np.array(solution.x))
 
 
-def _settings(seconds: float) -> clarabel.DefaultSettings:
+def _settings(seconds: float, tolerance: float) -> clarabel.DefaultSettings:
     settings = clarabel.DefaultSettings()
     settings.verbose = False
     settings.time_limit = max(seconds, 0.0)
     settings.presolve_enable = False
     settings.chordal_decomposition_enable = False
     for name in ("tol_feas", "tol_gap_abs", "tol_gap_rel", "tol_infeas_abs", "tol_infeas_rel"):
-        setattr(settings, name, _TOLERANCE)
+        setattr(settings, name, tolerance)
     return settings
 
 

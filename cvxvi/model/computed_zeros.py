@@ -20,6 +20,8 @@ from cvxvi.kkt.programs import Program
 from cvxvi.model.rows import RowData
 from cvxvi.tolerances import COMPUTED_ZERO
 
+_TOLERANCE = 1e-6  # for a linear program whose answer is 0 or 1
+
 
 def reconciled(rows: RowData) -> RowData:
     """The rows, with the constants set to zero in each conflicting block of rows through the origin."""
@@ -64,5 +66,5 @@ def _is_in_conflict(normals: Sparse, offsets: Array, is_equality: Array) -> Arra
     program.nonneg(slacks[~is_equality], np.zeros((~is_equality).sum()))
     minus_t = mx.Gather(n + np.arange(block_count), -np.ones(block_count), n + block_count)
     program.nonneg(mx.sparse(minus_t), np.ones(block_count))
-    answer = program.solve(q=np.concatenate([np.zeros(n), -np.ones(block_count)]))
+    answer = program.solve(q=np.concatenate([np.zeros(n), -np.ones(block_count)]), tolerance=_TOLERANCE)
     return answer.solved & (answer.x[n + labels] < 0.5)

@@ -116,7 +116,7 @@ class Pair(ABC):
 
     @abstractmethod
     def advance(self, step: PairStep, w_step: Array, length: float, dual_term: Callable[[], Array]) -> Values:
-        """The values after a step of this length. `dual_term` computes Aᵀ(d + Δd) without using Δd."""
+        """The values after a step. `dual_term` computes Aᵀ(d + Δd) without using Δd."""
 
 
 def applies(system: System) -> bool:

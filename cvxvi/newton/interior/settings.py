@@ -62,6 +62,8 @@ class InteriorSettings:
     forcing_term: float = 1e-4
     # A direction that leaves this share of the infeasibility is spoilt by the linear solver's regularisation.
     max_bias: float = 0.7
+    # After so many such directions in a row, the solver exchanges rows instead, at several times the cost.
+    max_biased_steps: int = 3
     # An infeasibility or a linearisation error below this may be rounding error.
     negligible_error: float = 1e-13
 
