@@ -24,6 +24,7 @@ from cvxvi.model import margins
 from cvxvi.model.atom_table import Differentiation, cost_domain, dcp_domain, record_of
 from cvxvi.model.cone_form import linked
 from cvxvi.model.declaration import Declaration
+from cvxvi.model.domain_rounding import DomainRounding
 from cvxvi.model.instance import Instance
 from cvxvi.model.layout import entry_name
 from cvxvi.model.margins import Evaluator, NodeValues, propagate_margins
@@ -49,6 +50,7 @@ class Audit:
         may_be_undefined = tree.above(declaration.costs, lambda node: _is_partial(node, kinds))
         costs = [cost for cost in declaration.costs if id(cost) in may_be_undefined]
         self._costs = WrittenCosts(_without_sub_models(costs), kinds)
+        self.rounding = DomainRounding(self._costs.costs, kinds)
 
     def fault(self, instance: Instance, y: Array, answer: Mapping[int, Any]) -> str:
         """A message that says why the answer is none, or "" if it passes.

@@ -160,8 +160,6 @@ class Extension:
         self.add_multiplier(multiplier, argument, lagrangian, limit=variable)
         return with_attributes_of(argument, variable)
 
-    shadow = add_argument_variable
-
     def add_to_F(self, variable: cp.Variable, term: cp.Expression) -> None:
         """Have `extend` add a term of the variable's shape to its entry of F."""
         earlier = self._added_terms.get(variable)

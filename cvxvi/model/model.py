@@ -22,6 +22,7 @@ from cvxvi.model.audit import Audit
 from cvxvi.model.compiled import Compiled
 from cvxvi.model.cone_form import ConeForm
 from cvxvi.model.declaration import Declaration, bad_number
+from cvxvi.model.hidden import HiddenVariable
 from cvxvi.model.instance import Instance
 from cvxvi.model.keys import Piece
 from cvxvi.model.layout import Layout
@@ -45,6 +46,8 @@ class Model:
         self.declaration = declaration
         self.layout = Layout(declaration.variables)
         self._kinds = kinds = Kinds()
+        if any(isinstance(v, HiddenVariable) and v.equals is not None for v in declaration.variables):
+            players = []  # With slack variables, F's Jacobian holds only a part of each cost's Hessian.
         self._players = None if players is None else [self._indices(pieces) for pieces in players]
 
         constraints = [*declaration.constraints, *declaration.attributes]
