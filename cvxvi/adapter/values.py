@@ -16,7 +16,7 @@ _ACCEPT_SPARSE = {"MulExpression", "multiply", "NegExpression", "psd_wrap", "nsd
 
 def is_sparse(value: object) -> bool:
     """`scipy.sparse.issparse`, but quick for an array."""
-    return not isinstance(value, np.ndarray) and sp.issparse(value)
+    return not isinstance(value, (np.ndarray, float)) and sp.issparse(value)
 
 
 def as_array(value: Any) -> np.ndarray:
@@ -86,16 +86,14 @@ def node_value(node: Any, known: dict[int, Any]) -> Any:
 
 def apply_atom(atom: Any, args: list[Any]) -> Any:
     """The atom's own `numeric`, in the atom's shape. Sparse arguments stay sparse where it allows."""
-    if not any(map(is_sparse, args)):
-        args = [np.asarray(arg, dtype=float) for arg in args]
-    elif atom_name(atom) == "transpose":
-        return args[0].T
-    elif atom_name(atom) in _ACCEPT_SPARSE or (
-        atom_name(atom) == "AddExpression" and all(map(is_sparse, args))
-    ):
-        args = [arg if is_sparse(arg) else as_array(arg) for arg in args]
+    if any(map(is_sparse, args)):
+        if atom_name(atom) == "transpose":
+            return args[0].T
+        is_sparse_sum = atom_name(atom) == "AddExpression" and all(map(is_sparse, args))
+        stays_sparse = is_sparse_sum or atom_name(atom) in _ACCEPT_SPARSE
+        args = [arg if stays_sparse and is_sparse(arg) else as_array(arg) for arg in args]
     else:
-        args = [as_array(arg) for arg in args]
+        args = [np.asarray(arg, dtype=float) for arg in args]
     value = atom.numeric(args)
     return value if is_sparse(value) else np.asarray(value).reshape(atom.shape, order="F")
 

@@ -171,9 +171,6 @@ class _MapBuilder:
             if batch in summands:
                 offset = offset + _substitute_given(summands, batch, argument)
         blocks = {batch: _sum(parts) for batch, parts in summands.items()}
-        # An input may be an infinite bound, which must not meet a stored zero. A Gather here stores none.
-        if INPUT_BATCH in blocks and not isinstance(blocks[INPUT_BATCH], mx.Gather):
-            blocks[INPUT_BATCH] = mx.sparse(blocks[INPUT_BATCH])
         return AffineMap(blocks, offset)
 
     def _split(self, term: Term) -> Iterator[tuple[int, Operand]]:

@@ -57,7 +57,7 @@ def backend_named(run: Run, state: State) -> bool:
 
 
 def start_wanted(run: Run, state: State) -> bool:
-    """The start is printed, or goes to a callback or a named backend. Otherwise a re-solve need not measure it."""
+    """The start is printed, or goes to a callback or a named backend. If not, a re-solve may skip it."""
     options = run.options
     return options.verbose or options.callback is not None or bool(options.backend.named)
 

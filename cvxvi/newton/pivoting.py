@@ -86,11 +86,11 @@ class Basis:
         # A nonbasic variable keeps its value in `values`. A basic one has it in `basic_values`.
         values = np.concatenate([w, s, [0.0]])
         basic_values = values[basic]
-        # For each basic variable, the distances to its lower and its upper bound.
+        allowance = SETTINGS.allowance * abs(d).max() + TINY
+        # For each basic variable, the distances to its lower and its upper bound, plus the allowance.
         rooms = np.array([np.concatenate([w - lower, s]), np.concatenate([upper - w, -s])])
         rooms[:, m:][(self.sides == _TOWARD_BOUNDS) | is_fixed] = np.inf
-        rooms = rooms[:, basic]
-        allowance = SETTINGS.allowance * abs(d).max() + TINY
+        rooms = rooms[:, basic] + allowance
         entering = t
         sign = 1.0  # The direction in which the entering variable moves,
         span = 1.0  # and the distance to its own other bound.
@@ -98,11 +98,11 @@ class Basis:
         for _ in range(SETTINGS.pivots_per_coordinate * m + 2):
             column = self._solve_for_column(entering, d)
             speeds = (-sign * _TOWARD_BOUNDS) * column  # At which the basic variables approach their bounds.
-            bound, position = divmod(int((speeds / (rooms + allowance)).argmax()), m)
+            bound, position = divmod(int((speeds / rooms).argmax()), m)
             speed = speeds[bound, position]
             room = rooms[bound, position]
-            is_blocked = speed > 0 and room + allowance < span * speed
-            length = max(room, 0.0) / speed if is_blocked else span
+            is_blocked = speed > 0 and room < span * speed
+            length = max(room - allowance, 0.0) / speed if is_blocked else span
             if not length < np.inf:
                 return None
             basic_values -= (sign * length) * column
@@ -114,7 +114,9 @@ class Basis:
                 basic_values[position] = values[entering] + sign * length
                 # The residual of a fixed coordinate may have either sign.
                 behind = np.inf if m <= entering < t and is_fixed[entering - m] else length
-                rooms[:, position] = (behind, span - length) if sign > 0 else (span - length, behind)
+                ahead = span - length
+                rooms[0, position] = (behind if sign > 0 else ahead) + allowance
+                rooms[1, position] = (ahead if sign > 0 else behind) + allowance
                 self._pivot(position, column, entering)
             else:
                 leaving = entering
