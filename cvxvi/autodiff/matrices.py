@@ -288,7 +288,8 @@ def total(parts: Sequence[Kind], shape: tuple[int, int]) -> Kind | Matrix:
         return parts[0]
     if not parts:
         return np.zeros(shape) if prefers_dense(shape, 0) else sp.csr_array(shape)
-    dense_parts: list[Array] = [part for part in parts if isinstance(part, np.ndarray)]
+    operands: Sequence[Operand] = parts
+    dense_parts = [part for part in operands if isinstance(part, np.ndarray)]
     if not dense_parts and sum(entries(part).size for part in parts) > len(parts) * STORAGE.large_size:
         return best_format(functools.reduce(operator.add, map(sparse, parts)))  # with no list of triplets
     other_entries = [triplets(part) for part in parts if not isinstance(part, np.ndarray)]

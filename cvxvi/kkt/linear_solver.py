@@ -108,9 +108,9 @@ class LinearSolver:
         self._must_pivot = True
 
     @property
-    def is_banded(self) -> bool:
-        """Whether the last sparse factors were those of a narrow band, which cost only a few products."""
-        return self._analysis.sparse.is_banded
+    def uses_lapack(self) -> bool:
+        """Whether the last sparse factors were those of a band or of dense blocks, which have little fill."""
+        return self._analysis.sparse.uses_lapack
 
     def factor(
         self, K: Linearization, diagonal: Array, free: Array, scale: Scale, accuracy: float = 0.0
@@ -191,7 +191,7 @@ class LinearSolver:
         while not self._must_pivot:
             regularised = diagonal + np.where(is_small, self._pivot_regularisation, SETTINGS.regularisation)
             inverse = self._analysis.sparse.factor(matrix, primal_count, scaling, regularised)
-            if self._analysis.sparse.is_banded or not (is_small & free).any():
+            if self._analysis.sparse.uses_lapack or not (is_small & free).any():
                 return inverse
             # Two small pivots in a row can lose every digit, so solve a system whose answer is known.
             probe = _probe(free)

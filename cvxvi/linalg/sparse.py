@@ -15,6 +15,7 @@ import scipy.sparse as sp
 from cvxvi.autodiff import matrices as mx
 from cvxvi.autodiff.jacobian import Jacobian
 from cvxvi.autodiff.matrices import Array
+from cvxvi.errors import TooLarge
 from cvxvi.linalg import ordering
 from cvxvi.linalg.block_diagonal import BlockLU
 from cvxvi.linalg.factorisations import LDL, BandLU, OrderedLU, Pattern
@@ -59,7 +60,7 @@ class SparseSolver:
     def factor(self, matrix: Jacobian, primal_count: int, scaling: Array, diagonal: Array) -> LinearMap:
         """Factor S @ matrix @ S + diag(diagonal), where S = diag(scaling), on the coordinates where S > 0.
 
-        The multipliers follow the first `primal_count` coordinates. Unless `is_banded`, rows are not
+        The multipliers follow the first `primal_count` coordinates. Unless `uses_lapack`, rows are not
         exchanged, so the caller must check that the factors are stable.
         """
         if not scaling.any():
@@ -72,11 +73,17 @@ class SparseSolver:
         values *= self._values
         values *= scaling[pattern.cols]
         values[pattern.diagonal] += np.where(is_kept, _extended(diagonal, pattern.size, 0.0), 1.0)
-        solve = self._factor_special(values, is_kept) or self._factor_general(pattern, values, is_kept)
+        try:
+            solve = self._factor_special(values, is_kept) or self._factor_general(pattern, values, is_kept)
+        except MemoryError as error:  # the libraries do not tell the size of the factors beforehand
+            raise TooLarge(
+                f"The sparse factors of a Newton system of order {size} do not fit in memory. "
+                "Make the model smaller, or pass accelerate=False to solve it without Newton steps."
+            ) from error
         return lambda rhs: solve(_extended(rhs, pattern.size, 0.0) * is_kept)[:size]
 
     @property
-    def is_banded(self) -> bool:
+    def uses_lapack(self) -> bool:
         """Whether the last factors were those of a band or of blocks, which exchange rows and are stable."""
         return isinstance(self._special, BandLU | BlockLU)
 
@@ -199,10 +206,3 @@ def factor_with_pivoting(matrix: Jacobian, scaling: Array, diagonal: Array) -> L
 def _extended(vector: Array, size: int, value: float) -> Array:
     """The vector, followed by copies of the value up to this size."""
     return vector if len(vector) == size else np.concatenate([vector, np.full(size - len(vector), value)])
-
-
-def lightly_pivoted(source: Jacobian) -> LinearMap:  # TEMPORARY: use lu(source, "light").solve
-    return lu(source, "light").solve
-
-
-lifted = Jacobian.lifted  # TEMPORARY

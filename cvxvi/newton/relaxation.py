@@ -54,7 +54,7 @@ def run(search: Search, point: Point, scale: Scale) -> None:
     step_lengths = _step_lengths(system.linearize(point.w), scale)
     if step_lengths is None:
         return
-    moves = []
+    moves: list[float] = []
     while len(moves) < 2 or 0 < moves[-1] < SETTINGS.contraction * moves[-2]:
         for _ in range(SETTINGS.check_interval if moves else 1):
             previous = point.w
@@ -74,7 +74,7 @@ def may_suffice(system: System, point: Point, linear: LinearSolver) -> bool:
 
 def applies(K: Linearization, linear: LinearSolver) -> bool:
     """Whether the problem has only bounds, and a product with K costs far less than its factors did."""
-    return K.size == K.n and K.J.product is None and not is_dense(K) and not linear.is_banded
+    return K.size == K.n and K.J.product is None and not is_dense(K) and not linear.uses_lapack
 
 
 def relax(system: System, K: Linearization, point: Point, v: Array, scale: Scale) -> Array:

@@ -1,10 +1,13 @@
 """Each sparse factorisation against a dense solve, and each order against the fill that it is to avoid."""
 
+import cvxpy as cp
 import numpy as np
 import pytest
 import scipy.sparse as sp
 
+from cvxvi import Problem, memory
 from cvxvi.autodiff.jacobian import Jacobian
+from cvxvi.errors import TooLarge
 from cvxvi.kkt.linear_solver import LinearSolver
 from cvxvi.kkt.scaling import Scale
 from cvxvi.kkt.system import ConstraintMatrix, Linearization
@@ -85,7 +88,7 @@ def test_dissection_beats_minimum_degree_on_a_mesh_and_gives_up_elsewhere():
     assert ordering.nested_dissection(ordering.graph_of(tree), max_fill=4000) is None
 
 
-def test_hubs_go_last_and_are_no_early_pivots(monkeypatch):
+def test_dense_rows_go_last_and_are_no_early_pivots(monkeypatch):
     n, rng, fills = 3000, np.random.default_rng(0), []
     border = sp.csr_array(rng.uniform(50, 100, (2, n)))
     matrix = sp.block_array(
@@ -114,3 +117,27 @@ def test_factors_that_fill_in_give_way_to_dense_ones(monkeypatch):
         found = solver.factor(K, ones, ones > 0, Scale(ones, ones, K.blocks))(ones)
         np.testing.assert_allclose(J @ found + found, ones)
     assert len(calls) == 1
+
+
+def test_dense_arrays_that_cannot_fit_are_refused(monkeypatch):
+    monkeypatch.setattr(memory, "available_memory", lambda: 1e8)
+    ones = np.ones(4000)
+    total = Jacobian(sp.eye_array(4000, format="csr"), [(sp.csr_array(ones[:, None]), sp.csr_array([ones]))])
+    with pytest.raises(TooLarge, match="dense Jacobian of 4000 by 4000 needs about 384 MB"):
+        total.dense()
+    full = Jacobian(np.broadcast_to(1.0, (4000, 4000)))
+    K = Linearization(full, ConstraintMatrix(np.zeros((0, 4000))), np.zeros(0))
+    with pytest.raises(TooLarge, match="Newton system of order 4000 .* accelerate=False"):
+        LinearSolver().factor(K, ones, ones > 0, Scale(ones, ones, K.blocks))
+
+
+def test_a_solve_goes_on_when_the_sparse_factors_do_not_fit(monkeypatch):
+    def out_of_memory(*args, **kwargs):
+        raise MemoryError("std::bad_alloc")
+
+    monkeypatch.setattr(factorisations.qdldl, "Solver", out_of_memory)
+    A = grid(18, 2) + 9 * sp.eye_array(18**2)
+    x = cp.Variable(18**2, nonneg=True)
+    result = Problem({x: A @ x - 1}).solve()
+    assert result.status == "optimal" and result.iterations > 0
+    np.testing.assert_allclose(A @ x.value, 1, atol=1e-6)
