@@ -9,7 +9,18 @@ import cvxpy as cp
 from cvxpy.atoms.suppfunc import SuppFuncAtom
 
 from cvxvi.adapter.text import show
-from cvxvi.adapter.tree import Derivative, Huber, Node, Power, arguments, atom_name, children, is_a, is_foreign, walk
+from cvxvi.adapter.tree import (
+    Derivative,
+    Huber,
+    Node,
+    Power,
+    arguments,
+    atom_name,
+    children,
+    is_a,
+    is_foreign,
+    walk,
+)
 from cvxvi.errors import ModelError
 
 

@@ -31,6 +31,7 @@ class ContinuationSettings:
     Attributes:
         max_order: A larger KKT matrix is solved sooner by the later stages, which use its sparsity.
         max_nonlinear_order: The limit is lower where each step must invert a new basis.
+        max_size: F is not evaluated at a larger scaled w. The steps have diverged, or the scaling is stale.
         max_steps: Newton's method converges in fewer steps, or the change was too large for it.
         max_increases: The steps end when so many have failed to lower the least merit.
         final_merit: At this merit further steps add no digits, so the point goes to the status check.
@@ -40,6 +41,7 @@ class ContinuationSettings:
 
     max_order: int = 150
     max_nonlinear_order: int = 75
+    max_size: float = 1e5
     max_steps: int = 12
     max_increases: int = 2
     final_merit: float = 1e-12
@@ -90,7 +92,11 @@ class _Continuation:
         least_merit = np.inf
         increases = 0
         for step in range(SETTINGS.max_steps):
-            point = self._system.at(self._on_active_bounds())
+            w = self._on_active_bounds()
+            start = w / self._scale.columns
+            if not abs(start).max() < SETTINGS.max_size:
+                return None
+            point = self._system.at(w)
             residual = point.kkt_residual / self._scale.rows
             # The path starts from the residual with the signs that the active set allows.
             allowed = np.where(is_fixed, residual, self._sides * abs(residual))
@@ -116,7 +122,7 @@ class _Continuation:
                 if not self._release_rows():
                     return None
                 least_merit = np.inf
-            elif not self._follow_path(factorisation, point, allowed, violation):
+            elif not self._follow_path(factorisation, start, allowed, violation):
                 return None
         return None
 
@@ -157,11 +163,10 @@ class _Continuation:
         return bool(is_released.any())
 
     def _follow_path(
-        self, factorisation: Factorisation, point: Point, allowed: Array, violation: Array
+        self, factorisation: Factorisation, start: Array, allowed: Array, violation: Array
     ) -> bool:
         """Move to the solution of the linearised problem. Returns whether the path reached one."""
         basis = factorisation.basis
-        start = point.w / self._scale.columns
         end = basis.follow_path(start, allowed, violation, self._scaled_lower, self._scaled_upper)
         if end is None:
             return False

@@ -88,6 +88,6 @@ def _read_x0(layout: Layout, keys: list[cp.Variable], x0: object, x: Array) -> N
         if key is variable:
             x[block.span] = block.pack(value)
         else:
-            indices, shares = block.holders()
+            indices, shares = block.indices_and_shares()
             is_stored = shares[entries] > 0  # a sparse or diagonal variable does not store its zeros
             x[indices[entries][is_stored]] = value.ravel(order="F")[is_stored]

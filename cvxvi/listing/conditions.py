@@ -88,7 +88,7 @@ def _of_variables(
     found = {}
     for block in layout.blocks:
         # Two entries of a symmetric matrix share one unknown. The zeros of a sparse one have none.
-        indices, shares = block.holders()
+        indices, shares = block.indices_and_shares()
         is_unknown = shares > 0
         found[block.variable.id] = Entries(
             error=np.where(is_unknown, errors[indices], 0.0),

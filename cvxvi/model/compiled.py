@@ -109,7 +109,7 @@ class _Inputs:
         return {at: as_array(self._numbers[id(term)]).ravel(order="F") for at, term in self._terms.items()}
 
     def _affected_by(self, changed: frozenset[int]) -> list[cp.Expression]:
-        """The nodes that read one of these Parameters. A loop changes the same ones, so the last list is kept."""
+        """The nodes that read one of these Parameters. The list is kept, since a loop asks for it again."""
         if changed not in self._affected:
             ids = tree.above(self._terms.values(), lambda node: id(node) in changed)
             self._affected = {changed: [node for node in self._nodes if id(node) in ids]}

@@ -236,7 +236,7 @@ def _is_rotated(heads: Array, sizes: Array, rows: Sparse) -> Array:
 
 
 def _rotation(groups: list[cones.ConeGroup], size: int) -> tuple[Sparse, Array]:
-    """The sums and differences of rows that give a and b of each rotated cone, and factors for unit length."""
+    """The sums and differences of rows that give a and b of each rotated cone, and their 1 / norms."""
     heads = np.concatenate([np.zeros(0, int), *(group.rotated_heads() for group in groups)])
     diagonal = np.ones(size)
     diagonal[heads + 1] = -1.0

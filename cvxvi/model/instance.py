@@ -126,7 +126,7 @@ class Instance:
         return self._duals(point.w[self.system.N :], marginals[: self.layout.n])
 
     def culprits(self, z: Array, marginals: Array) -> list[str]:
-        """Name what takes part in a Farkas certificate with weights z on the rows and `marginals` on bounds."""
+        """Name the constraints in a Farkas certificate with weights z on rows and `marginals` on bounds."""
         names = _names(self._duals(z, marginals))
         # `_duals` has left in `marginals` only the bounds that no constraint states.
         if marginals.any() or (self.phi.conic and z[self.kinks.stop :].any()):
@@ -197,7 +197,7 @@ class Instance:
         return duals
 
     def _conflict(self, lower: Array, upper: Array, is_at_fault: Array) -> list[str]:
-        """Name an impossible entry if there is one, or else the two bounds of the first x that is at fault."""
+        """Name an impossible entry, or else the two bounds of the first entry of x that is at fault."""
         domain = self.phi.domain
         involves_domain = domain is not None and len(domain.impossible) > 0
         weights = np.zeros(self.rows.count)

@@ -39,7 +39,7 @@ class Block:
         entries = x[self.span].copy() if self.basis is None else self.basis @ x[self.span]
         return entries.reshape(self.variable.shape, order="F")
 
-    def holders(self) -> tuple[Array, Array]:
+    def indices_and_shares(self) -> tuple[Array, Array]:
         """For each entry of the variable, its index in x, and its share among the entries with that index."""
         if self.basis is None:
             return np.arange(self.start, self.start + self.size), np.ones(self.size)
@@ -50,7 +50,7 @@ class Block:
         """Where some of the variable's entries are in x."""
         if self.basis is None:
             return self.start + entries
-        indices, shares = self.holders()
+        indices, shares = self.indices_and_shares()
         return np.unique(indices[entries][shares[entries] > 0])
 
     def pack(self, value: Any) -> Array:

@@ -134,7 +134,7 @@ class Lowering:
     # What the atoms' rules call.
 
     def operand(self, node: cp.Expression, added: bool = False) -> Value:
-        """The value of a lowered node, or of one without variables. `added` says that it is a term of a sum."""
+        """The value of a lowered node, or of one without variables. `added` marks a term of a sum."""
         kind = self.kinds(node)
         if kind >= AFFINE:
             return self._values[id(node)]

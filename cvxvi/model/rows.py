@@ -28,7 +28,7 @@ _SAME_BOUND = 100 * ROUNDING
 
 
 def is_affine(constraint: cp.Constraint, kinds: Kinds) -> bool:
-    """Whether the constraint is kept as rows. One with a long cumsum goes to the cone form, as a recursion."""
+    """Whether the constraint is kept as rows. One with a long cumsum goes to the cone form."""
     return (
         isinstance(constraint, Equality | Inequality | cp.NonNeg | cp.NonPos | cp.Zero)
         and kinds(constraint) <= AFFINE
@@ -85,16 +85,16 @@ class RowData:
             z: The multipliers of the rows of G.
             marginals: The multipliers of the bounds on x, positive at a lower bound and negative at an upper
                 one. Each that an entry accounts for is set to zero in place.
-            lower: The lower bounds in force, which phi's domain may have tightened.
-            upper: The upper bounds in force.
+            lower: The lower bounds in effect, which phi's domain may have tightened.
+            upper: The upper bounds in effect.
         """
         result = np.zeros(self.count)
         result[self.general] = z
         stated = self.rhs / self.coef
         marginal = marginals[self.cols]
-        in_force = np.where(marginal > 0, lower[self.cols], upper[self.cols])
-        is_in_force = abs(stated - in_force) <= _SAME_BOUND * abs(stated)
-        (active,) = (is_in_force & (self.fixes | (marginal * self.coef < 0))).nonzero()
+        in_effect = np.where(marginal > 0, lower[self.cols], upper[self.cols])
+        is_in_effect = abs(stated - in_effect) <= _SAME_BOUND * abs(stated)
+        (active,) = (is_in_effect & (self.fixes | (marginal * self.coef < 0))).nonzero()
         cols = self.cols[active]
         first = np.full(len(marginals), len(self.cols))
         np.minimum.at(first, cols, active)

@@ -159,7 +159,7 @@ def gradient(lowering: Lowering, atom: Gradient) -> Value:
 
 def pseudogradient(lowering: Lowering, atom: PseudoGradient) -> Value:
     """An unknown's derivative is shared as in `gradient`."""
-    maps = [lowering.layout[variable].holders() for variable in atom.targets]
+    maps = [lowering.layout[variable].indices_and_shares() for variable in atom.targets]
     unknowns = np.concatenate([unknowns for unknowns, _ in maps])
     shares = np.concatenate([shares for _, shares in maps])
     costs = lowering.graph.stack([lowering.operand(cost) for cost in atom.costs])
@@ -302,7 +302,7 @@ def geo_mean(atom: tree.Atom, x: Value) -> Value:
 
 
 def cumprod(atom: cp.cumprod, x: Value) -> Value:
-    """Hillis and Steele's scan: after the pass with distance d, each entry is a product of up to 2d factors."""
+    """Hillis and Steele's scan: after the pass with distance d, an entry has up to 2d factors."""
     index = labels(atom.args[0].shape)
     index = index.reshape(-1, 1) if atom.axis is None else np.moveaxis(index, atom.axis, 0)
     require_entries(atom, len(x) * len(index) / 2)  # Those of its Jacobian.

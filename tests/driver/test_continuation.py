@@ -141,9 +141,10 @@ def test_a_change_that_leaves_no_solution(least, cost, status):
 
 
 def test_a_bound_that_becomes_infinite():
+    """F raises if it is evaluated on that bound."""
     cap = cp.Parameter(2, value=[1.0, 1.0])
     x = cp.Variable(2)
-    problem = cvxvi.Problem({x: x - 5}, constraints=[x <= cap])
+    problem = cvxvi.Problem({x: lambda v: np.asarray_chkfinite(v) - 5}, constraints=[x <= cap])
     for cap.value, expected in [([1.0, 1], [1, 1]), ([np.inf, 2], [5, 2]), ([3.0, np.inf], [3, 5])]:
         assert problem.solve().status == "optimal"
         assert_allclose(x.value, expected)
