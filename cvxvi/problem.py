@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import time
-import warnings
 from collections.abc import Callable, Mapping, Sequence
 from functools import cached_property
 from typing import Any, Literal, NamedTuple
@@ -15,14 +14,14 @@ from cvxvi.adapter import tree
 from cvxvi.adapter.copying import pickling_order, reserve_ids
 from cvxvi.adapter.values import copy_of, leaf_value, store
 from cvxvi.autodiff.matrices import Array
-from cvxvi.driver import declared
+from cvxvi.driver import declared, outcome
 from cvxvi.driver.cache import SolveCache
 from cvxvi.driver.guess import read_guess
 from cvxvi.driver.options import Options
 from cvxvi.driver.solve import solve
 from cvxvi.driver.stages import STAGES, Stage
 from cvxvi.driver.start import Guess
-from cvxvi.errors import ModelError, SolverError, stacklevel
+from cvxvi.errors import ModelError, SolverError
 from cvxvi.listing.outline import Outline
 from cvxvi.listing.values import DualPositions, dual_positions
 from cvxvi.model import printing
@@ -250,7 +249,7 @@ class Problem:
         self._reformulation.write_duals()
         self._complete(result, parameter_values)
         if result.status in (cp.OPTIMAL_INACCURATE, cp.USER_LIMIT):
-            warnings.warn(f"{result.status}: {result.message}", stacklevel=stacklevel())
+            outcome.warn(f"{result.status}: {result.message}")
         return result
 
     def jacobian(self, of: Any, parameter: cp.Parameter) -> Array | list[Array]:

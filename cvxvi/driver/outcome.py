@@ -8,6 +8,7 @@ import warnings
 import cvxpy as cp
 import numpy as np
 
+from cvxvi import progress
 from cvxvi.autodiff.matrices import Array
 from cvxvi.clock import Clock, TimeLimitReached
 from cvxvi.driver import diagnosis, last_point, monotonicity
@@ -31,7 +32,7 @@ def conclude(run: Run, state: State) -> tuple[Result, Array | None]:
         SolverError: If the run failed.
     """
     if run.prox.warning():
-        warnings.warn(run.prox.warning(), stacklevel=stacklevel())
+        warn(run.prox.warning())
     ending = state.ending
     if ending is not None and ending.reason is Reason.INFEASIBLE:
         message = diagnosis.describe_conflict(run, ending.certificate)
@@ -56,6 +57,12 @@ def conclude(run: Run, state: State) -> tuple[Result, Array | None]:
         error.result = _result(run, state, status, str(error), best)
         raise error from run.prox.error
     return _result(run, state, status, message, best), None if best is None else best.point.w
+
+
+def warn(message: str, category: type[Warning] = UserWarning) -> None:
+    """Warn at the user's own line. The line of progress of an enclosing sweep is cleared first."""
+    progress.erase()
+    warnings.warn(message, category, stacklevel=stacklevel())
 
 
 def interrupted(run: Run, state: State, cause: BaseException) -> BaseException:
@@ -143,10 +150,10 @@ def _remarks(run: Run, state: State, best: Candidate, status: str) -> list[str]:
             return remarks
         remarks.append(evidence.text)
         if evidence.suggests_wrong_sign:
-            warnings.warn(evidence.text, NonMonotoneWarning, stacklevel=stacklevel())
+            warn(evidence.text, NonMonotoneWarning)
         elif status != cp.OPTIMAL:
             text = f"{evidence.text} So convergence is not guaranteed."
-            warnings.warn(text, NonMonotoneWarning, stacklevel=stacklevel())
+            warn(text, NonMonotoneWarning)
     return remarks
 
 
