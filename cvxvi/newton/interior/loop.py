@@ -70,7 +70,7 @@ class _Path:
         return self.iterate.errors(SETTINGS.min_objective_share * self._first_objective)
 
     def step(self, errors: Errors) -> bool:
-        """Take one step. Return False if F is not finite, or not near its linearisation, at any length."""
+        """Take one step. Return False if no step length is acceptable."""
         system = self._system
         iterate = self.iterate
         point = iterate.point
@@ -97,10 +97,12 @@ class _Path:
             return False
         new_point, length = taken
 
-        # 4. Move.
+        # 4. Move, and renew the scaling unless the move is small.
+        move = abs((new_point.w - self._scaled_at) / iterate.scale.columns).max()
+        if system.is_affine and move > SETTINGS.max_move:
+            return False
         self._count_step(errors, length)
         values = self._values_after(K, direction, length)
-        move = abs((new_point.w - self._scaled_at) / iterate.scale.columns).max()
         if system.is_affine and move < SETTINGS.rescale_after:
             self.iterate = Iterate(system, self._cones, new_point, values, iterate.scale)
         else:
