@@ -20,8 +20,6 @@ class ModelError(ValueError):
     The message names the cause and prints the offending expression. The variables keep their values.
 
     Example:
-        >>> import cvxpy as cp
-        >>> import cvxvi
         >>> x = cp.Variable(2)
         >>> try:
         ...     cvxvi.Problem({x: x}, phi=cp.sum(cp.sqrt(x)))
@@ -41,16 +39,14 @@ class SolverError(cp.SolverError):
         result: The best point that the run reached, as a `Result` with the status "solver_error".
 
     Example:
-        F(x) = exp(x) comes as near to zero as one likes, but never reaches it.
+        This F jumps over zero, so there is no solution, and no certificate of that either.
 
-        >>> import cvxpy as cp
-        >>> import cvxvi
         >>> x = cp.Variable()
         >>> try:
-        ...     cvxvi.Problem({x: cp.exp(x)}).solve()
+        ...     cvxvi.Problem({x: lambda v: np.where(v < 0, -1.0, 1.0)}).solve(accelerate=False)
         ... except cvxvi.SolverError as error:
-        ...     print(error.result.status, error.result[x] < 0)
-        solver_error True
+        ...     print(error.result.status, x.value)
+        solver_error None
     """
 
     result: Result | None = None
@@ -64,8 +60,6 @@ class NonMonotoneWarning(UserWarning):
 
     Example:
         >>> import warnings
-        >>> import cvxpy as cp
-        >>> import cvxvi
         >>> x = cp.Variable(bounds=[0, 3])
         >>> with warnings.catch_warnings(record=True) as caught:
         ...     warnings.simplefilter("always")

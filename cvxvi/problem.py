@@ -77,6 +77,9 @@ class Problem:
     """
 
     _stages: Sequence[Stage] = STAGES
+    _status: str | None
+    _last: Array | None  # the last point w, which holds the multipliers too
+    _solution: Solution | None  # the same with the Parameters' values, if it is a solution
 
     def __init__(self, F: Any, phi: Any = 0, constraints: Any = ()) -> None:
         self._declare(Declaration(F, phi, constraints))
@@ -210,7 +213,7 @@ class Problem:
 
         Example:
             >>> x = cp.Variable(2)
-            >>> problem = cvxvi.Problem(x - np.array([3, 1]), cp.norm1(x), [x >= 0])
+            >>> problem = cvxvi.Problem(x - np.array([3, 0.5]), cp.norm1(x), [x >= 0])
             >>> print(problem.solve().status, x.value.round(6))
             optimal [2. 0.]
             >>> result = problem.solve("linesearch", solver="CLARABEL", accelerate=False, warm_start=False)
@@ -392,9 +395,9 @@ class Problem:
     def _declare(self, declaration: Declaration, reformulation: Reformulation | None = None) -> None:
         self._declaration = declaration
         self._reformulation = reformulation or Reformulation.of(declaration)
-        self._status: str | None = None
-        self._last: Array | None = None  # the last point w, which holds the multipliers too
-        self._solution: Solution | None = None  # the same with the Parameters' values, if it is a solution
+        self._status = None
+        self._last = None
+        self._solution = None
         self._forget_compilation()
 
     def _forget_compilation(self) -> None:
@@ -472,7 +475,7 @@ class Problem:
     def _note_failure(
         self, error: BaseException, parameter_values: Sequence[tuple[cp.Parameter, Any]]
     ) -> None:
-        """Set the status, and complete the result that the exception carries. The variables stay unchanged."""
+        """Set the status, and complete the exception's result. The variables keep their values."""
         if isinstance(error, SolverError):
             self._status = cp.SOLVER_ERROR
         result = getattr(error, "result", None)

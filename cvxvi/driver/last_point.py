@@ -54,7 +54,7 @@ def point_of_C(run: Run, best: Candidate | None) -> Candidate | None:
 
 
 def with_true_residual(run: Run, best: Candidate) -> Candidate:
-    """The point, or a neighbour in C with a much smaller residual. Infinite if there is no time to measure."""
+    """The point, or a neighbour in C with a much smaller residual. It is infinite if the time is up."""
     measured = replace(best, residual=np.inf, errors=None)
     if best.residual == np.inf:
         return measured

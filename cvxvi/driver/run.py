@@ -69,9 +69,9 @@ class Run:
     def assess_quickly(self, point: Point) -> Candidate:
         """As `assess`, but a point far from any solution is neither rounded nor given its own scaling."""
         if self.merit(point) > _WORTH_ROUNDING:
-            residual = optimality.errors(self.system, point).residual
-            if residual > max(_WORTH_ROUNDING, self.options.tol):
-                return Candidate(point, residual, self.data_scale)
+            errors = optimality.errors(self.system, point)
+            if errors.residual > max(_WORTH_ROUNDING, self.options.tol):
+                return Candidate.of(point, errors, self.data_scale)
         return self.assess(point)
 
     def distance(self, x: Array, y: Array) -> float:

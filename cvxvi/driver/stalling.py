@@ -120,7 +120,7 @@ def end_if_stalled(run: Run, state: State) -> None:
 
 
 def suggests_ray(state: State) -> bool:
-    """Whether the iterates are running off, or still move outward after a long run that has gained few digits."""
+    """Whether the iterates are running off, or still move outward after a long run with little gain."""
     if len(state.rounds) < 2:
         return False
     previous, last = state.rounds[-2:]
@@ -155,7 +155,7 @@ def _converges_linearly(previous: Round, last: Round) -> bool:
 
 
 def _is_at_best_accuracy(state: State) -> bool:
-    """Whether the problem is nearly solved, and neither the round nor its Newton steps have added to that."""
+    """Whether the problem is nearly solved, and neither the round nor its Newton steps improved it."""
     previous, last = state.rounds[-2:]
     if state.residual >= INACCURATE or state.iterations < SETTINGS.least_iterations_near:
         return False
