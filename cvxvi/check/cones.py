@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
+from cvxvi.autodiff import matrices as mx
 from cvxvi.autodiff.matrices import Array
 from cvxvi.check import blocks
 from cvxvi.check.settings import SETTINGS
@@ -64,11 +65,7 @@ def _slack_floor(system: System, w: Array, K: Linearization, sizes: TermSizes) -
     objective = blocks.objective_size(K, w, sizes.terms)
     lengths = objective * blocks.condition_weights(K, w, sizes.terms, objective)
     row_weights = np.where(system.in_cones, 0.0, 1 / np.maximum(sizes.terms, UNDERFLOW))
-    # The relative change in conditions that have a constant, and in bounds, per unit of each variable.
-    sensitivity = K.abs_rmatvec(np.where(sizes.constant > 0, row_weights, 0.0))
-    for bound in (system.lower, system.upper):
-        sensitivity += np.where(bound != 0, 1 / abs(bound), 0.0)
-    floors = SETTINGS.trace_share / (1 / lengths + sensitivity)
+    floors = SETTINGS.trace_share / (1 / lengths + _sensitivity_of_data(system, K, sizes, row_weights))
 
     # CVXPY writes exp(x) + y <= 1 as exp(x) <= t and t + y <= 1. The auxiliary t counts for all the terms of
     # the second row, so that the cone is measured as the user's constraint would be.
@@ -79,3 +76,18 @@ def _slack_floor(system: System, w: Array, K: Linearization, sizes: TermSizes) -
     )
     floors[system.N :] = 0.0
     return K.abs_matvec(floors)
+
+
+def _sensitivity_of_data(system: System, K: Linearization, sizes: TermSizes, row_weights: Array) -> Array:
+    """For each variable, the relative change per unit of it in its bounds and in rows with constants."""
+    N = system.N
+    sensitivity = K.abs_rmatvec(np.where(sizes.constant > 0, row_weights, 0.0))
+    for bound in (system.lower, system.upper):
+        sensitivity += np.where(bound != 0, 1 / abs(bound), 0.0)
+    # A linear row with no constant, such as t <= y, passes the sensitivity of y on to t.
+    rows, cols, coefficients = mx.triplets(mx.absolute(system.G.matrix))
+    has_no_constant = (sizes.constant[N:] == 0) & ~system.in_cones[N:]
+    of_rows = np.zeros(len(system.h))
+    np.fmax.at(of_rows, rows, np.where(has_no_constant[rows], sensitivity[cols] / coefficients, 0.0))
+    np.fmax.at(sensitivity, cols, of_rows[rows] * coefficients)
+    return sensitivity

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -36,12 +36,15 @@ class FeasibleSetSettings:
         capped_tolerance: And the share of the status check's cap on those terms, as at the default `tol`.
         least_entry: In those terms, each scaled entry counts as at least this share of its block's largest.
         largest_centre: A scaled centre with a larger entry has run off, and may have lost the data.
+        margins: The scaled distances from the boundary that are tried in turn, where the cones are too large
+            for an analytic centre.
     """
 
     tolerance: float = 1e-9
     capped_tolerance: float = 1e-8
     least_entry: float = 1e-3
     largest_centre: float = 1e6
+    margins: tuple[float, ...] = (1e-1, 1e-4)
 
 
 SETTINGS = FeasibleSetSettings()
@@ -73,9 +76,8 @@ class FeasibleSet:
         """
         u = self._default_point_if_interior()
         if u is None or not self.contains(u):
-            if splitting.has_costly_cones(self._system) and self.certificate is not None:
-                return None
-            u = self._analytic_centre()
+            is_costly = splitting.has_costly_cones(self._system)
+            u = self._point_with_margin() if is_costly else self._analytic_centre()
         if u is not None and self.contains(u):
             return u
         nearest = self._least_violation.v
@@ -202,6 +204,28 @@ class FeasibleSet:
         if answer.infeasible or not abs(answer.x).max() < SETTINGS.largest_centre:
             return None
         return np.clip(answer.x * sizes, system.lower[:N], system.upper[:N])
+
+    def _point_with_margin(self) -> Array | None:
+        """A point that meets tightened inequalities and cones. It needs no interior-point solver."""
+        system = self._system
+        N = system.N
+        scale = self.scale
+        relaxation = Relaxation.of_constraints(system)
+        inward = np.pad(self._is_linear & ~self._is_equality, (N, 0)).astype(float)
+        for cones in system.cones:
+            inward[cones.index] = cones.scaled(scale.columns).interior_point()
+        room = np.minimum(scale.columns[:N], relaxation.upper - relaxation.lower)
+        for margin in SETTINGS.margins:
+            tightened = replace(
+                relaxation,
+                offset=relaxation.offset - margin * inward * scale.rows,
+                lower=relaxation.lower + margin * room,
+                upper=relaxation.upper - margin * room,
+            )
+            u = farkas.find_certificate(tightened, self._clock).v
+            if u is not None and self.contains(u):
+                return u
+        return None
 
     @cached_property
     def _least_violation(self) -> farkas.LeastViolation:

@@ -24,7 +24,7 @@ from cvxvi.kkt.operator import Affine
 from cvxvi.kkt.scaling import Scale
 from cvxvi.kkt.system import ConstraintMatrix, Point, System
 from cvxvi.model.instance import Instance
-from cvxvi.newton import attempt, semismooth
+from cvxvi.newton import attempt, semismooth, splitting
 from cvxvi.newton.candidate import Candidate
 from cvxvi.newton.search import Search
 from cvxvi.proximal.closed_form import new_slacks
@@ -105,7 +105,10 @@ class Refinement:
             linear=self._linear_solvers[reads_slacks],
         )
         if point.is_finite:
-            semismooth.run(search, point, scale, SETTINGS.max_steps, SETTINGS.patience)
+            if splitting.has_costly_cones(system):
+                splitting.run(search, point, scale)
+            else:
+                semismooth.run(search, point, scale, SETTINGS.max_steps, SETTINGS.patience)
             if not search.is_finished:
                 search.consider(point, scale)
             if globalised and not search.is_finished and not reads_slacks:

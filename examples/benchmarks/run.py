@@ -20,7 +20,7 @@ from pathlib import Path
 import numpy as np
 
 sys.path.insert(0, str(Path(__file__).resolve().parents[1]))
-from speed import again, batches, games, gradients, obstacles, peers, roads, route, size  # noqa: E402
+from speed import again, batches, cones, games, gradients, obstacles, peers, roads, route, size  # noqa: E402
 from speed.timing import Row  # noqa: E402
 
 
@@ -44,6 +44,10 @@ def rows(
         "exchange": games.exchange,
         "control": games.control,
         "contact": partial(obstacles.beside_superlu, shrunk(200)),
+        "lasso": partial(cones.beside_twin, "graphical_lasso", shrunk(40), cones.SCS),
+        "correlation": partial(cones.beside_twin, "correlation", shrunk(40), cones.SCS),
+        "correlation200": partial(cones.beside_twin, "correlation", shrunk(200), cones.SCS, repeats=1),
+        "entropy": partial(cones.beside_twin, "entropy_floors", shrunk(5000), cones.CLARABEL),
         "sioux": partial(roads.beside_beckmann, "SiouxFalls", tntp),
         "anaheim": partial(roads.beside_beckmann, "Anaheim", tntp),
         "barcelona": partial(roads.barcelona, tntp),
