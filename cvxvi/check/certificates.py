@@ -81,7 +81,8 @@ class Relaxation:
             offset[:n] += part.constant
         G = mx.sparse(system.G.matrix)
         kappa = mx.sparse(mx.Gather.diagonal(system.kappa))
-        K = _without_computed_zeros(mx.sparse(sp.block_array([[J, G.T], [-G, kappa]])), offset)
+        stacked = sp.vstack([sp.hstack([J, mx.sparse(G.T)]), sp.hstack([-G, kappa])], format="csr")
+        K = _without_computed_zeros(mx.sparse(stacked), offset)
         term_columns = [mx.padded(part.weights, system.size, part.weights.shape[1]) for part in enclosures]
         weight_lower, weight_upper = _recession_bounds(system)
         return Relaxation(

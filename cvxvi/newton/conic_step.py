@@ -117,8 +117,10 @@ def _newton_matrix(K: Jacobian, D: Jacobian) -> Jacobian:
     shifted = mx.sparse(K.matrix) - (1 - SETTINGS.regularisation) * identity
     factors = [(left, mx.sparse(right @ D.matrix)) for left, right in K.factors]
     for left, right in D.factors:
-        shifted_left = sum((U @ (V @ left) for U, V in K.factors), shifted @ left)
-        factors.append((mx.sparse(shifted_left), right))
+        shifted_left = shifted @ left
+        for U, V in K.factors:
+            shifted_left = shifted_left + U @ (V @ left)
+        factors.append((shifted_left, right))
     return Jacobian(mx.sparse(shifted @ D.matrix + identity), factors)
 
 

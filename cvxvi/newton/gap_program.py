@@ -61,13 +61,14 @@ class GapProgram:
         A coordinate with two bounds gets a further variable y >= max(0, -r), the multiplier of its upper
         bound. Its share of the gap is (w - lower)(r + y) + (upper - w)y = (w - lower)r + (upper - lower)y.
         """
+        size = self.system.size
         has_lower = np.isfinite(self.lower)
         has_upper = np.isfinite(self.upper)
         two_sided = np.flatnonzero(has_lower & has_upper & (self.lower < self.upper))
         program = self._constraints(two_sided)
         bound = np.select([has_lower, has_upper], [self.lower, self.upper], default=0.0)
         linear = np.concatenate([self.q - self.K.T @ bound, (self.upper - self.lower)[two_sided]])
-        return program.solve(self.K + self.K.T, linear, seconds)
+        return program.solve(mx.total([self.K, mx.transposed(self.K)], (size, size)), linear, seconds)
 
     def _constraints(self, two_sided: Array) -> Program:
         """w lies in W, and each entry of the KKT residual has the sign that its bounds allow."""

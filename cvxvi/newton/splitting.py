@@ -222,7 +222,7 @@ class _Splitting:
                 break
             step = self._step(self._state)
             weighted_step = self._norm_weights * step
-            norm = np.linalg.norm(weighted_step)
+            norm = float(np.linalg.norm(weighted_step))
             # The steps of the plain iteration never grow. An extrapolation after which they do is undone.
             if plain_state is not None and not norm <= last_norm:
                 self._state = plain_state

@@ -114,7 +114,8 @@ def test_an_ill_conditioned_problem_is_no_ray():
 @ROUTES
 @pytest.mark.parametrize("n", [2, 300])
 def test_a_map_that_is_not_monotone_warns_once_with_evidence(n, options):
-    x, slopes = cp.Variable(n, bounds=[-1, 1]), np.r_[np.ones(n - 1), -1]
+    x = cp.Variable(n, bounds=[-1, 1])
+    slopes = np.r_[np.ones(n - 1), -1]
     with pytest.warns(cvxvi.NonMonotoneWarning, match=r"= -\d.* < 0 at a = ") as caught:
         result = Problem(cp.multiply(slopes, x) - 0.5).solve(**options)
     assert len(caught) == 1 and caught[0].filename == __file__

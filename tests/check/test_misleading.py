@@ -14,10 +14,10 @@ import cvxvi
 from cvxvi import Problem
 from cvxvi.check import optimality
 
-TOLERATE_BENDS = pytest.mark.filterwarnings("ignore::cvxvi.NonMonotoneWarning")
+ALLOW_NONMONOTONE = pytest.mark.filterwarnings("ignore::cvxvi.NonMonotoneWarning")
 
 
-@TOLERATE_BENDS
+@ALLOW_NONMONOTONE
 @pytest.mark.parametrize("level", [12, 30])
 @pytest.mark.parametrize("bounds", [[0, np.inf], [0, 100], [0, 1e4]], ids=str)
 def test_a_logit_price_is_not_left_where_demand_underflows(bounds, level):
@@ -27,16 +27,16 @@ def test_a_logit_price_is_not_left_where_demand_underflows(bounds, level):
     assert p.value == pytest.approx(level, rel=1e-8)
 
 
-def test_a_push_that_dies_away_is_followed_to_its_bound():
+def test_a_map_that_tends_to_zero_is_followed_to_its_bound():
     x = cp.Variable(2, bounds=[0, 100])
     assert Problem([-cp.exp(-x[0]), x[1] - 1]).solve().status == "optimal"
     np.testing.assert_allclose(x.value, [100, 1], rtol=1e-7)
 
 
-@pytest.mark.parametrize("push", [lambda t: -cp.exp(-t), lambda t: -((1 + t) ** -2)])
-def test_a_push_that_dies_away_beside_a_slack_row_is_a_ray(push):
+@pytest.mark.parametrize("F", [lambda t: -cp.exp(-t), lambda t: -((1 + t) ** -2)])
+def test_a_map_that_tends_to_zero_beside_an_inactive_row_is_unbounded(F):
     x = cp.Variable(2, nonneg=True)
-    assert Problem([push(x[0]), x[1] - 1], constraints=[x[0] >= x[1] - 5]).solve().status == "unbounded"
+    assert Problem([F(x[0]), x[1] - 1], constraints=[x[0] >= x[1] - 5]).solve().status == "unbounded"
 
 
 @pytest.mark.parametrize("seed", [17, 58, 66, 175, 257, 281])
@@ -46,14 +46,15 @@ def test_a_point_far_along_a_ray_gives_way_to_the_certificate(seed):
 
 
 @pytest.mark.parametrize("seed", range(12))
-def test_a_weak_push_is_hidden_neither_by_a_huge_point_nor_by_huge_duals(seed):
+def test_a_ray_with_a_small_slope_is_hidden_neither_by_a_huge_point_nor_by_huge_duals(seed):
     case = unsolvable.affine_ray(np.random.default_rng([1, seed]), pushes=(-4, -4))
     assert pose(case, 1.0, 1.0, []).problem.solve().status == "unbounded"
 
 
-def test_a_stiff_system_is_spared_the_search_for_a_ray(capsys):
+def test_an_ill_conditioned_system_starts_no_search_for_a_ray(capsys):
     n = 50_000
-    x, laplacian = cp.Variable(n), n**2 * sp.diags_array([-1.0, 2, -1], offsets=[-1, 0, 1], shape=(n, n))
+    x = cp.Variable(n)
+    laplacian = n**2 * sp.diags_array([-1.0, 2, -1], offsets=[-1, 0, 1], shape=(n, n))
     assert Problem(laplacian @ x - 1).solve(verbose=True).status == "optimal"
     assert x.value.max() == pytest.approx(1 / 8, rel=1e-4)
     assert "certificate" not in capsys.readouterr().out
@@ -65,7 +66,7 @@ def test_a_true_zero_of_a_flat_map_is_a_solution():
     assert x.value[0] > 3 - 1e-6 and x.value[1] == pytest.approx(1)
 
 
-def test_a_bump_on_the_way_is_no_ray():
+def test_a_sign_change_far_from_the_start_rules_out_a_ray():
     q = cp.Variable(nonneg=True)
     with pytest.warns() as caught:
         result = Problem(3 * cp.exp(-((q - 50) ** 2) / 100) - 1).solve(max_iters=20)
@@ -107,14 +108,15 @@ def test_a_large_common_cost_leaves_the_differences_resolved(offset):
 
 @pytest.mark.parametrize("term", [lambda x: -cp.sum(cp.log(x)), lambda x: -cp.sqrt(cp.sum(x))])
 def test_a_term_of_weight_zero_keeps_its_domain(term):
-    x, weight = cp.Variable(2), cp.Parameter(nonneg=True, value=0.0)
+    x = cp.Variable(2)
+    weight = cp.Parameter(nonneg=True, value=0.0)
     assert Problem(x + 1, weight * term(x)).solve().status == "optimal"
     np.testing.assert_allclose(x.value, 0, atol=1e-7)
 
 
-def test_a_stray_multiplier_is_seen():
+def test_a_multiplier_on_an_inactive_row_fails():
     x = cp.Variable(2)
     system = Problem(x - 1, constraints=[cp.sum(x) <= 5])._model.instance().system
-    point = system.at(np.array([0.5, 0.5, 0.5]))  # stationary, but with a price on a slack row
+    point = system.at(np.array([0.5, 0.5, 0.5]))  # stationary, but with a multiplier on an inactive row
     with np.errstate(all="ignore"):
         assert optimality.errors(system, point).residual > 0.1

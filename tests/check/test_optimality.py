@@ -1,4 +1,4 @@
-"""The verdict alone: each rule, at a point or a certificate that only that rule tells from the truth."""
+"""The status check alone: each rule, at a point or a certificate that only that rule tells from the truth."""
 
 import cvxpy as cp
 import numpy as np
@@ -35,38 +35,42 @@ def is_ray(problem, *weights):
 
 @pytest.mark.parametrize("seed", range(5))
 def test_the_residual_is_the_one_that_the_manual_states(seed):
-    rng, x = np.random.default_rng(seed), cp.Variable(4)
-    M, solution = rng.normal(size=(4, 4)), rng.uniform(1, 2, 4)
-    q, at = -M @ solution, solution + 1e-5 * rng.normal(size=4)
+    rng = np.random.default_rng(seed)
+    x = cp.Variable(4)
+    M = rng.normal(size=(4, 4))
+    solution = rng.uniform(1, 2, 4)
+    q = -M @ solution
+    at = solution + 1e-5 * rng.normal(size=4)
     by_hand = np.max(abs(M @ at + q) / (abs(M) @ abs(at) + abs(q)))
     assert residual(Problem(M @ x + q), *at) == pytest.approx(by_hand, rel=1e-6)
 
 
 @pytest.mark.parametrize("size", [1e-12, 1, 1e12])
 def test_an_error_is_not_hidden_by_a_neighbour(size):
-    x, z = cp.Variable(), cp.Variable()
+    x = cp.Variable()
+    z = cp.Variable()
     assert residual(Problem({x: x - 1, z: z - size}), 1.001, size) == pytest.approx(1e-3 / 2.001)
 
 
-def test_a_bound_resists_only_when_it_is_met_exactly():
+def test_a_bound_is_active_only_when_it_is_met_exactly():
     x = cp.Variable(nonneg=True)
     assert residual(Problem(x + 1), 0) == 0
     assert residual(Problem(x + 1), 1e-30) > 0.5
 
 
-@pytest.mark.parametrize("force", [1, 1e-20])
+@pytest.mark.parametrize("unit", [1, 1e-20])
 @pytest.mark.parametrize("far", [1e9, 1e12, 1e17])
-def test_a_huge_point_does_not_hide_a_constant(far, force):
+def test_a_huge_point_does_not_hide_a_constant(far, unit):
     x = cp.Variable(2)
-    assert residual(Problem(force * (x - x[::-1] + 1)), far, far) > TOL
+    assert residual(Problem(unit * (x - x[::-1] + 1)), far, far) > TOL
 
 
-def test_a_huge_point_that_a_bound_explains_has_not_run_off():
+def test_a_huge_point_that_a_bound_explains_has_not_diverged():
     x = cp.Variable(2, bounds=[np.array([1e15, 0]), np.inf])
     assert residual(Problem([1, x[1] - x[0] - 1]), 1e15, 1e15 + 1) <= TOL
 
 
-def test_noise_as_the_only_primal_datum_is_no_sign_of_a_run_off():
+def test_noise_as_the_only_primal_datum_is_no_sign_of_divergence():
     x = cp.Variable(2)
     assert residual(Problem({x: [1, -1]}, constraints=[x[0] - x[1] == 1e-17]), 1, 1, -1) <= TOL
 
@@ -88,28 +92,30 @@ def test_a_huge_point_does_not_hide_a_small_conflict_between_rows():
 
 
 def test_dual_data_do_not_explain_a_huge_primal_point():
-    x, z = cp.Variable(2), cp.Variable(2, nonneg=True)
+    x = cp.Variable(2)
+    z = cp.Variable(2, nonneg=True)
     problem = Problem({x: z - 1, z: x[::-1] + 1 - x})
     assert residual(problem, 1e14, 1e14, 1, 1) == 1
 
 
-def test_a_coordinate_that_has_run_off_turns_no_datum_into_noise():
+def test_a_diverging_coordinate_turns_no_datum_into_noise():
     x = cp.Variable(2, nonneg=True)
     assert residual(Problem([x[0] - 1, -x[0]]), 0, 1e89) > 0.5
     x = cp.Variable(3, bounds=[0, np.array([1, 1, np.inf])])
     assert residual(Problem([1 - x[2], 1, x[0] + x[1] - 1.5]), 1, 0.5, 1e20) > 0.5
 
 
-@pytest.mark.parametrize("stiffness", [1e6, 1e9, 1e11, 1e12])
-def test_a_stiff_system_passes_when_it_is_right_to_rounding(stiffness):
+@pytest.mark.parametrize("coupling", [1e6, 1e9, 1e11, 1e12])
+def test_an_ill_conditioned_system_passes_when_it_is_right_to_rounding(coupling):
     x = cp.Variable(2)
-    springs = Problem([stiffness * (x[0] - x[1]) + 0.7 * x[0], stiffness * (x[1] - x[0]) - 1.1])
-    assert residual(springs, 1.1 / 0.7, 1.1 / 0.7 + 1.1 / stiffness) <= TOL
-    assert residual(springs, 1.01 * 1.1 / 0.7, 1.01 * 1.1 / 0.7 + 1.1 / stiffness) > TOL
+    problem = Problem([coupling * (x[0] - x[1]) + 0.7 * x[0], coupling * (x[1] - x[0]) - 1.1])
+    assert residual(problem, 1.1 / 0.7, 1.1 / 0.7 + 1.1 / coupling) <= TOL
+    assert residual(problem, 1.01 * 1.1 / 0.7, 1.01 * 1.1 / 0.7 + 1.1 / coupling) > TOL
 
 
 def test_huge_duals_do_not_hide_a_gap():
-    x, tilt = cp.Variable(2), 1e-8
+    x = cp.Variable(2)
+    tilt = 1e-8
     rows = [x[0] + x[1] <= 2, (tilt - 1) * x[1] - x[0] <= tilt - 2]  # together, x[1] <= 1
     problem = Problem({x: [0, -1]}, constraints=rows)
     assert residual(problem, 1, 1, 1 / tilt, 1 / tilt) <= TOL
@@ -117,13 +123,13 @@ def test_huge_duals_do_not_hide_a_gap():
 
 
 @pytest.mark.parametrize("root", [3e-16, 1e-15, 1e-14, 1e-13])
-def test_a_root_that_is_all_but_zero(root):
+def test_a_root_that_is_nearly_zero(root):
     x = cp.Variable(nonneg=True)
     assert Problem((x + 0.7) ** 4 - (0.7**4 + root)).solve().status == "optimal"
     assert x.value == pytest.approx(root / (4 * 0.7**3), abs=5e-16)
 
 
-def test_a_pole_lends_no_terms():
+def test_the_derivative_beside_a_pole_does_not_count_as_terms():
     x = cp.Variable(nonneg=True)
     assert residual(Problem(1 / (x - 1) ** 2), 1 + 1e-12) > TOL
 
@@ -137,9 +143,10 @@ def test_a_pole_lends_no_terms():
         (lambda x: -cp.exp(-x), 800),
     ],
 )
-def test_a_force_that_floating_point_has_lost_is_no_root(F, far):
+def test_a_value_that_has_rounded_or_underflowed_to_zero_is_no_root(F, far):
     x = cp.Variable(nonneg=True)
-    assert (problem := Problem(F(x))) and system_of(problem).at(np.array([far * 1.0])).kkt_residual[0] == 0
+    problem = Problem(F(x))
+    assert system_of(problem).at(np.array([far * 1.0])).kkt_residual[0] == 0
     assert residual(problem, far) == 1
 
 
@@ -151,7 +158,7 @@ def test_a_multiple_root_or_a_flat_stretch_is_a_root(F):
 
 
 @pytest.mark.parametrize("function", [lambda v: np.sign(v - 1) + 0.5, lambda v: 1 + 1 / (v - 1) ** 2])
-def test_an_outside_function_has_no_root_at_a_jump_or_a_pole(function):
+def test_an_external_function_has_no_root_at_a_jump_or_a_pole(function):
     for x in 1 + np.array([-1e-9, -1e-12, 1e-12, 1e-9]):
         assert residual(Problem({cp.Variable(1): function}), x) > TOL
 
@@ -164,7 +171,7 @@ def test_noise_in_a_row_whose_terms_all_vanish():
         assert (residual(problem, 1, 0, 0, 0) <= TOL) == passes
 
 
-def test_a_ray_needs_a_push_that_never_stops():
+def test_a_ray_needs_a_slope_that_stays_negative():
     x = cp.Variable(2, nonneg=True)
     assert is_ray(Problem([-1 + 0 * x[0], x[1]]), 1, 0)
     assert not is_ray(Problem([-1 + 1e-30 * x[0], x[1]]), 1, 0)
@@ -189,14 +196,17 @@ def test_a_nonlinear_ray_holds_for_every_value_of_its_terms(F, has_ray):
 
 @pytest.mark.parametrize("seed", range(20))
 def test_intervals_enclose_the_map(seed):
-    rng, x = np.random.default_rng(seed), cp.Variable(3)
+    rng = np.random.default_rng(seed)
+    x = cp.Variable(3)
     unary = [cp.exp, cp.square, cvxvi.arctan, cp.logistic, lambda e: e**3, lambda e: 1 / (1 + cp.exp(e))]
     f, g, h = (unary[i] for i in rng.integers(len(unary), size=3))
     A, B = rng.normal(size=(2, 3, 3))
     tape = term_sizes.tapes(system_of(Problem(A @ f(x) + cp.multiply(g(B @ x), h(x)) + B @ x - 1)))[0]
     lower = rng.normal(size=3)
-    part = enclose(tape, lower, upper := lower + rng.uniform(0, 2, 3))
-    middle, radius = ((part.ranges[1] + sign * part.ranges[0]) / 2 for sign in (1, -1))
+    upper = lower + rng.uniform(0, 2, 3)
+    part = enclose(tape, lower, upper)
+    middle = (part.ranges.high + part.ranges.low) / 2
+    radius = (part.ranges.high - part.ranges.low) / 2
     assert np.isfinite(radius).all()
     for at in rng.uniform(lower, upper, (50, 3)):
         rest = tape(at) - part.linear @ at - part.constant - part.weights @ middle
@@ -211,7 +221,7 @@ def test_intervals_enclose_the_map(seed):
         (lambda v: np.sin(v) - 2, False),  # not monotone, so samples bound nothing
     ],
 )
-def test_an_outside_function_must_rise_and_settle(function, is_supported):
+def test_an_external_function_must_rise_to_a_limit(function, is_supported):
     x = cp.Variable(1, nonneg=True)
     assert (
         rays.is_certificate_by_samples(system_of(Problem({x: function})), np.ones(1), np.ones(1))
@@ -219,8 +229,9 @@ def test_an_outside_function_must_rise_and_settle(function, is_supported):
     )
 
 
-def test_an_outside_function_must_be_monotone_off_the_ray_too():
-    x, ray = cp.Variable(2, nonneg=True), np.array([1.0, 0])
+def test_an_external_function_must_be_monotone_off_the_ray_too():
+    x = cp.Variable(2, nonneg=True)
+    ray = np.array([1.0, 0])
     for slope in (1, -1):
         system = system_of(Problem({x: lambda v, slope=slope: np.array([np.tanh(v[0]) - 2, slope * v[1]])}))
         assert rays.is_certificate_by_samples(system, np.ones(2), ray) == (slope > 0)

@@ -55,7 +55,7 @@ def test_a_chemical_equilibrium_with_trace_species(gap):
 
 @GAPS
 @pytest.mark.parametrize("bounds", [lambda x, t: cp.exp(x) <= t, lambda x, t: x <= cp.log(t)])
-def test_an_epigraph_variable_that_all_but_vanishes(bounds, gap):
+def test_an_epigraph_variable_that_nearly_vanishes(bounds, gap):
     x = cp.Variable()
     t = cp.Variable()
     solve({x: x + gap, t: 1}, constraints=[bounds(x, t)])
@@ -70,8 +70,17 @@ def test_a_trade_just_past_the_no_trade_band(p, excess):
     assert_allclose(z.value, 1 - (np.array([1, excess]) / p) ** (1 / (p - 1)), atol=1e-7)
 
 
+def test_many_trades_of_which_some_are_exactly_zero():
+    """Each zero trade lacks strict complementarity, so semismooth steps alone do not finish."""
+    gains = 2 * np.random.default_rng(3).normal(size=50)
+    z = cp.Variable(50)
+    solve({z: -gains}, cp.sum(cp.power(cp.abs(z - 1), 1.7, approx=False)) + cp.norm1(z - 1))
+    expected = 1 + np.sign(gains) * (np.maximum(abs(gains) - 1, 0) / 1.7) ** (1 / 0.7)
+    assert_allclose(z.value, expected, atol=1e-7)
+
+
 @pytest.mark.parametrize("price", [100, 1e4])
-def test_a_dear_input_that_is_nearly_a_perfect_substitute(price):
+def test_an_expensive_input_that_is_nearly_a_perfect_substitute(price):
     prices = np.array([1, 1.2, price])
     x = cp.Variable(3, nonneg=True)
     solve({x: prices}, constraints=[cp.sum(cp.power(x, 0.9, approx=False)) >= 1])

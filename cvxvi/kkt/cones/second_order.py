@@ -132,4 +132,4 @@ class SecondOrder(ConeGroup):
         return [cp.SOC(points[:, 0], points[:, 1:], axis=1)]
 
     def dense_entries(self) -> int:
-        return 3 * self.index.size  # the block is a diagonal plus a term of rank two
+        return 0  # solvers keep the block as a diagonal plus a term of rank two
