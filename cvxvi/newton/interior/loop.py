@@ -60,7 +60,6 @@ class _Path:
         self._start_objective = scale.objective
         self._restarts = 0
         self._short_steps = 0
-        self._biased_steps = 0
         self._idle_steps = 0
         self._least_progress = np.inf
         self.predictor_length = 1.0
@@ -85,8 +84,7 @@ class _Path:
 
         # 2. Find the direction.
         direction, self.predictor_length = predictor_corrector(solve, iterate)
-        self._biased_steps = self._biased_steps + 1 if self._is_biased(K, direction, errors) else 0
-        if self._biased_steps >= SETTINGS.max_biased_steps:
+        if self._is_biased(K, direction, errors):
             self._solver.pivot()
 
         # 3. Choose one step length for w, g and d. It stops short of the boundary, and is then shortened

@@ -61,9 +61,8 @@ class InteriorSettings:
     # The forcing term: a linear solve may have a relative error of this times the error of the iterate.
     forcing_term: float = 1e-4
     # A direction that leaves this share of the infeasibility is spoilt by the linear solver's regularisation.
+    # From then on the solver exchanges rows instead.
     max_bias: float = 0.7
-    # After so many such directions in a row, the solver exchanges rows instead, at several times the cost.
-    max_biased_steps: int = 3
     # An infeasibility or a linearisation error below this may be rounding error.
     negligible_error: float = 1e-13
 
