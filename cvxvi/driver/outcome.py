@@ -167,8 +167,9 @@ def _result(run: Run, state: State, status: str, message: str, best: Candidate |
         conditions = Conditions.at(run.instance, best.point, errors, is_solution=status == cp.OPTIMAL)
         for block in run.instance.layout.blocks:
             values[block.variable.id] = block.unpack(best.point.x)
-        for constraint, dual in run.instance.duals(best.point, is_solution=status == cp.OPTIMAL):
-            values[constraint.id] = dual
+        if run.instance.has_constraints:
+            for constraint, dual in run.instance.duals(best.point, is_solution=status == cp.OPTIMAL):
+                values[constraint.id] = dual
     return Result(
         status=status,
         message=message,

@@ -41,6 +41,7 @@ class Instance:
         players: In a game, the indices in x of each player's own variables, for the players whose Hessians
             are blocks of F's Jacobian.
         is_rewritten: Whether x has hidden variables, so that F is not the user's own.
+        has_constraints: Whether there are any beside the variables' attributes, which report no duals.
     """
 
     def __init__(
@@ -62,6 +63,7 @@ class Instance:
         self.row_constraints = source.constraints
         self.players: list[Array] | None = None
         self.is_rewritten = False
+        self.has_constraints = True
         self.inequalities = slice(rows.equalities, len(rows.h))
         self.kinks = slice(len(rows.h), len(rows.h) + len(phi.h))
         self.conflict: list[str] = []

@@ -150,6 +150,7 @@ class Model:
             cone = None
         instance = Instance(self.layout, self._F.tape(self._changed), self._rows, rows, phi, cone, last)
         instance.players = self._players
+        instance.has_constraints = bool(self.declaration.constraints)
         instance.is_rewritten = len(self.declaration.visible) < len(self.declaration.variables)
         return instance
 
