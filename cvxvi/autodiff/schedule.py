@@ -129,6 +129,10 @@ def stacked_arguments(nodes: Sequence[Node]) -> list[Value]:
 
 def sources_of(nodes: Sequence[Node]) -> Array:
     """The source indices of a batch's entries."""
+    if not nodes:
+        return np.zeros(0, dtype=int)
+    if len(nodes) == 1:
+        return np.arange(nodes[0].start, nodes[0].start + nodes[0].size)
     starts = np.array([node.start for node in nodes], dtype=int)
     return mx.ranges(starts, np.array([node.size for node in nodes], dtype=int))
 
