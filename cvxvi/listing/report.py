@@ -7,6 +7,7 @@ import itertools
 import math
 import operator
 from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, fields
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
@@ -21,16 +22,20 @@ _MOST_ROWS = 60  # A longer report is shortened when it is shown, as a DataFrame
 _END_ROWS = 3  # the rows that are then kept at each end of a long variable or constraint
 
 
-class Row(NamedTuple):
+@dataclass(frozen=True)
+class Row:
     """One entry of a variable or a constraint. `Result.report` says what each field means."""
 
     name: str
-    index: tuple[int, ...]  # type: ignore[assignment]  # The field hides the tuple's method.
+    index: tuple[int, ...]
     lower: float
     value: float
     upper: float
     marginal: float
     error: float
+
+
+_COLUMNS = [column.name for column in fields(Row)]
 
 
 class Section(NamedTuple):
@@ -77,7 +82,7 @@ class Report:
             import pandas
         except ImportError as error:
             raise ImportError("to_pandas() needs pandas. Install it with: pip install pandas") from error
-        return pandas.DataFrame(list(self), columns=list(Row._fields))
+        return pandas.DataFrame([vars(row) for row in self], columns=_COLUMNS)
 
     def __repr__(self) -> str:
         return self._table().text()
@@ -90,14 +95,14 @@ class Report:
         rows = []
         for previous, position in itertools.pairwise([-1, *positions]):
             if position > previous + 1:
-                rows.append(["..."] + [""] * (len(Row._fields) - 1))
+                rows.append(["..."] + [""] * (len(_COLUMNS) - 1))
             rows.append(_cells(self[position]))
         note = ""
         if len(positions) < len(self):
             note = (
                 f"{len(positions)} of {len(self)} rows are shown. Loop over the report, or call to_pandas()."
             )
-        return Table(Row._fields, rows, left=(0, 1), note=note)
+        return Table(_COLUMNS, rows, left=(0, 1), note=note)
 
     def _shown_positions(self) -> list[int]:
         """All rows, or else the ends of each section. If those are still too many, the first and the last."""
