@@ -66,7 +66,10 @@ def magnitude_below(bound: float) -> DomainRule:
 def of_relative_entropy(atom: tree.Atom) -> list[DomainCondition]:
     """a log(a / b) needs a, b >= 0. It is infinite at b = 0 if a is a positive constant."""
     a, b = atom.args
-    return [DomainCondition(a >= 0, is_strict=False), DomainCondition(b >= 0, is_strict=_is_positive_number(a))]
+    return [
+        DomainCondition(a >= 0, is_strict=False),
+        DomainCondition(b >= 0, is_strict=_is_positive_number(a)),
+    ]
 
 
 def of_power(atom: tree.Atom) -> list[DomainCondition]:
