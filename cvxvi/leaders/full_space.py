@@ -19,13 +19,10 @@ from cvxvi.leaders.settings import SETTINGS
 from cvxvi.tolerances import EPSILON
 
 
-def minimise_on_piece(near: LeaderPoint, v: Array, piece: Array | None = None) -> LeaderPoint | None:
-    """A local minimiser on the piece, by default the one nearest to v. None if no feasible point is found."""
-    start = near.moved_to(v)
-    if start is None:
-        return None
-    program = _Program(start, near.mpec.region_of(start.piece if piece is None else piece))
-    end = near.moved_to(program.project(program.solve(v, accuracy=EPSILON)))
+def minimise_on_piece(start: LeaderPoint, piece: Array) -> LeaderPoint | None:
+    """A local minimiser on the piece, or None if no feasible point is found."""
+    program = _Program(start, start.mpec.region_of(piece))
+    end = start.moved_to(program.project(program.solve(start.v, accuracy=EPSILON)))
     return end if end is not None and end.is_feasible else None
 
 
@@ -39,7 +36,8 @@ def minimise_by_relaxation(start: LeaderPoint, first: int) -> LeaderPoint | None
         if program.violation(v) > np.sqrt(t):
             return None  # The next relaxation is tighter, so it would fail too.
         if t <= SETTINGS.identifying_relaxation:
-            end = minimise_on_piece(start, v)
+            relaxed = start.moved_to(v)
+            end = None if relaxed is None else minimise_on_piece(relaxed, relaxed.piece)
             if end is not None:
                 return end
     return None

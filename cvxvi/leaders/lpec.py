@@ -59,8 +59,12 @@ def steepest_descent(point: LeaderPoint) -> Step | None:
 
 
 def trust_region_step(point: LeaderPoint, radius: float) -> Step | None:
-    """The LPEC with this radius, and a larger one for the multipliers."""
-    return _Lpec(point, radius, SETTINGS.multiplier_ratio).solve()
+    """The LPEC with this radius, and a larger one for the multipliers if that is affordable."""
+    for multiplier_ratio in (SETTINGS.multiplier_ratio, 1.0):
+        lpec = _Lpec(point, radius, multiplier_ratio)
+        if lpec.binaries <= SETTINGS.max_binaries:
+            return lpec.solve()
+    return None
 
 
 class _Lpec:
@@ -77,7 +81,7 @@ class _Lpec:
         self._below_upper = self._in_radii(point.below_upper)
         self._sides = [self._side(1, self._above_lower), self._side(-1, self._below_upper)]
         self._continuous = self._jacobian.shape[1]
-        self._binaries = sum(len(side.choices) for side in self._sides)
+        self.binaries = sum(len(side.choices) for side in self._sides)
 
     def _in_radii(self, scaled: Array) -> Array:
         """What counts as active becomes exactly zero, so that d = 0 is feasible."""
@@ -98,7 +102,7 @@ class _Lpec:
         mpec = self._point.mpec
         mpec.clock.check()
         gradient = self._jacobian[[-1]].toarray().ravel()
-        cost = np.concatenate([_COST_FACTOR * gradient, np.zeros(self._binaries)])
+        cost = np.concatenate([_COST_FACTOR * gradient, np.zeros(self.binaries)])
         is_binary = np.arange(len(cost)) >= self._continuous
         answer = milp(
             cost,
@@ -122,8 +126,8 @@ class _Lpec:
         upper[held] = 0.0
         unlimited = np.full(self._definitions.shape[0], np.inf)
         return Bounds(
-            np.concatenate([lower, -unlimited, np.zeros(self._binaries)]),
-            np.concatenate([upper, unlimited, np.ones(self._binaries)]),
+            np.concatenate([lower, -unlimited, np.zeros(self.binaries)]),
+            np.concatenate([upper, unlimited, np.ones(self.binaries)]),
         )
 
     def _linear_rows(self) -> list[LinearConstraint]:
@@ -144,7 +148,7 @@ class _Lpec:
 
     def _disjunctions(self) -> list[LinearConstraint]:
         """For each choice a binary y, with g <= G(1 - y) and r <= Ry. G and R bound g and r in the region."""
-        width = self._continuous + self._binaries
+        width = self._continuous + self.binaries
         identity = sp.eye_array(width, format="csr")
         constraints = []
         first_binary = self._continuous
@@ -164,7 +168,7 @@ class _Lpec:
 
     def _padded(self, rows: sp.csr_array) -> sp.csr_array:
         """The rows, with zero columns for the binaries."""
-        shape = rows.shape[0], self._continuous + self._binaries
+        shape = rows.shape[0], self._continuous + self.binaries
         return sp.csr_array((rows.data, rows.indices, rows.indptr), shape=shape)
 
     def _piece(self, binaries: Array) -> Array:

@@ -17,8 +17,8 @@ from cvxvi.leaders.settings import SETTINGS
 Value = TypeVar("Value")
 
 
-class _Stalled(Exception):
-    """Ends SLSQP from its callback."""
+class StopOptimiser(Exception):
+    """Raised by a callback or a function to end the optimiser that called it."""
 
 
 def remembered(function: Callable[[Array], Value]) -> Callable[[Array], Value]:
@@ -58,9 +58,9 @@ def slsqp(
         """On inconsistent constraints SLSQP would go on with steps that change nothing."""
         iterates.append(y.copy())
         if not np.max(abs(y - iterates[-2])) > SETTINGS.least_step:
-            raise _Stalled
+            raise StopOptimiser
 
-    with quietly(), contextlib.suppress(_Stalled):  # SLSQP warns when rounding takes it past a bound.
+    with quietly(), contextlib.suppress(StopOptimiser):  # SLSQP warns when rounding takes it past a bound.
         answer = minimize(
             lambda y: values(y)[-1],
             start,

@@ -20,7 +20,7 @@ from cvxvi.leaders.followers import Followers
 from cvxvi.leaders.full_space import minimise_by_relaxation, minimise_on_piece
 from cvxvi.leaders.mpec import Mpec
 from cvxvi.leaders.point import LeaderPoint
-from cvxvi.leaders.reduced_space import minimise_over_parameters
+from cvxvi.leaders.reduced_space import minimise_across_pieces, minimise_within_piece
 from cvxvi.leaders.scaling import TypicalSizes
 from cvxvi.leaders.settings import SETTINGS
 from cvxvi.leaders.starts import random_starts
@@ -87,11 +87,13 @@ class Search:
     def _try_start(self, v: Array, reply: LeaderPoint | None, name: str, first_relaxation: int = 0) -> None:
         """`reply` is the followers' equilibrium at the start, if they have one."""
         if reply is not None:
-            self._descend(self._minimise(reply, reply.v) or reply, name)
-        if self._is_small:
-            start = reply or self._point_at(v)
-            if start is not None:
-                self._descend(minimise_by_relaxation(start, first_relaxation), f"{name}, relaxed")
+            end = self._on_piece(reply, reply.v) if self._is_small else self._across_pieces(reply)
+            self._descend(end or reply, name)
+        start = reply or self._point_at(v)
+        if start is not None and self._is_small:
+            self._descend(minimise_by_relaxation(start, first_relaxation), f"{name}, relaxed")
+        elif reply is None:
+            self._record(None, name)
 
     def _try_first_best(self, centre: LeaderPoint) -> bool:
         """Whether an equilibrium attains the first best."""
@@ -99,20 +101,27 @@ class Search:
         v = None if target is None else supporting_point(target)
         if target is None or v is None:
             return False
-        end = self._descend(self._minimise(centre, v), "first best")
+        end = self._descend(self._across_pieces(self.followers.reply(v)), "first best")
         return end is not None and end.residual <= self._tol and not target.is_better_than(end, self._tol)
 
-    def _minimise(self, near: LeaderPoint, v: Array, piece: Array | None = None) -> LeaderPoint | None:
-        """A feasible point from a local minimisation that starts at v, or None."""
+    def _on_piece(self, near: LeaderPoint, v: Array, piece: Array | None = None) -> LeaderPoint | None:
+        """A feasible point from a minimisation that starts at v, on the piece nearest to v by default."""
+        start = near.moved_to(v)
+        if start is None:
+            return None
+        piece = start.piece if piece is None else piece
         if self._is_small:
-            return minimise_on_piece(near, v, piece)
-        return self._minimise_over_parameters(v)
+            return minimise_on_piece(start, piece)
+        if len(start.parameters) <= SETTINGS.full_space_size:
+            v = minimise_within_piece(start, piece)
+        reply = self.followers.reply(v)
+        return reply if reply is not None and reply.is_feasible else None
 
-    def _minimise_over_parameters(self, v: Array) -> LeaderPoint | None:
-        reply = self._keep(self.followers.reply(v))
-        if reply is None or self._is_stationary(reply):
+    def _across_pieces(self, reply: LeaderPoint | None) -> LeaderPoint | None:
+        """A feasible point from a minimisation that starts at an equilibrium of the followers."""
+        if self._keep(reply) is None or reply is None or self._is_stationary(reply):
             return reply
-        return minimise_over_parameters(reply, self.followers, self._keep)
+        return minimise_across_pieces(reply, self.followers, self._keep)
 
     def _is_stationary(self, point: LeaderPoint) -> bool:
         return point.is_feasible and self._steepest_descent(point) is None
@@ -142,39 +151,26 @@ class Search:
             step = self._steepest_descent(point)
             if step is None or self.has_diverged(point):
                 break
-            better = next((end for end in self._moves(point, step) if end.is_better_than(point, 0.0)), None)
+            ends = (end for end in self._moves(point, step) if end is not None)
+            better = next((end for end in ends if end.is_better_than(point, 0.0)), None)
             if better is None:
                 break
             point = better
         self._record(self._keep(point), name)
         return point
 
-    def _moves(self, point: LeaderPoint, direction: lpec.Step) -> Iterator[LeaderPoint]:
+    def _moves(self, point: LeaderPoint, direction: lpec.Step) -> Iterator[LeaderPoint | None]:
         """The ends of ever dearer attempts to leave a point that is not stationary."""
-        if self._is_small and (end := minimise_on_piece(point, direction.v, direction.piece)):
-            yield end
+        yield self._follow(point, direction)
         for radius in SETTINGS.trust_radii:
-            if end := self._follow(point, lpec.trust_region_step(point, radius)):
-                yield end
-        if end := self._minimise_over_parameters(direction.v):
-            yield end
+            yield self._follow(point, lpec.trust_region_step(point, radius))
+        yield self._across_pieces(self.followers.reply(direction.v))
 
     def _follow(self, point: LeaderPoint, step: lpec.Step | None) -> LeaderPoint | None:
-        """Minimise from the end of a step that promises a gain."""
+        """Minimise on the piece of a step that promises a gain."""
         if step is None or step.rate <= self._tol:
             return None
-        return self._minimise_if_promising(point, step.v, step.piece)
-
-    def _minimise_if_promising(
-        self, point: LeaderPoint, v: Array, piece: Array | None = None
-    ) -> LeaderPoint | None:
-        """A large problem is minimised from v only if the followers' reply there is not plainly worse."""
-        if not self._is_small:
-            reply = self.followers.reply(v)
-            if reply is None or (reply.is_feasible and not reply.is_better_than(point, 0.0)):
-                return None
-            v = reply.v
-        return self._minimise(point, v, piece)
+        return self._on_piece(point, step.v, step.piece)
 
     def _improve_best(self, rng: np.random.Generator) -> bool:
         best = self.ranked()[0]
@@ -190,7 +186,7 @@ class Search:
         direction = np.where(self.mpec.is_multiplier, 0.0, rng.uniform(-1, 1, self.mpec.size))
         for sign in (1, -1):
             v = best.v + sign * SETTINGS.perturbation * best.columns * direction
-            yield self._minimise_if_promising(best, np.clip(v, self.mpec.lower, self.mpec.upper))
+            yield self._on_piece(best, np.clip(v, self.mpec.lower, self.mpec.upper))
         for radius in SETTINGS.survey_radii:
             yield self._follow(best, lpec.trust_region_step(best, radius))
 

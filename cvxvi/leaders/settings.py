@@ -35,6 +35,10 @@ class LeaderSettings:
     relaxation_accuracy: float = 1e-3
     # The limit on the iterations of one call of a SciPy optimiser.
     max_iterations: int = 200
+    # A method that solves the followers at each trial point stops after so many failures, which are slow.
+    max_failures: int = 3
+    # The limit on Newton steps for the equations of one piece. They start near the solution.
+    newton_steps: int = 8
     # SLSQP stops at a shorter step.
     least_step: float = 1e-11
     # An equation whose pivot is below this share of the largest depends on the others.
@@ -47,7 +51,7 @@ class LeaderSettings:
     undefined_value: float = 1e3
 
     # The trust radii that are tried when a descent direction, followed from the point, gains nothing.
-    trust_radii: tuple[float, ...] = (1e-1, 1e-2, 1e-3, 1e-4, 1e-5, 1e-6)
+    trust_radii: tuple[float, ...] = (1e-1, 1e-3, 1e-5)
     # Multipliers that are not unique can jump, so their trust radius is this many times as large.
     # A still larger ratio would let HiGHS's tolerance on a binary, 1e-6, hide a step.
     multiplier_ratio: float = 1e4
@@ -57,6 +61,8 @@ class LeaderSettings:
     perturbation: float = 1e-2
     # The limit on branch-and-bound nodes for one linear model. Its bound stays valid if it is cut short.
     max_nodes: int = 200
+    # A trust region with more binaries than this takes HiGHS minutes, and is not tried.
+    max_binaries: int = 150
     # The limit on the moves from piece to piece in one descent.
     max_moves: int = 30
     # A point this many times as large as the first start's scale is taken to diverge.
