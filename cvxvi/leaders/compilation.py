@@ -16,9 +16,9 @@ from cvxvi.adapter.rewriting import substitute_each
 from cvxvi.adapter.text import show
 from cvxvi.adapter.values import leaf_value
 from cvxvi.autodiff.matrices import Array
+from cvxvi.errors import ModelError
 from cvxvi.leaders.declaration import LeaderDeclaration, slack_of
 from cvxvi.leaders.kinks import without_kinks
-from cvxvi.errors import ModelError
 from cvxvi.model.declaration import Declaration, bad_number
 from cvxvi.model.hidden import ENTRYWISE_CONSTRAINTS, Extension, is_equality
 from cvxvi.model.layout import Layout
@@ -51,9 +51,10 @@ class CompiledLeader:
         self.lower = np.full(self.layout.n, -np.inf)
         self.upper = np.full(self.layout.n, np.inf)
         plain = leader.followers._reformulation.declaration
-        roots = [leader.cost, *leader.constraints, *plain.F.values()]
+        roots = [*leader.expressions, *plain.F.values()]
         self._fixed = self._fixed_parameters([*plain.parameters, *tree.parameters(roots)])
-        with parameters_at(self.values_of(np.zeros(self.layout.n))), deep_recursion(roots):
+        # CVXPY checks the values of exponents when an atom is copied, and accepts one half for each.
+        with parameters_at(self.values_of(np.full(self.layout.n, 0.5))), deep_recursion(roots):
             self._read_constraints()
             functions = substitute_each(self.functions, leader.followers._sensitivities.plain_duals)
             self.lifting = Lifting(plain, also_lifted=_needing_multipliers(plain, functions))
@@ -61,7 +62,7 @@ class CompiledLeader:
             self._compile(substitute_each(functions, self.lifting.duals))
 
     def values_of(self, p: Array) -> ParameterValues:
-        return [(block.variable, block.unpack(p)) for block in self.layout.blocks]
+        return [(parameter, self.layout[parameter].unpack(p)) for parameter in self.leader.parameters]
 
     def crossed_bound(self) -> str:
         """The name of an entry of p whose lower bound exceeds its upper bound, or an empty string."""
@@ -76,7 +77,7 @@ class CompiledLeader:
             value = leaf_value(parameter)
             if value is None:
                 raise ModelError(
-                    f"The Parameter {parameter.name()} has no value. Give it one, or let the leader choose it."
+                    f"The Parameter {parameter.name()} has no value. Set it, or let the leader choose it."
                 )
             if fault := bad_number(value, finite=False):
                 raise ModelError(f"The Parameter {parameter.name()} holds {fault}.")
@@ -129,7 +130,8 @@ class CompiledLeader:
 
     def _require_parameters_only_in_F(self) -> None:
         lifted = self.lifting.declaration
-        for part in [lifted.phi, *lifted.constraints]:
+        parts: list[tree.Node] = [lifted.phi, *lifted.constraints]
+        for part in parts:
             for parameter in tree.parameters([part]):
                 if parameter in self.layout:
                     reason = self.lifting.refusals.get(id(parameter), f"it is an exponent of {show(part)}")
@@ -166,7 +168,7 @@ def _needing_multipliers(plain: Declaration, functions: list[cp.Expression]) -> 
     """The constraints whose duals the functions read, and the smooth nonlinear ones."""
     read = {id(variable) for variable in tree.variables(functions)}
     kinds = Kinds()
-    found = []
+    found: list[cp.Constraint] = []
     for constraint in plain.constraints:
         is_read = any(id(dual) in read for dual in constraint.dual_variables)
         if not isinstance(constraint, ENTRYWISE_CONSTRAINTS):

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterable
+from typing import Any
 
 import cvxpy as cp
 import numpy as np
@@ -26,6 +27,7 @@ class LeaderDeclaration:
         cost: The expression that is minimised: the objective, or its negative.
         parameters: Those that the leader chooses.
         constraints: The leader's own, and then those that the Parameters' attributes state.
+        expressions: The objective and the constraints.
     """
 
     def __init__(self, objective: object, parameters: object, followers: object, constraints: object) -> None:
@@ -47,13 +49,14 @@ class LeaderDeclaration:
         for constraint in self.constraints:
             check_data(constraint, "The leader's constraint", set(), finite=False)
             slack_of(constraint)
+        self.expressions: list[tree.Node] = [self.objective, *self.constraints]
         self._require_known_variables()
         self._require_parameters_in_use()
 
     def _require_known_variables(self) -> None:
         duals = [dual for constraint in self.followers.constraints for dual in constraint.dual_variables]
         known = {id(variable) for variable in [*self.followers.variables(), *duals]}
-        for root in [self.objective, *self.constraints]:
+        for root in self.expressions:
             for variable in tree.variables([root]):
                 if id(variable) not in known:
                     raise ModelError(
@@ -63,7 +66,7 @@ class LeaderDeclaration:
                     )
 
     def _require_parameters_in_use(self) -> None:
-        used = [*self.followers.parameters(), *tree.parameters([self.objective, *self.constraints])]
+        used = [*self.followers.parameters(), *tree.parameters(self.expressions)]
         if not {id(parameter) for parameter in self.followers.parameters()} & set(map(id, self.parameters)):
             raise ModelError(
                 f"The followers read none of the leader's Parameters, such as {self.parameters[0].name()}. "
@@ -89,14 +92,16 @@ def slack_of(constraint: cp.Constraint) -> cp.Expression:
         matrix = constraint.expr
         return flat(cp.lambda_min((matrix + matrix.T) / 2))
     raise ModelError(
-        f"The leader's constraint {show(constraint)} is a {type(constraint).__name__}, which bilevel does not "
-        "take. Write it with <=, >= or ==. It need not be convex."
+        f"The leader's constraint {show(constraint)} is a {type(constraint).__name__}, which bilevel "
+        "does not take. Write it with <=, >= or ==. It need not be convex."
     )
 
 
 def _as_parameters(given: object) -> list[cp.Parameter]:
-    is_list = isinstance(given, Iterable) and not isinstance(given, cp.Expression | str)
-    items = list(given) if is_list and isinstance(given, Iterable) else [given]
+    if isinstance(given, cp.Expression | str) or not isinstance(given, Iterable):
+        items = [given]
+    else:
+        items = list(given)
     if not items:
         raise ModelError("The leader has no Parameter to choose. List at least one.")
     parameters: dict[int, cp.Parameter] = {}
@@ -117,9 +122,9 @@ def _require_continuous(parameter: cp.Parameter) -> None:
     if parameter.is_complex():
         raise ModelError(f"The Parameter {parameter.name()} is complex, but the leader chooses real numbers.")
     for attribute in ("integer", "boolean"):
-        marks = parameter.attributes[attribute]
+        marks: Any = parameter.attributes[attribute]
         if marks is not False and marks is not None and np.size(marks):
             raise ModelError(
-                f"The Parameter {parameter.name()} is {attribute}, but the leader chooses continuous numbers. "
+                f"The Parameter {parameter.name()} is {attribute}, but the leader chooses real numbers. "
                 "Leave it out of the leader's list, and solve once for each of its values."
             )

@@ -8,6 +8,8 @@ the answer.
 
 from __future__ import annotations
 
+from typing import TypeVar
+
 import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
@@ -17,13 +19,15 @@ from cvxvi.adapter import tree
 from cvxvi.adapter.guards import quietly
 from cvxvi.adapter.rewriting import substitute_each
 from cvxvi.autodiff.matrices import Array
+from cvxvi.errors import ModelError, SolverError
+from cvxvi.games.game import nash
 from cvxvi.leaders.mpec import AT_LOWER, AT_UPPER, INTERIOR, Mpec
 from cvxvi.leaders.point import LeaderPoint
 from cvxvi.leaders.settings import SETTINGS
-from cvxvi.errors import ModelError, SolverError
-from cvxvi.games.game import nash
 from cvxvi.model.reformulation import necessary_constraints
 from cvxvi.result import Result
+
+Root = TypeVar("Root", cp.Expression, cp.Constraint)
 
 
 class FirstBest:
@@ -33,13 +37,13 @@ class FirstBest:
         self._mpec = mpec
         leader = mpec.compiled.leader
         declared = leader.followers._declaration
-        self._variables = [*declared.variables, *(cp.Variable(p.shape) for p in leader.parameters)]
-        self._stand_ins = dict(zip(map(id, leader.parameters), self._variables[len(declared.variables) :]))
-        constraints = [*necessary_constraints(declared), *leader.constraints]
-        self._constraints = [c for c in map(self._in_variables, constraints) if c is not None and c.is_dcp()]
+        self._stand_ins: dict[int, cp.Expression] = {id(p): cp.Variable(p.shape) for p in leader.parameters}
+        self._variables = [*declared.variables, *self._stand_ins.values()]
+        constraints = map(self._in_variables, [*necessary_constraints(declared), *leader.constraints])
+        self._constraints = [c for c in constraints if c is not None and c.is_dcp()]
         self._cost = self._in_variables(leader.cost)
 
-    def _in_variables(self, root: tree.Node) -> tree.Node | None:
+    def _in_variables(self, root: Root) -> Root | None:
         """None if the root reads a dual, or if a Parameter stands where CVXPY needs a constant."""
         try:
             (copy,) = substitute_each([root], self._stand_ins)
@@ -55,7 +59,9 @@ class FirstBest:
 
     def point(self, near: LeaderPoint) -> LeaderPoint | None:
         """The first best, with zero multipliers. What the relaxation does not read is as it is in `near`."""
-        result = None if self._cost is None else self._solve(self._cost)
+        if self._cost is None:
+            return None
+        result = self._solve(self._cost)
         if result is None or result.status != cp.OPTIMAL:
             return None
         compiled = self._mpec.compiled

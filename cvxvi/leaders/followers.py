@@ -1,4 +1,4 @@
-"""Solves the followers' problem: in its lifted form during the search, and as the user wrote it at the end."""
+"""Solves the followers' problem: lifted during the search, and as the user wrote it at the end."""
 
 from __future__ import annotations
 
@@ -7,13 +7,13 @@ import numpy as np
 from cvxvi.adapter.guards import quietly
 from cvxvi.adapter.values import as_array, set_parameter
 from cvxvi.autodiff.matrices import Array
+from cvxvi.driver.cache import SolveCache
+from cvxvi.driver.start import Guess
+from cvxvi.errors import SolverError
 from cvxvi.leaders.mpec import Mpec
 from cvxvi.leaders.point import LeaderPoint
 from cvxvi.leaders.scaling import TypicalSizes
 from cvxvi.leaders.settings import SETTINGS
-from cvxvi.driver.cache import SolveCache
-from cvxvi.driver.start import Guess
-from cvxvi.errors import SolverError
 from cvxvi.result import Result
 from cvxvi.sensitivity.lifted_model import solve_quietly
 from cvxvi.sensitivity.parameter_values import parameters_at

@@ -23,7 +23,9 @@ def without_kinks(expressions: Sequence[cp.Expression], extension: Extension) ->
 
     def rewrite(node: cp.Expression, parts: list[cp.Expression]) -> cp.Expression:
         if smooths_its_argument(node):
-            return with_children(node, [with_children(node.args[0], parts), *tree.children(node)[1:]])
+            return with_children(
+                node, [with_children(tree.arguments(node)[0], parts), *tree.children(node)[1:]]
+            )
         node = with_children(node, parts)
         return _replacement(node, extension) if parts and is_nonsmooth(node) else node
 
@@ -38,7 +40,7 @@ def _operands(node: cp.Expression) -> list[cp.Expression]:
     """A cost whose gradient is taken stays as it is. So does the inner atom of a smooth |e|²."""
     if tree.is_a(node, tree.Derivative):
         return []
-    return replaceable_children(node.args[0] if smooths_its_argument(node) else node)
+    return replaceable_children(tree.arguments(node)[0] if smooths_its_argument(node) else node)
 
 
 def _replacement(atom: cp.Expression, extension: Extension) -> cp.Expression:
@@ -65,16 +67,16 @@ def _replacement(atom: cp.Expression, extension: Extension) -> cp.Expression:
 
 def _is_piecewise_linear(atom: cp.Expression) -> bool:
     """Whether the atom is so in its first argument, and has no other that varies."""
-    if tree.is_foreign(atom) or tree.variables(atom.args[1:]) or tree.parameters(atom.args[1:]):
+    first, *others = tree.children(atom)
+    if tree.is_foreign(atom) or tree.variables(others) or tree.parameters(others):
         return False
-    first = atom.args[0]
-    return copy_node(atom, [cp.Variable(first.shape), *tree.children(atom)[1:]]).is_pwl()
+    return copy_node(atom, [cp.Variable(first.shape), *others]).is_pwl()
 
 
 def _least_bound(atom: cp.Expression, extension: Extension) -> cp.Expression:
     """The Lagrangian term of the argument is dropped, so the bound has no effect on the argument."""
-    argument = extension.add_argument_variable(atom.args[0], lagrangian=[])
-    of_variable = copy_node(atom, [argument, *tree.children(atom)[1:]])
+    first, *others = tree.children(atom)
+    of_variable = copy_node(atom, [extension.add_argument_variable(first, lagrangian=[]), *others])
     bound = HiddenVariable(atom.shape, "", atom)
     extension.F[bound] = cp.Constant(1.0 if of_variable.is_convex() else -1.0)
     extension.constraints.append(epigraph(of_variable, bound))

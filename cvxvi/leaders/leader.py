@@ -12,7 +12,10 @@ import cvxpy as cp
 import numpy as np
 from numpy.typing import ArrayLike
 
-from cvxvi.adapter.values import as_array, leaf_value, overwrite
+from cvxvi.adapter import tree
+from cvxvi.adapter.values import as_array, copy_of, leaf_value, overwrite
+from cvxvi.clock import Clock, TimeLimitReached
+from cvxvi.errors import SolverError, stacklevel
 from cvxvi.leaders.compilation import CompiledLeader
 from cvxvi.leaders.declaration import LeaderDeclaration
 from cvxvi.leaders.first_best import FirstBest
@@ -20,8 +23,6 @@ from cvxvi.leaders.mpec import Mpec
 from cvxvi.leaders.point import LeaderPoint
 from cvxvi.leaders.search import Search
 from cvxvi.leaders.starts import read_starts
-from cvxvi.clock import Clock, TimeLimitReached
-from cvxvi.errors import SolverError, stacklevel
 from cvxvi.problem import Problem
 from cvxvi.progress import Progress
 from cvxvi.proximal.arguments import check_range
@@ -90,8 +91,9 @@ class Bilevel:
         try:
             with np.errstate(all="ignore"):
                 result = self._solve(starts, rng, tol, clock, verbose)
-        except SolverError:
+        except SolverError as error:
             self.status = cp.SOLVER_ERROR
+            error.result = self._without_point(cp.SOLVER_ERROR, str(error))
             raise
         finally:
             if self.value is None:
@@ -100,6 +102,8 @@ class Bilevel:
                     overwrite(parameter, value)
         self.status = result.status
         result.solve_time = clock.elapsed
+        for parameter in [*tree.parameters(self._leader.expressions), *followers.parameters()]:
+            result._parameters = result._parameters | {parameter.id: copy_of(leaf_value(parameter))}
         if result.status in (cp.OPTIMAL_INACCURATE, cp.USER_LIMIT):
             warnings.warn(f"{result.status}: {result.message}", stacklevel=stacklevel())
         return result
@@ -109,7 +113,9 @@ class Bilevel:
     ) -> Result:
         compiled = CompiledLeader(self._leader)
         if crossed := compiled.crossed_bound():
-            return Result(cp.INFEASIBLE, f"The leader's bounds on {crossed} contradict each other.")
+            return self._without_point(
+                cp.INFEASIBLE, f"The leader's bounds on {crossed} contradict each other."
+            )
         mpec = Mpec(compiled)
         given, more = read_starts(mpec, starts)
         search = Search(mpec, tol, verbose)
@@ -121,18 +127,35 @@ class Bilevel:
         except TimeLimitReached:
             is_complete = False
         mpec.clock = replace(clock, limit=math.inf)
-        for point in search.ranked():
-            if point.residual > tol and search.has_diverged(point):
+        points = search.ranked()
+        diverged = [point for point in points if point.residual > tol and search.has_diverged(point)]
+        if len(diverged) == len(points):  # Far enough out, any violation is small beside its terms.
+            points = []
+        for point in points:
+            if point in diverged:
                 raise self._divergence(point)
             confirmed = search.followers.confirm(point)
             if confirmed is not None:
                 self.value = float(as_array(self._leader.objective.value).item())
                 status, message = _conclusion(point.residual, tol, is_complete)
-                counts = {"iterations": len(search.history), "history": search.history}
-                return replace(confirmed, status=status, message=message, residual=point.residual, **counts)
+                return replace(
+                    confirmed,
+                    status=status,
+                    message=message,
+                    residual=point.residual,
+                    iterations=len(search.history),
+                    history=search.history,
+                )
         if not is_complete:
-            return Result(cp.USER_LIMIT, "The time limit was reached before a feasible point was found.")
-        return _proof_of_infeasibility(mpec)
+            return self._without_point(
+                cp.USER_LIMIT, "The time limit was reached before a feasible point was found."
+            )
+        return self._without_point(cp.INFEASIBLE, _proof_of_infeasibility(mpec))
+
+    def _without_point(self, status: str, message: str) -> Result:
+        followers = self._leader.followers
+        ids = [x.id for x in followers.variables()] + [c.id for c in followers.constraints]
+        return Result(status, message, _values=dict.fromkeys(ids), _duals=followers._dual_positions)
 
     def _divergence(self, point: LeaderPoint) -> SolverError:
         growth = abs(point.v) / point.sizes.reference * ~point.mpec.is_multiplier
@@ -167,7 +190,8 @@ def _conclusion(residual: float, tol: float, is_complete: bool) -> tuple[str, st
     )
 
 
-def _proof_of_infeasibility(mpec: Mpec) -> Result:
+def _proof_of_infeasibility(mpec: Mpec) -> str:
+    """The message for a problem whose convex constraints conflict. For any other, raise a `SolverError`."""
     proof = FirstBest(mpec).infeasibility()
     if proof is None:
         raise SolverError(
@@ -175,8 +199,7 @@ def _proof_of_infeasibility(mpec: Mpec) -> Result:
             "constraints. That does not prove that there are none. Give the Parameters values at which "
             "the followers' own solve() succeeds, or ask for more starts."
         )
-    message = f"No Parameters let the followers' constraints and the leader's hold together. {proof.message}"
-    return Result(cp.INFEASIBLE, message)
+    return f"No Parameters let the followers' constraints and the leader's hold together. {proof.message}"
 
 
 def _describe_progress(search: Search) -> str:

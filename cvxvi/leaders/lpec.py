@@ -106,7 +106,7 @@ class _Lpec:
         is_binary = np.arange(len(cost)) >= self._continuous
         answer = milp(
             cost,
-            integrality=is_binary,
+            integrality=is_binary.astype(int),
             bounds=self._bounds(),
             constraints=[*self._linear_rows(), *self._disjunctions()],
             options={"node_limit": SETTINGS.max_nodes, "time_limit": mpec.clock.seconds_left},

@@ -21,11 +21,11 @@ import numpy as np
 from cvxvi.autodiff import matrices as mx
 from cvxvi.autodiff.jacobian import Jacobian
 from cvxvi.autodiff.matrices import Array, Matrix
-from cvxvi.leaders.compilation import CompiledLeader
-from cvxvi.leaders.optimisers import remembered
 from cvxvi.clock import Clock
 from cvxvi.kkt.operator import Affine, Operator
 from cvxvi.kkt.system import System
+from cvxvi.leaders.compilation import CompiledLeader
+from cvxvi.leaders.optimisers import remembered
 from cvxvi.model.hidden import HiddenVariable
 from cvxvi.sensitivity.parameter_values import parameters_at
 
@@ -53,7 +53,7 @@ class Mpec:
         lower, upper: The bounds on v.
         is_equality: Marks the entries of c that must be zero.
         is_multiplier: Marks the entries of v that are neither Parameters nor variables that the user wrote.
-        origin: A point inside the bounds and near zero, which depends on the data alone.
+        origin: A point within the bounds and near zero, which depends on the data alone.
     """
 
     def __init__(self, compiled: CompiledLeader) -> None:
@@ -87,6 +87,10 @@ class Mpec:
         self._constant_part = self._system_jacobian(self.origin) if self._system.is_affine else None
         compiled.require_no_hidden_reader(self.origin[self._tape_columns], p)
         self._smooth_values = remembered(self._evaluate)
+        # One unit may be far too much for a Parameter, so p is moved off zero only if it must be.
+        nearest = np.concatenate([system.default_point(), np.clip(0.0, self.lower, self.upper)[self.pairs :]])
+        if np.isfinite(self.values(nearest)).all():
+            self.origin = nearest
 
     def system_at(self, p: Array) -> System:
         """The followers' optimality conditions at these Parameters. Only their F depends on p."""

@@ -60,6 +60,7 @@ def slsqp(
         if not np.max(abs(y - iterates[-2])) > SETTINGS.least_step:
             raise StopOptimiser
 
+    options: Any = {"ftol": accuracy, "maxiter": SETTINGS.max_iterations}  # SciPy's type lacks "ftol".
     with quietly(), contextlib.suppress(StopOptimiser):  # SLSQP warns when rounding takes it past a bound.
         answer = minimize(
             lambda y: values(y)[-1],
@@ -69,14 +70,14 @@ def slsqp(
             bounds=bounds,
             constraints=[constraint("eq", equalities), constraint("ineq", inequalities)],
             callback=stop_if_stalled,
-            options={"ftol": accuracy, "maxiter": SETTINGS.max_iterations},
+            options=options,
         )
         iterates.append(answer.x)
     return next(y for y in reversed(iterates) if np.isfinite(y).all())
 
 
 def _independent(jacobian: Array, rows: Array) -> Array:
-    """A largest linearly independent subset of the rows, by pivoted QR. SLSQP fails on dependent equations."""
+    """A largest linearly independent subset of the rows, by pivoted QR. SLSQP fails on dependent ones."""
     if not len(rows):
         return rows
     triangle, order = scipy.linalg.qr(jacobian[rows].T, mode="r", pivoting=True)
@@ -93,12 +94,13 @@ def lbfgsb(
     accuracy: float,
 ) -> Array:
     """Minimise the only value within the bounds, with a limited-memory quasi-Newton method."""
+    options: Any = {"ftol": accuracy, "gtol": 0.0}
     answer = minimize(
         lambda y: values(y)[0],
         start,
         jac=lambda y: jacobian(y)[0],
         method="L-BFGS-B",
         bounds=bounds,
-        options={"ftol": accuracy, "gtol": 0.0, "maxfun": SETTINGS.max_iterations},
+        options=options,
     )
     return answer.x

@@ -44,7 +44,12 @@ class LeaderPoint:
         jacobian = mpec.jacobian(v)
         columns = sizes.at(v, jacobian)
         rows = abs(jacobian) @ columns
-        rows[-1] = max(rows[-1], _curvature(mpec, v, values[-1], jacobian, columns))
+        # A variable that H holds at a bound cannot move, so it adds nothing to the objective's scale.
+        moves = columns.copy()
+        is_at_bound = ((v == mpec.lower) | (v == mpec.upper))[: mpec.pairs]
+        moves[: mpec.pairs][is_at_bound & (abs(values) > SETTINGS.active * rows)[: mpec.pairs]] = 0.0
+        slope = (abs(jacobian) @ moves)[-1]
+        rows[-1] = max(slope, _curvature(mpec, v, values[-1], jacobian, moves))
         rows = np.where(rows > 0, rows, np.maximum(abs(values), 1.0))
         if not np.isfinite(rows).all():
             return None

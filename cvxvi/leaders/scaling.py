@@ -1,4 +1,4 @@
-"""Typical sizes of the leader's unknowns, so that neither the search nor its tests depend on the user's units."""
+"""Typical sizes of the unknowns, which make the leader's search independent of the user's units."""
 
 from __future__ import annotations
 

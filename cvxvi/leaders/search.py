@@ -101,7 +101,7 @@ class Search:
         v = None if target is None else supporting_point(target)
         if target is None or v is None:
             return False
-        end = self._descend(self._across_pieces(self.followers.reply(v)), "first best")
+        end = self._descend(self._across_pieces(self._keep(self.followers.reply(v))), "first best")
         return end is not None and end.residual <= self._tol and not target.is_better_than(end, self._tol)
 
     def _on_piece(self, near: LeaderPoint, v: Array, piece: Array | None = None) -> LeaderPoint | None:
@@ -119,9 +119,12 @@ class Search:
 
     def _across_pieces(self, reply: LeaderPoint | None) -> LeaderPoint | None:
         """A feasible point from a minimisation that starts at an equilibrium of the followers."""
-        if self._keep(reply) is None or reply is None or self._is_stationary(reply):
+        if reply is None or self._is_stationary(reply):
             return reply
-        return minimise_across_pieces(reply, self.followers, self._keep)
+        end = minimise_across_pieces(reply, self.followers, self._keep)
+        # That method ends only near a kink. A minimisation on the piece ends on it.
+        exact = None if end is None else self._on_piece(end, end.v)
+        return exact if end and exact and exact.is_better_than(end, 0.0) else end
 
     def _is_stationary(self, point: LeaderPoint) -> bool:
         return point.is_feasible and self._steepest_descent(point) is None

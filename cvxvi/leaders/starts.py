@@ -10,11 +10,11 @@ import numpy as np
 from cvxvi.adapter.text import show
 from cvxvi.adapter.values import leaf_value
 from cvxvi.autodiff.matrices import Array
+from cvxvi.driver.guess import read_guess
+from cvxvi.errors import ModelError
 from cvxvi.leaders.mpec import Mpec
 from cvxvi.leaders.point import LeaderPoint
 from cvxvi.leaders.settings import SETTINGS
-from cvxvi.driver.guess import read_guess
-from cvxvi.errors import ModelError
 from cvxvi.model.layout import checked
 
 

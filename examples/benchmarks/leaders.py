@@ -32,7 +32,7 @@ NEARBY = 1e-3  # the half-width of the box in which a better point counts as nea
 
 @dataclass
 class Case:
-    """The leader minimises ½|Lu|² + cᵀu over u = (x, y), subject to Gu <= g. A includes the rows of y >= 0."""
+    """The leader minimises ½|Lu|² + cᵀu over u = (x, y), subject to Gu <= g. A has rows for y >= 0."""
 
     Q: np.ndarray
     q: np.ndarray
@@ -49,8 +49,17 @@ class Case:
         return float(np.sum((self.L @ u) ** 2) / 2 + self.c @ u)
 
 
-def generate(seed: int) -> Case:
+def generate(seed: int) -> tuple[Case, float]:
+    """The first problem from this seed that has a feasible point, and its least cost."""
     rng = np.random.default_rng(seed)
+    while True:
+        case = draw(rng)
+        best = enumerated(case)
+        if best < np.inf:
+            return case, best
+
+
+def draw(rng: np.random.Generator) -> Case:
     leaders = rng.integers(1, 5)
     followers = rng.integers(1, 5)
     rows = rng.integers(2, 6)
@@ -155,15 +164,12 @@ def fault(case: Case, u: np.ndarray) -> str:
 
 
 def grade(seed: int) -> tuple[str, str, float]:
-    """One of global, local, lesser, false and (for a problem with no feasible point) empty; why; the time."""
-    case = generate(seed)
+    """One of global, local, lesser and false; the details; and the seconds that the solve took."""
+    case, best = generate(seed)
     began = time.process_time()
     status, u = solve(case)
     seconds = time.process_time() - began
-    best = enumerated(case)
     if status != "optimal":
-        if best == np.inf:
-            return "empty", status, seconds
         return ("false" if status in ("infeasible", "unbounded") else "lesser"), status, seconds
     if reason := fault(case, u):
         return "false", reason, seconds
@@ -184,7 +190,7 @@ def main() -> None:
         times.append(seconds)
         if found != "global":
             print(f"{found}: seed {seed}: {detail} ({seconds:.2f} s)", flush=True)
-    print(", ".join(f"{counts[name]} {name}" for name in ("global", "local", "lesser", "false", "empty")))
+    print(", ".join(f"{counts[name]} {name}" for name in ("global", "local", "lesser", "false")))
     print(f"Seconds: median {np.median(times):.2f}, most {max(times):.2f}")
 
 

@@ -1,4 +1,4 @@
-"""Leaders' problems with known optima. Each function returns the problem, what to read, and its right value."""
+"""Leaders' problems with known optima. Each function returns a problem, an expression and its value."""
 
 import cvxpy as cp
 import numpy as np
