@@ -21,13 +21,12 @@ from cvxvi.leaders.declaration import LeaderDeclaration, slack_of
 from cvxvi.leaders.kinks import without_kinks
 from cvxvi.model.declaration import Declaration, bad_number
 from cvxvi.model.hidden import ENTRYWISE_CONSTRAINTS, Extension, is_equality
-from cvxvi.model.layout import Layout
 from cvxvi.model.model import Model
 from cvxvi.model.rows import is_affine
 from cvxvi.model.smoothness import first_nonsmooth
 from cvxvi.sensitivity.lifting import Lifting, finite_indices, with_finite_constants
 from cvxvi.sensitivity.parameter_tape import ParameterTape
-from cvxvi.sensitivity.parameter_values import ParameterValues, parameters_at
+from cvxvi.sensitivity.parameter_values import ParameterLayout, ParameterValues, parameters_at
 from cvxvi.sensitivity.refusals import read_by_user_code
 from cvxvi.tolerances import ROUNDING
 
@@ -47,7 +46,7 @@ class CompiledLeader:
 
     def __init__(self, leader: LeaderDeclaration) -> None:
         self.leader = leader
-        self.layout = Layout(leader.parameters)
+        self.layout = ParameterLayout(leader.parameters)
         self.lower = np.full(self.layout.n, -np.inf)
         self.upper = np.full(self.layout.n, np.inf)
         plain = leader.followers._reformulation.declaration
@@ -62,7 +61,7 @@ class CompiledLeader:
             self._compile(substitute_each(functions, self.lifting.duals))
 
     def values_of(self, p: Array) -> ParameterValues:
-        return [(parameter, self.layout[parameter].unpack(p)) for parameter in self.leader.parameters]
+        return [(parameter, block.unpack(p)) for parameter, block in self.layout.items()]
 
     def crossed_bound(self) -> str:
         """The name of an entry of p whose lower bound exceeds its upper bound, or an empty string."""

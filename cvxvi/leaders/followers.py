@@ -11,8 +11,7 @@ from cvxvi.driver.cache import SolveCache
 from cvxvi.driver.start import Guess
 from cvxvi.errors import SolverError
 from cvxvi.leaders.mpec import Mpec
-from cvxvi.leaders.point import LeaderPoint
-from cvxvi.leaders.scaling import TypicalSizes
+from cvxvi.leaders.point import LeaderPoint, TypicalSizes
 from cvxvi.leaders.settings import SETTINGS
 from cvxvi.result import Result
 from cvxvi.sensitivity.lifted_model import solve_quietly

@@ -54,13 +54,12 @@ def slsqp(
 
     iterates = [start]
 
-    def stop_if_stalled(y: Array) -> None:
+    def stop_if_stalled(xk: Array) -> None:
         """On inconsistent constraints SLSQP would go on with steps that change nothing."""
-        iterates.append(y.copy())
-        if not np.max(abs(y - iterates[-2])) > SETTINGS.least_step:
+        iterates.append(xk.copy())
+        if not np.max(abs(xk - iterates[-2])) > SETTINGS.least_step:
             raise StopOptimiser
 
-    options: Any = {"ftol": accuracy, "maxiter": SETTINGS.max_iterations}  # SciPy's type lacks "ftol".
     with quietly(), contextlib.suppress(StopOptimiser):  # SLSQP warns when rounding takes it past a bound.
         answer = minimize(
             lambda y: values(y)[-1],
@@ -70,7 +69,7 @@ def slsqp(
             bounds=bounds,
             constraints=[constraint("eq", equalities), constraint("ineq", inequalities)],
             callback=stop_if_stalled,
-            options=options,
+            options={"ftol": accuracy, "maxiter": SETTINGS.max_iterations},
         )
         iterates.append(answer.x)
     return next(y for y in reversed(iterates) if np.isfinite(y).all())
@@ -94,13 +93,12 @@ def lbfgsb(
     accuracy: float,
 ) -> Array:
     """Minimise the only value within the bounds, with a limited-memory quasi-Newton method."""
-    options: Any = {"ftol": accuracy, "gtol": 0.0}
     answer = minimize(
         lambda y: values(y)[0],
         start,
         jac=lambda y: jacobian(y)[0],
         method="L-BFGS-B",
         bounds=bounds,
-        options=options,
+        options={"ftol": accuracy, "gtol": 0.0},
     )
     return answer.x

@@ -19,9 +19,8 @@ from cvxvi.leaders.first_best import FirstBest, supporting_point
 from cvxvi.leaders.followers import Followers
 from cvxvi.leaders.full_space import minimise_by_relaxation, minimise_on_piece
 from cvxvi.leaders.mpec import Mpec
-from cvxvi.leaders.point import LeaderPoint
+from cvxvi.leaders.point import LeaderPoint, TypicalSizes
 from cvxvi.leaders.reduced_space import minimise_across_pieces, minimise_within_piece
-from cvxvi.leaders.scaling import TypicalSizes
 from cvxvi.leaders.settings import SETTINGS
 from cvxvi.leaders.starts import random_starts
 from cvxvi.result import Record
