@@ -58,6 +58,7 @@ class Prox:
         self._problems = problems
         self._clock = clock
         self._last_answers: dict[tuple[bool, bool, bool], Array] = {}
+        self._backend_residual = 0.0  # of the backend's last good answer, after refinement
         self._fitted: dict[Form, tuple[Scale, CvxpyProblem]] = {}
 
     @cached_property
@@ -124,8 +125,10 @@ class Prox:
             return None
         if start is None:
             start = np.pad(subproblem.x, (0, self._refinement.size - len(subproblem.x)))
-        refined = self._refinement.refine(subproblem, start, scale, globalised=is_auxiliary)
-        return refined.w if refined.residual <= refinement.SETTINGS.tolerance else None
+        # On a degenerate subproblem, the backend's refined answer falls short of the tolerance too.
+        tolerance = max(refinement.SETTINGS.tolerance, self._backend_residual)
+        refined = self._refinement.refine(subproblem, start, scale, tolerance, globalised=is_auxiliary)
+        return refined.w if refined.residual <= tolerance else None
 
     def _by_backend(self, subproblem: Subproblem, scale: Scale, is_auxiliary: bool) -> Array:
         """Call the backend with each set of options in turn, until an answer is good."""
@@ -150,6 +153,7 @@ class Prox:
             elif answer is not None and call.is_solved:
                 return answer
             if best.residual < _SETTINGS.good_residual:
+                self._backend_residual = best.residual
                 break
             self._clock.check()
         if best.residual > _SETTINGS.usable_residual:

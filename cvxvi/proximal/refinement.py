@@ -84,7 +84,14 @@ class Refinement:
         self._linear_solvers = {True: LinearSolver(), False: LinearSolver()}
         self._last_scaling: tuple[Scale, Distance, float, Scale] | None = None
 
-    def refine(self, subproblem: Subproblem, w: Array, scale: Scale, globalised: bool = False) -> Refined:
+    def refine(
+        self,
+        subproblem: Subproblem,
+        w: Array,
+        scale: Scale,
+        tolerance: float = SETTINGS.tolerance,
+        globalised: bool = False,
+    ) -> Refined:
         """Take Newton steps from w.
 
         If they fail and `globalised` is set, a subproblem in the Euclidean distance goes on to the
@@ -99,7 +106,7 @@ class Refinement:
         search = _SubproblemSearch(
             system,
             scale,
-            SETTINGS.tolerance,
+            tolerance,
             self._clock,
             report=lambda kind, merit: steps.append(kind),
             linear=self._linear_solvers[reads_slacks],
