@@ -35,20 +35,22 @@ def plot_history(result: Result) -> Figure:
 
 def plot_comparison(results: Mapping[str, Result]) -> Figure:
     """The residual of each run against its subproblems, and against time."""
-    figure, (left, right) = _pyplot().subplots(1, 2, sharey=True, figsize=(9, 3.6), layout="constrained")
+    figure, (left, right) = _pyplot().subplots(1, 2, sharey=True, figsize=(10, 3.6), layout="constrained")
+    marker = _marker(max((result.history for result in results.values()), key=len))
     lines = []
     for index, result in enumerate(results.values()):
         history = result.history
-        style = {"marker": _marker(history), "linestyle": _LINE_STYLES[index % len(_LINE_STYLES)]}
-        lines += left.plot([record.subproblems for record in history], _residuals(history), **style)
-        right.plot([record.time for record in history], _residuals(history), **style)
+        style = _LINE_STYLES[index % len(_LINE_STYLES)] + marker
+        lines += left.plot([record.subproblems for record in history], _residuals(history), style)
+        right.plot([record.time for record in history], _residuals(history), style)
     left.set(yscale="log", ylabel="residual", xlabel="subproblems")
     left.xaxis.get_major_locator().set_params(integer=True)
     right.set(xlabel="time (s)")
     for line, label in zip(lines, results, strict=True):
         line.set_label(label)
     # Matplotlib would read the text between two dollar signs as a formula.
-    right.legend(lines, [label.replace("$", r"\$") for label in results])
+    labels = [label.replace("$", r"\$") for label in results]
+    right.legend(lines, labels, loc="upper left", bbox_to_anchor=(1, 1), frameon=False)
     return figure
 
 

@@ -63,4 +63,4 @@ def with_smaller_steps(iteration: Callable[[float], _Outcome], c: float) -> _Out
     try:
         return iteration(c)
     except StepRejected as rejection:
-        raise StepRejected(f"{rejection} at every trial point") from None
+        raise StepRejected(f"{rejection}, however small the step") from None

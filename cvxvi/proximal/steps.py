@@ -29,6 +29,8 @@ from cvxvi.proximal.subproblem import Subproblem
 from cvxvi.proximal.vi import VI
 
 _ALGORITHMS: dict[str, Algorithm] = {"extragradient": Extragradient(), "linesearch": LineSearch()}
+# A natural residual below this share of the least so far is progress, and not the approach to a wrong limit.
+_PROGRESS = 0.999
 
 
 @dataclass
@@ -140,7 +142,7 @@ class _Multipliers:
             return x
         w = np.concatenate([x, last_answer[len(x) :]])
         residual = self._natural_residual(w, F)
-        if not residual < _GAIN * self._least_residual:
+        if not residual < _PROGRESS * self._least_residual:
             answer = self._prox.solve_auxiliary(Subproblem(x, F, 1.0, self._distance), self._scale)
             other = np.concatenate([x, answer[len(x) :]])
             other_residual = self._natural_residual(other, F)
@@ -152,6 +154,3 @@ class _Multipliers:
     def _natural_residual(self, w: Array, F: Array) -> float:
         scale = self._scale.admissible(self.system)
         return float(np.linalg.norm(scaling.natural_residual(self.system, self.system.at(w, F), scale)))
-
-
-_GAIN = 0.999
