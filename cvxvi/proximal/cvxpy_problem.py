@@ -331,7 +331,7 @@ class CvxpyProblem:
         return np.bincount(polyhedron.bound_columns, w[general_count:], polyhedron.n)
 
     def answer(self, instance: Instance, subproblem: Subproblem) -> Array | None:
-        """(u, z) after a solve, then the multipliers of the bounds among A's rows. None if u is not finite."""
+        """(u, z) after a solve, then the multipliers of the bounds in A. None if u is not finite."""
         if self._u.value is None or not np.isfinite(self._u.value).all():
             return None
         distance = subproblem.distance

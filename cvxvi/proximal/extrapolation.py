@@ -53,7 +53,7 @@ SETTINGS = ExtrapolationSettings()
 
 
 class _Fallback(NamedTuple):
-    """The plain iterate that an extrapolated start replaced, with its step, and its residual over that step."""
+    """The plain iterate that an extrapolated start replaced, with its step, and its move divided by that."""
 
     x: Array
     c: float

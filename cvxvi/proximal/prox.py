@@ -189,7 +189,7 @@ class Prox:
         if statistics is None or not (self.covered_failures and self._chosen_backend.named):
             return ""
         return (
-            f"{statistics.name} failed in {statistics.failures} of its {statistics.calls} calls. Newton steps "
-            f"solved {self.covered_failures} subproblems from where it stopped, so the iterates are right, but "
-            f"not {statistics.name}'s work. Check solver_opts, or pass refine=False to see it work alone."
+            f"{statistics.name} failed in {statistics.failures} of its {statistics.calls} calls. The "
+            f"refinement solved {self.covered_failures} subproblems in its place, so the iterates are "
+            "unaffected. Check solver_opts, or pass refine=False to see what the backend does alone."
         )

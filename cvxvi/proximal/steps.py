@@ -1,4 +1,4 @@
-"""Runs a method for the driver: checks what it yields, and adds the multipliers that the status check needs."""
+"""Runs a method for the driver: checks what it yields, and adds multipliers for the status check."""
 
 from __future__ import annotations
 
@@ -12,7 +12,7 @@ import numpy as np
 from cvxvi.adapter.text import show
 from cvxvi.autodiff.matrices import Array
 from cvxvi.clock import Clock
-from cvxvi.errors import ModelError, StepRejected
+from cvxvi.errors import ModelError
 from cvxvi.kkt import scaling
 from cvxvi.kkt.operator import Operator
 from cvxvi.kkt.scaling import Scale

@@ -68,6 +68,16 @@ def test_backends(run):
     np.testing.assert_allclose([answers["CLARABEL"], answers["SCS"]], [[1, 2]] * 2, atol=1e-6)
 
 
+def test_methods(run):
+    found = run("methods")
+    x, F = found["x"], found["problem"].F[found["x"]]
+    assert len(found["runs"]) == 6
+    for result in found["runs"].values():  # x is its own prox: a soft threshold about 0.5, and a clip
+        moved = result[x - F] - 0.5
+        expected = np.clip(0.5 + np.sign(moved) * np.maximum(abs(moved) - 0.25, 0), 0, 2)
+        assert result.status == "optimal" and abs(result[x] - expected).max() < 1e-4
+
+
 def test_paper_experiment(run, capsys):
     run("paper_experiment")
     lines = capsys.readouterr().out.splitlines()

@@ -132,11 +132,11 @@ def test_there_are_no_statistics_unless_a_backend_is_called():
     assert cvxvi.Problem(cp.Variable(nonneg=True) - 1).solve(accelerate=False).backend is None
 
 
-@pytest.mark.parametrize("solver, limit", [("CLARABEL", 0), ("OSQP", 1)])
-def test_a_backend_that_solves_nothing_is_noticed(solver, limit):
+@pytest.mark.parametrize("solver, mu, limit", [("CLARABEL", 0.01, 0), ("OSQP", 0, 1)])
+def test_a_backend_that_solves_nothing_is_noticed(solver, mu, limit):
     x, M = cp.Variable(3), np.array([[2, 1, 0], [-1, 2, 1], [0, -1, 2]])
     problem = cvxvi.Problem(M @ x - np.array([6, 4, 1]), cp.norm1(x), [x >= 0, cp.sum(x) <= 3])
-    options = {"method": cvxvi.Extragradient(mu=0), "solver": solver, "solver_opts": {"max_iter": limit}}
+    options = {"method": cvxvi.Extragradient(mu=mu), "solver": solver, "solver_opts": {"max_iter": limit}}
     with pytest.raises(cvxvi.SolverError, match=f"{solver} ended a subproblem as user_limit") as caught:
         problem.solve(accelerate=False, refine=False, **options)
     backend = caught.value.result.backend
