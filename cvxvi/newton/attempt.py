@@ -24,12 +24,14 @@ class AttemptSettings:
         few_inequalities: The inequalities for each variable up to which C is nearly a box.
         small_conic: The entries of K and of the cones' dense blocks, up to which Clarabel's larger system
             beats the overhead of NumPy.
+        medium_conic: The coordinates up to which a sparse gap program is faster than the splitting.
         small_for_fallback: The entries of K up to which a Josephy-Newton step is cheap.
     """
 
     semismooth_steps: int = 30
     few_inequalities: float = 0.1
     small_conic: int = 4000
+    medium_conic: int = 3000
     small_for_fallback: int = 20_000
 
 
@@ -84,6 +86,16 @@ class _Attempt:
         return splitting.has_costly_cones(self.system)
 
     @property
+    def has_sparse_cones(self) -> bool:
+        """Whether the system is not small, and has cones that leave its gap program sparse."""
+        return self.has_cones and not self.is_small_with_cones and not self.has_costly_cones
+
+    @property
+    def is_large(self) -> bool:
+        J = self.system.linearize(self.point.w).J
+        return self.system.size > SETTINGS.medium_conic or splitting.is_costly_to_factor(J)
+
+    @property
     def has_only_second_order_cones(self) -> bool:
         return self.has_cones and interior.applies(self.system)
 
@@ -119,13 +131,14 @@ _KINDS = (
     _Kind(interior.run, lambda at: not at.has_cones),
     _Kind(josephy.run, lambda at: at.is_small_with_cones),
     _Kind(interior.run, lambda at: at.has_only_second_order_cones),
-    _Kind(splitting.resume, lambda at: at.is_small_with_cones),
-    _Kind(splitting.run, lambda at: at.has_cones and not at.is_small_with_cones),
-    _Kind(josephy.run, lambda at: at.has_cones and not at.is_small_with_cones and not at.has_costly_cones),
+    _Kind(splitting.run_briefly, lambda at: at.has_sparse_cones and at.is_large),
+    _Kind(josephy.run, lambda at: at.has_sparse_cones),
+    _Kind(splitting.resume, lambda at: at.has_cones and not at.has_costly_cones),
+    _Kind(splitting.run, lambda at: at.has_costly_cones),
 )
 
 # For a system with cones, on which the kinds above have failed.
-_CONIC_FALLBACK_KINDS = (_Kind(josephy.run, lambda at: at.has_costly_cones and not at.is_small_with_cones),)
+_CONIC_FALLBACK_KINDS = (_Kind(josephy.run, lambda at: at.has_costly_cones),)
 
 # Likewise for a system without cones.
 _FALLBACK_KINDS = (

@@ -29,7 +29,7 @@ from cvxvi.kkt.system import Linearization, Point, System
 from cvxvi.linalg.anderson import Anderson
 from cvxvi.newton import josephy
 from cvxvi.newton.search import Search
-from cvxvi.tolerances import TINY
+from cvxvi.tolerances import ROUNDING, TINY
 
 
 @dataclass(frozen=True)
@@ -53,6 +53,7 @@ class SplittingSettings:
     # A sublinear rate, as on a problem with no solution, gains a factor of 2 at most.
     min_iterations: int = 400
     min_gain: float = 3.0
+    brief_iterations: int = 125  # they cost about a third of a gap program with sparse factors
 
     newton_below: float = 1e-2  # the error from which semismooth steps may converge
     newton_cost: float = 10.0  # a sparse semismooth step takes about as long as this many iterations
@@ -83,16 +84,23 @@ def has_costly_cones(system: System) -> bool:
     return _newton_step_cost(system) > SETTINGS.costly_newton_step
 
 
-def run(search: Search, point: Point, scale: Scale) -> None:
+def run(search: Search, point: Point, scale: Scale, max_iterations: float = np.inf) -> None:
     """Iterate from the point, and offer the points that come close to `search`."""
-    K = search.system.linearize(point.w)
-    if _is_costly_to_factor(K.J):
+    system = search.system
+    K = system.linearize(point.w)
+    if is_costly_to_factor(K.J):
         # Before giving up on products, spend about as long on them as dense factors would take.
         patience = K.n**3 / (SETTINGS.factorisation_speed * mx.entries(K.J.matrix).size + 1)
         min_iterations = np.clip(patience, 2 * SETTINGS.min_round, SETTINGS.min_iterations)
-        _run_rounds(search, _Splitting(search.system, point, scale, factors_J=False), int(min_iterations))
+        _run_rounds(search, _Splitting(system, point, scale, factors_J=False), min_iterations, np.inf)
     if not search.is_finished and K.J.product is None:
-        _run_rounds(search, _Splitting(search.system, point, scale, factors_J=True), SETTINGS.min_iterations)
+        splitting = _Splitting(system, point, scale, factors_J=True)
+        _run_rounds(search, splitting, SETTINGS.min_iterations, max_iterations)
+
+
+def run_briefly(search: Search, point: Point, scale: Scale) -> None:
+    """Iterate only for as long as that is clearly cheaper than a gap program."""
+    run(search, point, scale, SETTINGS.brief_iterations)
 
 
 def resume(search: Search, point: Point, scale: Scale) -> None:
@@ -104,23 +112,24 @@ def resume(search: Search, point: Point, scale: Scale) -> None:
     last = search.last_point
     if last is None or search.has_diverged:
         return
-    scale = scaling.from_point(system, last, scale).admissible(system)
-    if scaling.residual_norm(system, last, scale) < SETTINGS.near:
-        run(search, last, scale)
+    # In a point's own scaling, a point far out along a ray would look near.
+    if scaling.residual_norm(system, last, search.data_scale.admissible(system)) < SETTINGS.near:
+        run(search, last, scaling.from_point(system, last, scale))
 
 
-def _is_costly_to_factor(J: Jacobian) -> bool:
+def is_costly_to_factor(J: Jacobian) -> bool:
+    """Whether the Jacobian is large and dense, or known only by its products."""
     most_entries = max(SETTINGS.many_entries, SETTINGS.many_entries_per_row * J.shape[0])
     return J.product is not None or mx.entries(J.matrix).size > most_entries
 
 
-def _run_rounds(search: Search, splitting: _Splitting, min_iterations: int) -> None:
+def _run_rounds(search: Search, splitting: _Splitting, min_iterations: float, max_iterations: float) -> None:
     """Run until a point passes or, after `min_iterations`, the error falls too slowly."""
     system = search.system
     history: list[tuple[int, float]] = []  # the count of iterations and the error, after each round
     iterations = 0
     last_newton = 0
-    while search.clock.seconds_left > 0:
+    while iterations < max_iterations and search.clock.seconds_left > 0:
         length = max(SETTINGS.min_round, int(SETTINGS.round_growth * iterations))
         if not splitting.run_round(length, search.clock):
             return
@@ -128,14 +137,21 @@ def _run_rounds(search: Search, splitting: _Splitting, min_iterations: int) -> N
         point = search.last_point = splitting.point
         error = scaling.residual_norm(system, point, splitting.scale)
         search.report("splitting", error)
-        has_stalled = iterations >= min_iterations and not _has_gained(history, iterations, error)
+        was_exact = bool(history) and history[-1][1] < ROUNDING
+        has_stalled = was_exact or (
+            iterations >= min_iterations and not _has_gained(history, iterations, error)
+        )
         history.append((iterations, error))
 
         if error < SETTINGS.check_below or has_stalled:
             previous = search.residual
             search.consider(point, splitting.scale)
             has_levelled_off = previous <= search.tol and search.residual > previous / SETTINGS.min_gain
-            if search.residual <= SETTINGS.final_share * search.tol or has_levelled_off:
+            if (
+                search.residual <= SETTINGS.final_share * search.tol
+                or has_levelled_off
+                or search.has_diverged
+            ):
                 return
         is_newton_due = iterations - last_newton >= 2 * _newton_step_cost(system)
         if error < SETTINGS.newton_below and is_newton_due:

@@ -48,7 +48,7 @@ def distance_from_solution(X, F):
 
 @pytest.mark.parametrize(
     ("name", "size"),
-    [("graphical_lasso", 12), ("correlation", 20), ("entropy_floors", 300)],
+    [("graphical_lasso", 16), ("correlation", 20), ("entropy_floors", 600)],
 )
 def test_a_workload_passes_its_own_check(name, size):
     model = getattr(workloads, name)(size)
