@@ -44,7 +44,7 @@ def plot_comparison(results: Mapping[str, Result]) -> Figure:
         lines += left.plot([record.subproblems for record in history], _residuals(history), style)
         right.plot([record.time for record in history], _residuals(history), style)
     left.set(yscale="log", ylabel="residual", xlabel="subproblems")
-    left.xaxis.get_major_locator().set_params(integer=True)
+    left.locator_params(axis="x", integer=True)
     right.set(xlabel="time (s)")
     for line, label in zip(lines, results, strict=True):
         line.set_label(label)
@@ -64,7 +64,7 @@ def _plot_steps(axes: Axes, history: Sequence[Record]) -> None:
         axes.text(0.5, 0.5, "no proximal step was needed", ha="center", va="center", transform=axes.transAxes)
         axes.set_yticks([])
     axes.set(xlabel="iteration", ylabel="step c")
-    axes.xaxis.get_major_locator().set_params(integer=True)
+    axes.locator_params(axis="x", integer=True)
 
 
 def _residuals(history: Sequence[Record]) -> list[float]:

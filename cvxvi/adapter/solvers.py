@@ -84,14 +84,12 @@ def objection_to_option(solver: str, name: str, value: Any) -> str:
     """Why the solver refuses the option, or "" if it takes it. No solver lists its options, so try one."""
     x = cp.Variable()
     try:
-        Interruptible(cp.Minimize(x), [x >= 0]).call(solver, {"ignore_dpp": True, name: value}, raises=True)
+        call = Interruptible(cp.Minimize(x), [x >= 0]).call(solver, {"ignore_dpp": True, name: value})
     except (TypeError, ValueError, OverflowError) as error:
         return str(error)
-    except cp.SolverError as error:
-        # CVXPY wraps OSQP's complaint. Any other failure means that the option was taken.
-        if isinstance(error.__context__, TypeError | ValueError):
-            return str(error)
-    return ""
+    # CVXPY wraps OSQP's complaint. Any other failure means that the option was taken.
+    is_complaint = call.error is not None and isinstance(call.error.__context__, TypeError | ValueError)
+    return str(call.error) if is_complaint else ""
 
 
 @dataclass
@@ -114,15 +112,13 @@ class Interruptible(cp.Problem):
 
     _call = Call()
 
-    def call(self, solver: str, options: dict[str, Any], raises: bool = False) -> Call:
-        """Solve, without warnings. Unless `raises` is set, a solver's failure is returned and not raised."""
+    def call(self, solver: str, options: dict[str, Any]) -> Call:
+        """Solve, without warnings. A solver's failure is returned and not raised."""
         self._call = Call()
         try:
             with quietly():
                 self.solve(solver=solver, **options)
         except cp.SolverError as error:
-            if raises:
-                raise
             self._call.error = error
         else:
             self._call.status = self.status

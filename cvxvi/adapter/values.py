@@ -58,7 +58,7 @@ def sparsity(leaf: Leaf) -> Any:
     return leaf.sparse_idx
 
 
-def store(variable: cp.Variable, value: Any) -> None:
+def store(variable: cp.Variable | cp.Parameter, value: Any) -> None:
     """Set a value without the setter's checks, which are slow and refuse a rounding error past a bound."""
     if value is not None and variable.attributes["diag"] and not is_sparse(value):
         value = sp.diags_array(np.diagonal(value), format="csc")

@@ -26,10 +26,8 @@ class ExtragradientSettings:
     accepted_share: float = 0.95
     # The next step aims at this share of what is accepted, so that few steps are rejected.
     target_share: float = 0.75
-    # One trial changes c by a factor in this range. A ratio from far away says little about F near x, and
-    # a small one may only mean that F is flat along the last move.
+    # One trial multiplies c by at least this, since a ratio from far away says little about F near x.
     min_change: float = 0.05
-    max_change: float = 2.0
     # So many trials take c far below rounding.
     max_trials: int = 60
     # The step from a Lipschitz constant is this share of Theorem 2.7's bound, which is strict.
@@ -120,7 +118,7 @@ class Extragradient(Algorithm):
             move = with_smaller_steps(iteration, c)
             ratio = _lipschitz_ratio(move, D)
             change = _SETTINGS.target_share * accepted / ratio if ratio > 0 else math.inf
-            change = min(max(change, _SETTINGS.min_change), _SETTINGS.max_change)
+            change = min(max(change, _SETTINGS.min_change), STEP_SETTINGS.max_change)
             c = min(move.c * change, STEP_SETTINGS.largest)
             if ratio <= accepted:
                 return move, c

@@ -19,6 +19,7 @@ from cvxvi.errors import StepRejected
 from cvxvi.kkt.scaling import Scale
 from cvxvi.linalg.anderson import Anderson
 from cvxvi.model.instance import Instance
+from cvxvi.proximal import refinement
 from cvxvi.proximal.distance import Distance
 from cvxvi.proximal.vi import VI
 
@@ -45,8 +46,6 @@ class ExtrapolationSettings:
     step_hold: int = 40
     # A constraint with a smaller slack is active. A new active set changes the map too.
     active_slack: float = 1e-7
-    # A row that is violated by less needs no projection.
-    feasibility_tolerance: float = 1e-12
 
 
 SETTINGS = ExtrapolationSettings()
@@ -157,7 +156,7 @@ class Extrapolation:
         n = len(x)
         is_polyhedral = instance.cone is None or not instance.cone.constraints
         is_box = is_polyhedral and not len(instance.rows.h)
-        meets_rows = np.all(self._polyhedron.slacks(x) >= -SETTINGS.feasibility_tolerance * self._slack_sizes)
+        meets_rows = np.all(self._polyhedron.slacks(x) >= -refinement.SETTINGS.tolerance * self._slack_sizes)
         if is_box or (is_polyhedral and meets_rows):
             return np.clip(x, instance.system.lower[:n], instance.system.upper[:n])
         return self._vi.projected_step(x, np.zeros(n), 1.0, includes_phi=False)

@@ -25,9 +25,8 @@ from cvxvi.tolerances import TINY
 class LineSearchSettings:
     """The numbers of the adaptive step, of the search for λ, and of the projection onto the cut."""
 
-    # One iteration changes c by a factor in this range, so that one poor search does not stall the run.
+    # One iteration multiplies c by at least this, so that one poor search does not stall the run.
     min_change: float = 0.01
-    max_change: float = 2.0
     # The largest c times F's local slope. Beyond it, the cut of a rotation nearly passes through x.
     max_step_times_slope: float = 3.0
     # Below this λ, z equals x to rounding.
@@ -167,14 +166,14 @@ class LineSearch(Algorithm):
     def _next_step(self, c: float, x: Array, Fx: Array, separation: _Separation, metric: Array) -> float:
         """Longer after a search that passed at once, and shorter after a long one."""
         if separation.lam == self.beta:
-            by_search = c * _SETTINGS.max_change
+            by_search = c * STEP_SETTINGS.max_change
         else:
             by_search = c * max(separation.lam / self.beta, _SETTINGS.min_change)
         # If F is a rotation the search passes at any c, so F's local slope limits the step too.
         change_in_F = (separation.Fz - Fx) ** 2 @ (1 / metric)
         change_in_x = (separation.z - x) ** 2 @ metric
         slope = math.sqrt(change_in_F / max(change_in_x, TINY))
-        by_slope = max(_SETTINGS.max_step_times_slope / max(slope, TINY), c / _SETTINGS.max_change)
+        by_slope = max(_SETTINGS.max_step_times_slope / max(slope, TINY), c / STEP_SETTINGS.max_change)
         return min(by_search, by_slope, STEP_SETTINGS.largest)
 
 

@@ -29,6 +29,8 @@ class StepSettings:
     first: float = 1.0
     # With a larger step, D is lost in the subproblem's tolerance.
     largest: float = 1e6
+    # One iteration multiplies the step by at most this, since F may only be flat along the last move.
+    max_change: float = 2.0
     # The j-th retry of a rejected step divides it by 2ʲ, which comes to 1e-14 in all.
     retries: int = 9
 

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import cached_property
 
 import cvxpy as cp
@@ -15,27 +15,13 @@ from cvxvi.errors import StepRejected, TooLarge
 from cvxvi.kkt.programs import require_memory_for_clarabel
 from cvxvi.kkt.scaling import Scale
 from cvxvi.model.instance import Instance
-from cvxvi.proximal import refinement
 from cvxvi.proximal.backend import Backend
 from cvxvi.proximal.closed_form import ClosedForm
 from cvxvi.proximal.cvxpy_problem import CvxpyProblem, CvxpyProblems, Form
 from cvxvi.proximal.distance import Polyhedron
-from cvxvi.proximal.refinement import Refined, Refinement
+from cvxvi.proximal.refinement import SETTINGS, Refined, Refinement
 from cvxvi.proximal.subproblem import Subproblem
 from cvxvi.result import BackendStatistics
-
-
-@dataclass(frozen=True)
-class ProxSettings:
-    """Residuals of a subproblem, for an answer that the refinement could not finish."""
-
-    # Below this, the backend is not called again with other options.
-    good_residual: float = 1e-7
-    # Below this, the answer is used. Otherwise the step is rejected.
-    usable_residual: float = 1e-4
-
-
-_SETTINGS = ProxSettings()
 
 
 class Prox:
@@ -126,7 +112,7 @@ class Prox:
         if start is None:
             start = np.pad(subproblem.x, (0, self._refinement.size - len(subproblem.x)))
         # On a degenerate subproblem, the backend's refined answer falls short of the tolerance too.
-        tolerance = max(refinement.SETTINGS.tolerance, self._backend_residual)
+        tolerance = max(SETTINGS.tolerance, self._backend_residual)
         refined = self._refinement.refine(subproblem, start, scale, tolerance, globalised=is_auxiliary)
         return refined.w if refined.residual <= tolerance else None
 
@@ -145,24 +131,35 @@ class Prox:
             self._clock.check()
             answer = problem.answer(self.instance, subproblem) if call.status in SOLUTION_PRESENT else None
             if answer is not None and backend.refine:
-                refined = self._refinement.refine(subproblem, answer, scale)
+                refined = self._refine(subproblem, answer, scale)
                 statistics.refinement_steps += refined.steps
                 if refined.residual < best.residual:
                     best = refined
                     is_best_from_failure = not call.is_solved
             elif answer is not None and call.is_solved:
                 return answer
-            if best.residual < _SETTINGS.good_residual:
+            if best.residual < SETTINGS.good_residual:
                 self._backend_residual = best.residual
                 break
             self._clock.check()
-        if best.residual > _SETTINGS.usable_residual:
+        if best.residual > SETTINGS.usable_residual:
             if call.error is not None:
                 raise StepRejected(f"{backend.name} failed on a subproblem ({call.error})")
             raise StepRejected(f"{backend.name} ended a subproblem as {call.status}, with no usable answer")
         if is_best_from_failure:
             self.covered_failures += 1
         return best.w
+
+    def _refine(self, subproblem: Subproblem, answer: Array, scale: Scale) -> Refined:
+        """Refine a backend's answer, which is accurate only relative to the model's largest block."""
+        refined = self._refinement.refine(subproblem, answer, scale)
+        if refined.residual < SETTINGS.good_residual or not np.ptp(scale.objective):
+            return refined
+        of_largest_block = scale.with_objective(np.full_like(scale.objective, scale.objective.max()))
+        coarse = self._refinement.refine(subproblem, answer, of_largest_block)
+        fine = self._refinement.refine(subproblem, coarse.w, scale)
+        best = fine if fine.residual < refined.residual else refined
+        return best._replace(steps=refined.steps + coarse.steps + fine.steps)
 
     def _cvxpy_problem(self, subproblem: Subproblem, scale: Scale) -> CvxpyProblem:
         self._backend.require_entropy(subproblem.distance.mu)

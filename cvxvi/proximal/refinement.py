@@ -38,6 +38,10 @@ class RefinementSettings:
 
     # An answer with this residual is accepted. It has two more digits than a solve's default tolerance.
     tolerance: float = 1e-10
+    # If the steps fall short of that, the backend is called again with other options, unless they reach this.
+    good_residual: float = 1e-7
+    # If no call does, the best answer is used when it reaches this. Otherwise the step is rejected.
+    usable_residual: float = 1e-4
     # A smaller residual counts as zero, so no further step is taken.
     zero_residual: float = 1e-12
     # More steps would cost as much as a call of the backend.

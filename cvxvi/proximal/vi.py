@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
@@ -20,19 +20,8 @@ from cvxvi.newton.search import Search
 from cvxvi.proximal.arguments import check_range
 from cvxvi.proximal.distance import DEFAULT_MU, Distance
 from cvxvi.proximal.prox import Prox
+from cvxvi.proximal.refinement import SETTINGS
 from cvxvi.proximal.subproblem import Subproblem
-
-
-@dataclass(frozen=True)
-class SubgradientSettings:
-    """Residuals of the optimality conditions that define a subgradient, where no formula gives one."""
-
-    tolerance: float = 1e-9
-    # A subgradient with this residual still separates x from the solutions.
-    usable_residual: float = 1e-5
-
-
-_SETTINGS = SubgradientSettings()
 
 
 class VI:
@@ -142,9 +131,9 @@ class VI:
         lower[constraint_rows] = upper[constraint_rows] = 0.0
         zeros = np.zeros(self._n)
         system = replace(model, F=Affine.diagonal(zeros, x, zeros), lower=lower, upper=upper)
-        search = Search(system, self._scale, _SETTINGS.tolerance, self._clock)
+        search = Search(system, self._scale, SETTINGS.tolerance, self._clock)
         attempt.run(search, system.at(np.clip(0.0, lower, upper)), self._scale, warm=False)
-        if search.best is None or search.residual > _SETTINGS.usable_residual:
+        if search.best is None or search.residual > SETTINGS.usable_residual:
             raise StepRejected("no subgradient of phi was found")
         return search.best.point.kkt_residual[: self._n]
 

@@ -242,3 +242,18 @@ def test_the_subproblem_reads_as_the_paper_does():
     assert {"c*F(x)", "l(x)", "mu*l(x)", "b"} <= {parameter.name() for parameter in subproblem.parameters()}
     text = str(subproblem)
     assert "rel_entr(l(y), l(x)) <= entropy" in text and "param" not in text and "var" not in text
+
+
+@pytest.mark.parametrize("solver", ["OSQP", "HIGHS"])
+def test_a_misspelt_option_of_a_solver_for_quadratic_programs(solver):
+    with pytest.raises(ValueError, match="nonsense"):
+        budget()[1].solve(cvxvi.Extragradient(mu=0), solver=solver, solver_opts={"nonsense": 1})
+
+
+@pytest.mark.parametrize("solver", ["CLARABEL", "SCS"])
+def test_a_block_that_is_solved_long_before_the_rest(solver):
+    """x[1] and its multiplier are soon zero, and their scale falls far below the error of the backend."""
+    x = cp.Variable(2)
+    problem = cvxvi.Problem(x - np.array([3, 1]), cp.norm1(x), [x >= 0])
+    assert problem.solve("linesearch", solver=solver, accelerate=False).status == "optimal"
+    assert_allclose(x.value, [2, 0], atol=1e-6)
