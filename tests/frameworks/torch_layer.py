@@ -14,7 +14,7 @@ from layer_models import SLOPES, M, Q, ball, halves, market
 
 import cvxvi
 
-FORWARD_MODE = pytest.mark.filterwarnings("ignore:`torch.jit.script`")  # PyTorch's forward mode uses it
+FORWARD_MODE = pytest.mark.filterwarnings("ignore:`torch.jit.script")  # PyTorch's forward mode uses it
 
 
 def tensors(*values, dtype=torch.float64):
@@ -94,9 +94,6 @@ def test_failures_name_their_cause():
 def test_the_example_learns_the_costs():
     found = runpy.run_path("examples/learn_costs.py")
     np.testing.assert_allclose(found["learnt"].detach(), [4, 2], atol=1e-6)
-
-
-FORWARD_MODE = pytest.mark.filterwarnings("ignore:`torch.jit.script")  # PyTorch's forward mode uses it
 
 
 @FORWARD_MODE
