@@ -10,6 +10,7 @@ import numpy as np
 
 from cvxvi.adapter import tree
 from cvxvi.adapter.entries import is_selection, labels, selected
+from cvxvi.adapter.values import numeric
 from cvxvi.autodiff.matrices import Array
 
 _ENTRYWISE = {
@@ -58,5 +59,5 @@ def _stacked(stack: tree.Atom) -> list[Dependence]:
     """Stacking distinct labels shows where each entry of each argument goes."""
     starts = np.cumsum([0] + [arg.size for arg in stack.args])
     labelled = [labels(arg.shape) + start for arg, start in zip(stack.args, starts, strict=False)]
-    destinations = np.argsort(np.ravel(stack.numeric(labelled), order="F"))
+    destinations = np.argsort(np.ravel(numeric(stack, labelled), order="F"))
     return [Dependence(part, np.arange(len(part))) for part in np.split(destinations, starts[1:-1])]

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from typing import Any
+
 import cvxpy as cp
 import numpy as np
 from cvxpy.atoms.affine.wraps import nonneg_wrap, nonpos_wrap
@@ -23,11 +25,12 @@ def value_range(expression: cp.Expression) -> tuple[Array, Array]:
     lower = np.where(np.isnan(lower), -np.inf, lower)
     upper = np.where(np.isnan(upper), np.inf, upper)
     piece = entries_of(expression)
-    if piece is None or piece[0].attributes["bounds"] is None:
+    bounds: Any = None if piece is None else piece[0].attributes["bounds"]
+    if piece is None or bounds is None:
         return lower, upper
     # CVXPY loses a variable's bounds in some selections, and ignores a bound that is a Parameter.
     variable, entries = piece
-    lower_bound, upper_bound = variable.attributes["bounds"]
+    lower_bound, upper_bound = bounds
     if isinstance(lower_bound, cp.Expression) and lower_bound.is_nonneg():
         lower = np.maximum(lower, 0.0)
     if isinstance(upper_bound, cp.Expression) and upper_bound.is_nonpos():

@@ -44,9 +44,7 @@ class ReplySettings:
     least_move: float = 1e-8
     # These fractions of a move are tested for a gain that rounding cannot explain.
     move_fractions: tuple[float, ...] = (1.0, 1e-4, 1e-8, 1e-12, 1e-16)
-    # Newton steps find most best replies before the method's first iteration.
-    first_iterations: int = 1
-    # A later solve only has to show a gain, and need not converge.
+    # A solve only has to show a gain, and need not converge.
     descent_iterations: int = 100
     # This is exact up to as many variables. Beyond that, the extreme eigenvalues converge first.
     lanczos_steps: int = 50
@@ -59,12 +57,11 @@ class ReplySettings:
     ray_lengths: tuple[float, float] = (1e15, 1e30)
 
     # Samples lie at this many distances from the present point, from the least to the greatest multiple of
-    # its size. They lie along some coordinate axes and some random lines.
+    # its size. They lie along this many coordinate axes, and as many random lines.
     sample_distances: int = 21
     least_distance: float = 1e-2
     greatest_distance: float = 1e3
-    max_axes: int = 8
-    random_lines: int = 8
+    line_count: int = 8
     # Each projection of a sample on the feasible set takes a solve.
     max_projections: int = 40
     # This many of the best samples start a local search.
@@ -142,8 +139,8 @@ class ReplyProblem:
         self._cost_size = self._term_size(self._x)
 
     def search(self) -> BestReply:
-        problem = self._problem
-        first = self._solve(problem, self._x, max_iters=SETTINGS.first_iterations)
+        problem: Problem = self._problem
+        first = self._solve(problem, self._x, max_iters=1)  # Newton steps find most best replies at once.
         is_penalised = first.status not in _FINISHED
         if is_penalised:
             problem = self._with_l1_penalty(1.0)
@@ -213,7 +210,7 @@ class ReplyProblem:
             return gain
         if last_increment < SETTINGS.divergent_ratio * previous_increment:
             return gain + last_increment**2 / (previous_increment - last_increment)  # Aitken's extrapolation.
-        remote = self._solve(self._problem, x, max_iters=SETTINGS.first_iterations)
+        remote = self._solve(self._problem, x, max_iters=1)
         return self._gain(self._feasible_points(remote)[0]) if remote.status == cp.OPTIMAL else np.inf
 
     def _is_unbounded_along(self, direction: Array) -> bool:
@@ -226,7 +223,7 @@ class ReplyProblem:
         lower, upper = rows.bounds(len(direction))
         excess = rows.G @ direction
         excess[: rows.equalities] = abs(excess[: rows.equalities])
-        leaves_rows = np.any(excess > ROUNDING * (abs(rows.G) @ abs(direction)))
+        leaves_rows = np.any(excess > ROUNDING * (mx.absolute(rows.G) @ abs(direction)))
         if leaves_rows or np.any((farther < lower) | (farther > upper)):
             return False
         far_gain = self._present_cost - self._cost_at(far)
@@ -269,9 +266,9 @@ class ReplyProblem:
         x = self._x
         rng = np.random.default_rng(0)
         sizes = abs(x) + (abs(x).mean() or 1.0)
-        lines = [np.arange(n) == axis for axis in rng.permutation(n)[: SETTINGS.max_axes]]
+        lines = [np.arange(n) == axis for axis in rng.permutation(n)[: SETTINGS.line_count]]
         if n > 1:
-            lines += [x / sizes, *rng.normal(size=(SETTINGS.random_lines, n))]
+            lines += [x / sizes, *rng.normal(size=(SETTINGS.line_count, n))]
         distances = np.geomspace(
             SETTINGS.least_distance, SETTINGS.greatest_distance, SETTINGS.sample_distances
         )

@@ -18,7 +18,7 @@ import cvxpy as cp
 from cvxvi.adapter import tree
 from cvxvi.adapter.entries import is_selection, narrowed
 from cvxvi.adapter.guards import deep_recursion
-from cvxvi.adapter.kinds import AFFINE, Kinds, is_linear
+from cvxvi.adapter.kinds import AFFINE, CONSTANT, Kinds, is_linear
 from cvxvi.adapter.rewriting import Rewriter, replaceable_children, with_children
 from cvxvi.adapter.signs import with_known_sign
 from cvxvi.adapter.text import show
@@ -91,7 +91,7 @@ class CostSplitter:
     def _with_narrow_kinks(self, cost: cp.Expression) -> cp.Expression:
         """Write `abs(q)[i]` as `abs(q[i])`, which shows that the term reads no other entry."""
 
-        def narrow(node: cp.Expression, parts: list[Any]) -> cp.Expression:
+        def narrow(node: Any, parts: list[Any]) -> cp.Expression:
             return narrowed(node) if is_selection(node) else with_children(node, parts)
 
         def below(node: cp.Expression) -> list[Any]:
@@ -141,7 +141,7 @@ class CostSplitter:
             if parts:
                 return with_children(node, parts)
             if self._is_fixed(node):
-                return node if node.is_constant() else Given(node)
+                return with_known_sign(node) if node.is_constant() else Given(node)
             if self._is_own_convex_term(node) and (self._has_kink(node) or node.is_affine()):
                 return with_known_sign(node)
             if self._has_kink(node):
@@ -153,7 +153,7 @@ class CostSplitter:
         def below(node: cp.Expression) -> list[Any]:
             return [] if is_whole(node) else tree.children(node)
 
-        result = Rewriter(replace, skip=lambda node: self._kinds(node) < AFFINE, below=below)(root)
+        result = Rewriter(replace, skip=lambda node: self._kinds(node) == CONSTANT, below=below)(root)
         if not result.is_convex():
             raise ModelError(self._explain_refusal(root))
         return result

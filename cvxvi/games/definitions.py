@@ -23,8 +23,6 @@ _UNMATCHED = -1
 class RankSettings:
     # With rows and columns scaled to a largest entry of one, a smaller pivot is rounding error.
     least_pivot: float = 1e-12
-    # A row of unit length is independent of some others if it is this far from their span.
-    least_distance: float = 1e-6
     # Up to this many unknowns, a dense search for independent rows takes only seconds.
     max_dense_columns: int = 2000
 
@@ -54,7 +52,7 @@ def defining_rows(A: Sparse, wanted: Array, priorities: Array) -> tuple[Array, A
         Undetermined: If A does not determine a wanted column.
     """
     row_of = _matching(A)
-    is_free = _reachable(_dependence_graph(A, row_of).T, np.flatnonzero(row_of == _UNMATCHED))
+    is_free = _reachable(mx.sparse(_dependence_graph(A, row_of).T), np.flatnonzero(row_of == _UNMATCHED))
     if is_free[wanted].any():
         raise Undetermined(int(wanted[np.argmax(is_free[wanted])]))
     determined = np.flatnonzero(~is_free)
@@ -75,7 +73,7 @@ def defining_rows(A: Sparse, wanted: Array, priorities: Array) -> tuple[Array, A
 def _earliest_rows(A: Sparse) -> Array:
     """For each column of a tall matrix, a row that defines it. Early rows are preferred."""
     height, width = A.shape
-    weights = mx.scaled(mx.sparse(A != 0).astype(float), 1.0 + np.arange(height))
+    weights = mx.scaled(_pattern(A), 1.0 + np.arange(height))
     rows, columns = csgraph.min_weight_full_bipartite_matching(mx.sparse(weights))
     row_of = np.empty(width, dtype=int)
     row_of[columns] = rows
@@ -113,9 +111,16 @@ def singular_column(A: Sparse) -> int | None:
     return int(np.argmax(abs(null_vector)))
 
 
+def _pattern(A: Sparse) -> Sparse:
+    """A matrix with a one for each nonzero entry."""
+    pattern = mx.sparse(abs(A).sign())
+    pattern.eliminate_zeros()
+    return pattern
+
+
 def _matching(A: Sparse) -> Array:
     """For as many columns as possible, a row of its own with a nonzero entry there."""
-    return csgraph.maximum_bipartite_matching(mx.sparse(A != 0), perm_type="row").astype(int)
+    return csgraph.maximum_bipartite_matching(_pattern(A), perm_type="row").astype(int)
 
 
 def _dependence_graph(A: Sparse, row_of: Array) -> Sparse:
@@ -125,7 +130,7 @@ def _dependence_graph(A: Sparse, row_of: Array) -> Sparse:
     return mx.sparse(selection @ abs(A))
 
 
-def _reachable(graph: sp.sparray, sources: Array) -> Array:
+def _reachable(graph: Sparse, sources: Array) -> Array:
     """Whether each node lies on a path from one of the sources."""
     edges = sp.coo_array(graph)
     if not len(sources):
@@ -147,7 +152,7 @@ def _independent_rows(A: Array) -> Array:
         for _ in range(2):  # One pass loses orthogonality when most of the row cancels.
             remainder = remainder - earlier.T @ (earlier @ remainder)
         distance = np.linalg.norm(remainder)
-        if distance > SETTINGS.least_distance:
+        if distance**2 > SETTINGS.least_pivot:
             basis[len(independent)] = remainder / distance
             independent.append(index)
     return np.array(independent)

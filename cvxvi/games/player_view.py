@@ -42,7 +42,7 @@ class Snapshot:
     def argument_ends(self, stack: cp.Expression) -> Array:
         """Where each argument ends, when they are laid end to end."""
         if id(stack) not in self._argument_ends:
-            self._argument_ends[id(stack)] = np.cumsum([arg.size for arg in stack.args])
+            self._argument_ends[id(stack)] = np.cumsum([arg.size for arg in tree.arguments(stack)])
         return self._argument_ends[id(stack)]
 
     def controlled_positions(self, node: tree.Node, player: int) -> list[int]:
@@ -124,7 +124,7 @@ class PlayerView:
             return substitute(node, {id(leaf): self(leaf) for leaf in tree.variables([node])})
         positions = self._snapshot.controlled_positions(node, self._player)
         name = tree.atom_name(node)
-        is_long = len(node.args) > max(_MAX_COPIED_TERMS, 2 * len(parts))
+        is_long = len(tree.arguments(node)) > max(_MAX_COPIED_TERMS, 2 * len(parts))
         if name == "AddExpression" and is_long:
             return self._long_sum(node, positions, parts)
         if name == "Hstack" and node.ndim == 1:
@@ -161,15 +161,19 @@ class PlayerView:
     def _long_sum(self, node: cp.Expression, positions: list[int], parts: list[Any]) -> cp.Expression:
         """The player's own terms, plus one constant for all the others."""
         values = self._snapshot.values
-        own = sum(as_array(values[id(node.args[position])]) for position in positions)
-        return sum(parts, start=cp.Constant(as_array(values[id(node)]) - own))
+        others = as_array(values[id(node)])
+        for position in positions:
+            others = others - as_array(values[id(tree.arguments(node)[position])])
+        return sum(parts, start=cp.Constant(others))
 
     def _stack(
         self, node: cp.Expression, positions: list[int], parts: list[Any], order: Literal["F", "C"]
     ) -> cp.Expression:
         """The player's own arguments, placed in one constant. In `order`, the arguments lie end to end."""
         ends = self._snapshot.argument_ends(node)
-        rows = np.concatenate([np.arange(ends[at] - node.args[at].size, ends[at]) for at in positions])
+        rows = np.concatenate(
+            [np.arange(ends[at] - tree.arguments(node)[at].size, ends[at]) for at in positions]
+        )
         rest = as_array(self._snapshot.values[id(node)]).flatten(order=order)
         rest[rows] = 0.0
         own = cp.hstack([cp.vec(part, order=order) for part in parts])

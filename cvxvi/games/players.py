@@ -8,6 +8,7 @@ from typing import Any
 
 import cvxpy as cp
 
+from cvxvi.adapter import tree
 from cvxvi.adapter.casting import as_scalar
 from cvxvi.adapter.text import show
 from cvxvi.adapter.totals import with_shared_totals
@@ -41,7 +42,7 @@ class Player:
 
     @property
     def objective(self) -> cp.Expression:
-        return self.cost.args[0] if self.maximises else self.cost
+        return tree.arguments(self.cost)[0] if self.maximises else self.cost
 
 
 def parts_of(key: Any) -> tuple[Any, ...]:

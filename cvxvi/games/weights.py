@@ -92,11 +92,6 @@ def _maximum(weights: _Weights, *args: cp.Expression) -> cp.Expression:
     return rows[1] + weights.in_interval(rows[0] - rows[1], 0.0, 1.0)
 
 
-def _norm_inf(weights: _Weights, t: cp.Expression) -> cp.Expression:
-    columns = weights.columns(t)
-    return weights.sum_largest(cp.vstack([columns, -columns]), 1)
-
-
 _FORMS: dict[str, Callable[..., cp.Expression]] = {
     "sum_largest": lambda weights, t: weights.sum_largest(weights.columns(t), weights.atom.k),
     "max": lambda weights, t: weights.sum_largest(weights.columns(t), 1),
@@ -104,6 +99,4 @@ _FORMS: dict[str, Callable[..., cp.Expression]] = {
     "maximum": _maximum,
     "minimum": lambda weights, *args: -_maximum(weights, *(-arg for arg in args)),
     "abs": lambda weights, t: weights.in_interval(flat(t), -1.0, 1.0),
-    "norm1": lambda weights, t: cp.sum(weights.in_interval(weights.columns(t), -1.0, 1.0), axis=0),
-    "norm_inf": _norm_inf,
 }

@@ -33,7 +33,7 @@ class ArgumentInterval:
 
     @property
     def argument(self) -> cp.Expression:
-        return self.atom.args[self.position]
+        return tree.arguments(self.atom)[self.position]
 
     @property
     def is_restricted(self) -> Array:
@@ -48,7 +48,7 @@ def argument_intervals(atom: cp.Expression) -> list[ArgumentInterval]:
             continue
         for side, bound in (constraint.args, constraint.args[::-1]):
             for position, entries in _entries_of_arguments(side, atom):
-                size = atom.args[position].size
+                size = tree.arguments(atom)[position].size
                 whole_line = ArgumentInterval(
                     atom, position, np.full(size, -np.inf), np.full(size, np.inf), np.zeros(size, dtype=bool)
                 )
@@ -62,16 +62,16 @@ def argument_intervals(atom: cp.Expression) -> list[ArgumentInterval]:
 def _entries_of_arguments(side: cp.Expression, atom: cp.Expression) -> list[tuple[int, Array]]:
     """The position of each argument that the side of a condition selects from, and the entries selected."""
     entries = np.arange(side.size)
-    while not any(side is argument for argument in atom.args) and is_selection(side):
+    while not any(side is argument for argument in tree.arguments(atom)) and is_selection(side):
         entries = selected(side)[entries]
-        side = side.args[0]
-    return [(position, entries) for position, argument in enumerate(atom.args) if side is argument]
+        side = tree.arguments(side)[0]
+    return [(position, entries) for position, argument in enumerate(tree.arguments(atom)) if side is argument]
 
 
 def unproven_intervals(costs: list[cp.Expression]) -> dict[int, list[ArgumentInterval]]:
     """By the id of each atom, the intervals that the variables' signs and bounds do not already ensure."""
     nodes = tree.walk(costs)
-    intervals = [interval for node in nodes if node.args for interval in argument_intervals(node)]
+    intervals = [interval for node in nodes if tree.arguments(node) for interval in argument_intervals(node)]
     if not intervals:
         return {}
     arguments = [interval.argument for interval in intervals]
@@ -106,11 +106,11 @@ def _has_assumed_sign(node: tree.Node) -> bool:
     """
     name = tree.atom_name(node)
     if name == "nonpos_wrap":
-        return not node.args[0].is_nonpos()
+        return not tree.arguments(node)[0].is_nonpos()
     if name == "nonneg_wrap":
-        return not node.args[0].is_nonneg()
+        return not tree.arguments(node)[0].is_nonneg()
     if name == "Power":
         exponent = tree.exponent(node)
         may_be_odd = exponent is None or (exponent > 1 and exponent % 2 == 1)
-        return may_be_odd and not node.args[0].is_nonneg()
+        return may_be_odd and not tree.arguments(node)[0].is_nonneg()
     return False

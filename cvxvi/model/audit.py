@@ -105,7 +105,7 @@ class Audit:
 
 def _is_partial(node: tree.Node, kinds: Kinds) -> bool:
     """Whether the atom can be undefined at finite arguments."""
-    if not node.args or kinds(node) <= AFFINE:
+    if not tree.arguments(node) or kinds(node) <= AFFINE:
         return False
     has_formula = record_of(node).derivative is Differentiation.CHAIN_RULE
     if not has_formula or tree.atom_name(node) == "DivExpression":
@@ -128,7 +128,12 @@ def _nonlinear_atoms(roots: list[Any], kinds: Kinds) -> list[cp.Expression]:
 def _domains_of_powers(roots: list[Any], kinds: Kinds) -> list[cp.Constraint]:
     """A power can have a finite value outside its domain. Other atoms are not finite there."""
     powers = [node for node in _nonlinear_atoms(roots, kinds) if tree.exponent(node) is not None]
-    return [constraint for node in powers if kinds(node.args[0]) == AFFINE for constraint in dcp_domain(node)]
+    return [
+        constraint
+        for node in powers
+        if kinds(tree.arguments(node)[0]) == AFFINE
+        for constraint in dcp_domain(node)
+    ]
 
 
 def _failed_entries(root: tree.Node, values: NodeValues, known_margins: dict[int, Array]) -> Array:

@@ -33,10 +33,9 @@ from cvxvi.atoms.slack import EvaluatedAtSlack
 from cvxvi.autodiff.matrices import Array
 from cvxvi.kkt.system import just_inside
 from cvxvi.model.argument_intervals import ArgumentInterval, unproven_intervals
-from cvxvi.model.entry_players import NOBODY, EntryPlayers
 from cvxvi.model.gradient import Derivative, Gradient
 from cvxvi.model.hidden import Extension, HiddenVariable, total
-from cvxvi.model.player_sets import members
+from cvxvi.model.player_sets import NOBODY, EntryPlayers, members
 
 
 @dataclass(frozen=True)
@@ -100,6 +99,7 @@ class CostDomains:
         readers = self._players.readers(interval.atom, interval.position)
         controllers = self._players.controllers(interval.argument)
         owners = readers & controllers & ~NOBODY
+        has_other_controllers = owners != controllers
         is_needed = interval.is_restricted & (readers != 0)
         is_passive = is_needed & (owners == 0)
         is_active = is_needed & ~is_passive
@@ -109,7 +109,6 @@ class CostDomains:
             is_single = self._players.variable_counts(interval.argument) == 1
             player_counts = np.array([players.bit_count() for players in controllers])
             is_sparse = is_single | (player_counts <= SETTINGS.max_sharing_players)
-            has_other_controllers = owners != controllers
             is_in_C = is_active & (~has_other_controllers | (interval.is_open & is_sparse))
             is_bound = is_in_C & is_single
             is_shared = is_in_C & ~is_single
@@ -118,9 +117,9 @@ class CostDomains:
         g = flat(argument)
         slacks: list[tuple[Array, cp.Expression]] = []
         if is_bound.any():
-            self._add_bounds(interval, is_bound, owners != controllers)
+            self._add_bounds(interval, is_bound, has_other_controllers)
         if is_shared.any():
-            slacks.append(self._add_shared(interval, g, is_shared, owners != controllers))
+            slacks.append(self._add_shared(interval, g, is_shared, has_other_controllers))
         if is_owned.any():
             slacks.append(self._add_owned(interval, g, is_owned, owners))
         if is_passive.any():
@@ -156,7 +155,7 @@ class CostDomains:
             players = sorted(members(owners[entry]))
             # The multipliers of an open interval vanish at an answer, so one of them is enough.
             pairs += [(entry, player) for player in (players[:1] if interval.is_open[entry] else players)]
-        entries, players_of_pairs = np.transpose(pairs)
+        entries, players_of_pairs = np.array(pairs, dtype=int).T
         slack = _slack_variable(interval, entries)
         multiplier = HiddenVariable(slack.shape, "the dual of the domain of ", interval.atom)
         chosen = _entries(g, entries)

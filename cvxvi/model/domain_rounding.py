@@ -27,8 +27,8 @@ from cvxvi.tolerances import EPSILON
 
 @dataclass(frozen=True)
 class RoundingSettings:
-    # The distances from the edge that are aimed at in turn, relative to the terms of the argument.
-    clearances: tuple[float, ...] = (2 * EPSILON, 16 * EPSILON)
+    # The distance from the edge that is aimed at, relative to the terms of the argument.
+    clearance: float = 8 * EPSILON
     # No entry changes by more than this, relative to its size. It is a tenth of the default tolerance.
     max_move: float = 1e-9
 
@@ -59,23 +59,14 @@ class DomainRounding:
         lowering = Lowering(layout, self._kinds, inputs=False)
         tape = Tape(lowering.graph.stack(lowering.each(self._distances)))
         _, sizes = terms.sizes(tape, x)
-        jacobian = tape.jacobian(x).scaled(cols=abs(x))
-        for clearance in SETTINGS.clearances:
-            # The least relative move that gives each argument near its edge this clearance.
-            shortfalls = clearance * sizes - distances
-            is_near = shortfalls > 0
-            near_rows = jacobian.scaled(rows=is_near.astype(float))
-            operator = LinearOperator(near_rows.shape, near_rows.__matmul__, near_rows.T.__matmul__)
-            move = lsqr(operator, np.where(is_near, shortfalls, 0.0))[0]
-            if not abs(move).max() <= SETTINGS.max_move:
-                return
-            moved = np.clip(
-                x + abs(x) * move, instance.system.lower[: len(x)], instance.system.upper[: len(x)]
-            )
-            values = {block.variable.id: block.unpack(moved) for block in layout.blocks}
-            if not np.any(self._evaluate(values) < 0):
-                answer.update(values)
-                return
+        # Find the least relative move that gives the clearance to each argument that lacks it.
+        shortfalls = np.maximum(SETTINGS.clearance * sizes - distances, 0.0)
+        J = tape.jacobian(x).scaled(rows=np.sign(shortfalls), cols=abs(x))
+        move = lsqr(LinearOperator(J.shape, J.__matmul__, J.T.__matmul__), shortfalls)[0]
+        moved = np.clip(x + abs(x) * move, instance.system.lower[: len(x)], instance.system.upper[: len(x)])
+        values = {block.variable.id: block.unpack(moved) for block in layout.blocks}
+        if abs(move).max() <= SETTINGS.max_move and not np.any(self._evaluate(values) < 0):
+            answer.update(values)
 
     def _evaluate(self, answer: dict[int, Any]) -> Array:
         values = self._evaluator(answer)

@@ -43,7 +43,9 @@ class Derivative(tree.Derivative, EvaluatedAtom):
         return self._like(costs, self.targets)
 
     def copy(self, args: Any = None, id_objects: Any = None) -> Derivative:
-        replacements = {id(old): new for old, new in zip(self.args, args or self.args, strict=True)}
+        replacements: dict[int, Any] = {
+            id(old): new for old, new in zip(self.args, args or self.args, strict=True)
+        }
         targets = [replacements[id(variable)] for variable in self.targets]
         return self._like(substitute_each(self.costs, replacements), targets)
 
@@ -107,7 +109,7 @@ class Slope(EvaluatedAtom):
     def shape_from_args(self) -> tuple[int, ...]:
         return self.declared_shape
 
-    def get_data(self) -> list[Any]:
+    def get_data(self) -> Any:
         return [self.start, self.declared_shape]
 
     def numeric(self, values: list[Any]) -> Array:

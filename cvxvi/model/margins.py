@@ -94,7 +94,7 @@ def propagate_margins(
             margins[key] = SETTINGS.relative * abs(values[key]) + violation
             floors[key] = np.max(violation, initial=0.0)
             continue
-        floors[key] = max(floors.get(id(arg), 0.0) for arg in node.args)
+        floors[key] = max(floors.get(id(arg), 0.0) for arg in tree.arguments(node))
         if kinds.is_linear(node):
             values[key] = evaluate(node, values)
             margins[key] = _linear_margin(node, values, margins)
@@ -113,7 +113,10 @@ def propagate_margins(
 def _linear_margin(node: cp.Expression, values: NodeValues, margins: dict[int, Array]) -> Array:
     """A fixed factor multiplies the other factor's margin. A fixed term adds a margin of its own."""
     weight = 1.0 if tree.is_product(node) else SETTINGS.relative
-    parts = [margins[id(arg)] if id(arg) in margins else weight * abs(values[id(arg)]) for arg in node.args]
+    parts = [
+        margins[id(arg)] if id(arg) in margins else weight * abs(values[id(arg)])
+        for arg in tree.arguments(node)
+    ]
     return abs(as_array(apply_atom(node, parts)))
 
 
@@ -124,7 +127,7 @@ def _variation(
 
     def value_after(perturbation: Perturbation) -> Array:
         perturbed = {id(child): values[id(child)] for child in tree.children(atom)}
-        for arg in atom.args:
+        for arg in tree.arguments(atom):
             if id(arg) in margins:
                 value = as_array(values[id(arg)])
                 perturbed[id(arg)] = value + perturbation(value, margins[id(arg)] + floor + SETTINGS.smallest)

@@ -1,4 +1,4 @@
-"""Tests in NumPy whether values satisfy a CVXPY constraint. For some cones, CVXPY solves a problem to tell."""
+"""Tests in NumPy whether values satisfy a constraint. For some cones, CVXPY solves a problem to tell."""
 
 from __future__ import annotations
 

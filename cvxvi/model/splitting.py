@@ -37,8 +37,8 @@ def split(root: cp.Expression, is_marked: NodeTest, is_fixed: NodeTest) -> Parts
         if not is_marked(node) or not is_linear(node, is_fixed):
             return []
         if tree.is_product(node):
-            return [factor for factor in node.args if not is_fixed(factor)]
-        return node.args
+            return [factor for factor in tree.arguments(node) if not is_fixed(factor)]
+        return tree.arguments(node)
 
     def distribute(node: cp.Expression, parts: list[Parts]) -> Parts:
         if not parts:

@@ -49,7 +49,7 @@ class WrittenCosts:
         self._evaluator = Evaluator(costs, kinds)
         self._intervals: dict[int, list[ArgumentInterval]] = {}
         for node in self._evaluator.varying:
-            if node.args and (intervals := argument_intervals(node)):
+            if tree.arguments(node) and (intervals := argument_intervals(node)):
                 self._intervals[id(node)] = intervals
 
     def __call__(
@@ -77,7 +77,9 @@ class WrittenCosts:
         """An innermost part of the cost that is not finite."""
         values = self._node_values(answer)
         node = cost
-        while undefined := [arg for arg in node.args if not np.isfinite(as_array(values[id(arg)])).all()]:
+        while undefined := [
+            arg for arg in tree.arguments(node) if not np.isfinite(as_array(values[id(arg)])).all()
+        ]:
             node = undefined[0]
         return node
 
@@ -95,7 +97,7 @@ class WrittenCosts:
             elif id(node) not in self._intervals:
                 values[id(node)] = evaluate(node, values)
             else:
-                arguments = {id(arg): values[id(arg)] for arg in node.args}
+                arguments = {id(arg): values[id(arg)] for arg in tree.arguments(node)}
                 for interval in self._intervals[id(node)]:
                     key = id(interval.argument)
                     g = as_array(values[key]).ravel(order="F")

@@ -45,7 +45,7 @@ class Atom(NamedTuple):
 
 
 def _squared_tangent_model(t: cp.Expression) -> cp.Expression:
-    """No DCP form of cot²t exists. A convex cost has the same minimiser with its tangent there in its place."""
+    """cot²t has no DCP form. Its tangent at the answer keeps a convex cost's minimiser, if that is there."""
     at = t.value
     value = 1 / np.tan(at) ** 2
     slope = -2 / np.tan(at) / np.sin(at) ** 2
@@ -119,8 +119,8 @@ class Term:
     """atom(A x + b), in the costs of the players in `weights`.
 
     Attributes:
-        weights: For each of those players, a weight for each entry of the atom.
-        rows: For a sliced term, the one entry of the atom that each player reads.
+        weights: The term's weight in each of those costs.
+        is_sliced: Whether each player reads only its own entry of the atom, and not their sum.
         factor: If set, the term is multiplied by this entry of x, which its argument does not read.
     """
 
@@ -146,7 +146,7 @@ class Term:
 
 
 class PlantedGame:
-    """Each player has a strongly convex quadratic and some atoms. Linear terms make `solution` an equilibrium."""
+    """Each cost is a convex quadratic plus some atoms. Linear terms make `solution` an equilibrium."""
 
     def __init__(self, rng: np.random.Generator, first_atom: str) -> None:
         self.rng = rng
@@ -205,7 +205,7 @@ class PlantedGame:
         return Term(name, A, t - A @ self.solution, weights, is_sliced, factor)
 
     def cost(self, player: int, x: cp.Expression, rest: cp.Expression, atoms: list[Any]) -> cp.Expression:
-        """`rest` is x but for the player's own entries, and `atoms` holds each term's atom."""
+        """The rivals' entries in the bilinear terms are read from `rest`. `atoms` holds each term's atom."""
         own = np.flatnonzero(self.owners == player)
         slopes = self.slopes[own] + self.coupling[own] @ rest
         cost = self.curvatures[own] / 2 @ cp.square(x[own]) + slopes @ x[own]

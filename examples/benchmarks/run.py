@@ -20,7 +20,7 @@ from pathlib import Path
 import numpy as np
 
 sys.path.insert(0, str(Path(__file__).resolve().parents[1]))
-from speed import again, batches, cones, games, gradients, obstacles, peers, roads, route, size  # noqa: E402
+from speed import again, batches, cones, games, gradients, obstacles, peers, risk, roads, route, size  # noqa: E402
 from speed.timing import Row  # noqa: E402
 
 
@@ -43,6 +43,7 @@ def rows(
         "convoy": again.convoy,
         "exchange": games.exchange,
         "control": games.control,
+        **{f"risk{n}": partial(risk.hydro, n) for n in (10, 200)},
         "contact": partial(obstacles.beside_superlu, shrunk(200)),
         "lasso": partial(cones.beside_twin, "graphical_lasso", shrunk(40), cones.SCS),
         "correlation": partial(cones.beside_twin, "correlation", shrunk(40), cones.SCS),
