@@ -227,7 +227,8 @@ def _skew_augmented(H: Jacobian) -> Jacobian:
     bottom = sp.eye_array(2 * size, size, k=-size, format="csr")
     factors = [(mx.sparse(-bottom @ u), mx.sparse(v @ top.T)) for u, v in H.factors]
     factors += [(mx.sparse(top @ v.T), mx.sparse(u.T @ bottom.T)) for u, v in H.factors]
-    return Jacobian(mx.sparse(sp.block_array([[None, matrix.T], [-matrix, None]])), factors)
+    below_diagonal = mx.sparse(bottom @ matrix @ top.T)
+    return Jacobian(mx.sparse(below_diagonal.T) - below_diagonal, factors)
 
 
 def _line_search(

@@ -150,7 +150,8 @@ class ConicSolver:
         weights[epigraphs] = 2 * ((a * b + d * (a + b) / 2) / pivots - S.other[epigraphs])
         head_columns = times_S(algebra.identity)
 
-        terms = [(G, other), (S.frame[self._frame_rows] @ G, weights[self._frame_rows])]
+        along_frame = mx.matmul(mx.sparse(S.frame[self._frame_rows]), G)
+        terms = [(G, other), (along_frame, weights[self._frame_rows])]
         complement = Linearization(_add_outer_products(K, terms), self._kept_G, K.kappa[self._kept_rows])
         kept_scale = Scale(scale.columns[kept], scale.objective[kept], scale.blocks)
         solve_complement = self._linear.factor(complement, diagonal[kept], free[kept], kept_scale)
@@ -197,7 +198,7 @@ def _dense_sum(J: Jacobian, terms: list[tuple[Matrix, Array]]) -> Jacobian:
     matrix = np.pad(J.dense(), (0, order - J.matrix.shape[0]))
     for A, weights in terms:
         A = mx.best_format(A)
-        matrix += mx.dense(mx.product(A.T, mx.scaled(A, weights)))
+        matrix += mx.dense(mx.product(mx.transposed(A), mx.scaled(A, weights)))
     return Jacobian(matrix)
 
 

@@ -48,9 +48,6 @@ class SemismoothSettings:
     max_chord_move: float = 1e-11
     # A larger mean move comes from a singular system that has no solution.
     max_move: float = 1e5
-    # The steps have diverged when the merit has grown by this factor, and is above `large_merit` too.
-    max_growth: float = 1e6
-    large_merit: float = 1e3
     # These step lengths are tried in turn, until F is finite.
     step_lengths: tuple[float, ...] = (1.0, 0.9, 0.5, 0.1, 0.01)
     # The proximal term is multiplied by this after each step.
@@ -107,10 +104,6 @@ class _Merits:
     @property
     def falls_fast(self) -> bool:
         return self.current < SETTINGS.fast_decrease * self.least
-
-    @property
-    def has_diverged(self) -> bool:
-        return self.current > max(SETTINGS.max_growth * self.first, SETTINGS.large_merit)
 
     @property
     def chord_step_would_finish(self) -> bool:
@@ -172,12 +165,7 @@ def _take_steps(
             if (is_final and not was_damped) or _finish_by_chord_step(search, newton, point, v, scale):
                 break
         merits.close_step()
-        if (
-            merits.failures > patience
-            or merits.has_diverged
-            or merits.current > max_merit
-            or search.residual == 0
-        ):
+        if merits.failures > patience or merits.current > max_merit or search.residual == 0:
             break
     if unchecked is not None and search.residual > search.tol:
         search.consider(unchecked, scale)

@@ -86,7 +86,7 @@ def _correct_centrality(
     for _ in range(SETTINGS.max_correctors):
         if direction.max_length > SETTINGS.long_step:
             break
-        length = min(SETTINGS.aim_factor * direction.max_length + SETTINGS.aim_increment, 1.0)
+        length = min(direction.max_length + SETTINGS.aim_increment, 1.0)
         targets = []
         parts = zip(iterate.pairs, direction.steps, direction.targets, centres, strict=True)
         for pair, step, target, centre in parts:
@@ -94,7 +94,7 @@ def _correct_centrality(
             products = algebra.times(*_after(pair, step, length))
             targets.append(target + algebra.map_eigenvalues(products, partial(_correction, centre)))
         corrected = _newton(solve, iterate, targets, direction.sigma)
-        if not corrected.max_length > SETTINGS.min_corrector_gain * direction.max_length:
+        if not corrected.max_length > direction.max_length:
             break
         direction = corrected
     return direction

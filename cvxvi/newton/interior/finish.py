@@ -43,7 +43,7 @@ class Finish:
             damping=errors.largest,
             max_merit=SETTINGS.max_finishing_merit,
         )
-        if residual_before / 2 < search.residual < SETTINGS.small_residual:
+        if residual_before / 2 < search.residual < SETTINGS.nearly_feasible:
             self._futile_tries += 1
         else:
             self._futile_tries = 0

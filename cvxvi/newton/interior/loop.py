@@ -15,6 +15,7 @@ from cvxvi.newton.interior.iterate import Errors, Iterate, NewtonSolver
 from cvxvi.newton.interior.settings import SETTINGS
 from cvxvi.newton.interior.start import Start, find_start
 from cvxvi.newton.search import Search, damped_step
+from cvxvi.tolerances import ROUNDING
 
 
 def run(search: Search, point: Point, scale: Scale) -> None:
@@ -36,9 +37,7 @@ def run(search: Search, point: Point, scale: Scale) -> None:
                 return
         if search.is_finished or finish.is_futile or path.has_failed(errors):
             break
-        if path.has_outgrown_its_start(errors):
-            path.restart()
-        elif not path.step(errors):
+        if not path.step(errors):
             break
     finish.last_attempt(path.iterate)
 
@@ -51,14 +50,15 @@ class _Path:
         predictor_length: The step length that the last predictor allowed.
     """
 
+    iterate: Iterate
+    _scaled_at: Array  # the w at which the scaling was last renewed
+
     def __init__(self, search: Search, cones: list[Cone], start: Start, scale: Scale) -> None:
         self._search = search
         self._system = search.system
         self._cones = cones
         self._solver = NewtonSolver(search)
         self._first_objective = scale.objective
-        self._start_objective = scale.objective
-        self._restarts = 0
         self._short_steps = 0
         self._idle_steps = 0
         self._least_progress = np.inf
@@ -120,7 +120,7 @@ class _Path:
         iterate = self.iterate
         scale = iterate.scale
         sizes = abs(iterate.infeasibility) + abs(iterate.dual_term) + np.sqrt(iterate.mu * scale.metric)
-        return float(np.linalg.norm(sizes / scale.rows)) + SETTINGS.negligible_error
+        return float(np.linalg.norm(sizes / scale.rows)) + 10 * ROUNDING
 
     def _full_dual_term(self, K: Linearization, direction: Direction) -> Array:
         """Aᵀ(d + Δd), as the first of Newton's equations gives it."""
@@ -137,7 +137,7 @@ class _Path:
     def _is_biased(self, K: Linearization, direction: Direction, errors: Errors) -> bool:
         """Whether the linear solver's regularisation keeps the direction from lowering the infeasibility."""
         regularisation = linear_solver.SETTINGS.pivot_regularisation
-        if not (errors.infeasibility > SETTINGS.negligible_error and errors.largest < regularisation):
+        if not (errors.infeasibility > 10 * ROUNDING and errors.largest < regularisation):
             return False
         iterate = self.iterate
         dual_term = iterate.adjoint(part.duals for part in self._values_after(K, direction, 1.0))
@@ -158,28 +158,13 @@ class _Path:
     def has_failed(self, errors: Errors) -> bool:
         """Whether the path has ended in rounding error, stalled or diverged."""
         is_inside = all(pair.is_inside for pair in self.iterate.pairs)
-        has_ended = errors.progress < SETTINGS.min_mu or not is_inside
+        # A degenerate pair has g and d near √μ.
+        has_ended = errors.progress < ROUNDING**2 or not is_inside
         has_stalled = (
             self._short_steps > SETTINGS.max_short_steps or self._idle_steps > SETTINGS.max_idle_steps
         )
-        return has_ended or has_stalled or self._has_grown(SETTINGS.max_growth, self._first_objective)
-
-    def has_outgrown_its_start(self, errors: Errors) -> bool:
-        may_restart = self._system.is_affine and self._restarts < SETTINGS.max_restarts
-        is_far_off = errors.largest > SETTINGS.restart_above
-        return may_restart and is_far_off and self._has_grown(SETTINGS.restart_growth, self._start_objective)
-
-    def _has_grown(self, factor: float, objective: Array) -> bool:
-        return bool(np.any(self.iterate.scale.objective > factor * objective))
-
-    def restart(self) -> None:
-        """Make a new start from the current point, in the current scaling."""
-        scale = self.iterate.scale
-        self._restarts += 1
-        self._start_objective = scale.objective
-        start = find_start(self._search, self._cones, self.iterate.point, scale)
-        if start is not None:
-            self._rescale(start.point, start.values, scale)
+        has_diverged = np.any(self.iterate.scale.objective > SETTINGS.max_growth * self._first_objective)
+        return bool(has_ended or has_stalled or has_diverged)
 
 
 def _convexifying_diagonal(system: System, K: Linearization) -> Array:

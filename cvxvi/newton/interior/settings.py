@@ -63,8 +63,6 @@ class InteriorSettings:
     # A direction that leaves this share of the infeasibility is spoilt by the linear solver's regularisation.
     # From then on the solver exchanges rows instead.
     max_bias: float = 0.7
-    # An infeasibility or a linearisation error below this may be rounding error.
-    negligible_error: float = 1e-13
 
     # Gondzio's (1996) centrality correctors.
     max_correctors: int = 5
@@ -72,13 +70,10 @@ class InteriorSettings:
     min_gaps_for_correctors: int = 200
     # A direction that allows this step length needs none.
     long_step: float = 0.9
-    # A corrector to a step of length α aims at the length 1.2 α + 0.2.
-    aim_factor: float = 1.2
-    aim_increment: float = 0.2
+    # A corrector aims at a step that is longer by this much.
+    aim_increment: float = 0.3
     # It moves the products g ∘ d at that length into [σμ / β, σμ β].
     beta: float = 10.0
-    # It is kept if it lengthens the step by this factor.
-    min_corrector_gain: float = 1.01
 
     # Second-order cones.
     # g·d is kept above this times the product of the heads. The smaller eigenvalues then keep four digits.
@@ -105,15 +100,12 @@ class InteriorSettings:
     max_finishing_merit: float = 0.03
     # Below this μ, the iterate itself may pass the status check, and is offered first.
     check_below: float = 1e-11
-    # The path is given up when so many tries in a row fail to halve a residual below `small_residual`.
+    # The path is given up when so many tries in a row fail to halve a residual below `nearly_feasible`.
     max_futile_tries: int = 2
-    small_residual: float = 1e-5
 
     # Giving up.
     # Hard linear programs take about a hundred steps.
     max_steps: int = 150
-    # A degenerate pair has g and d near √μ, which at this μ is rounding error.
-    min_mu: float = 1e-30
     # The method has stalled when the steps shorter than `short_step` outnumber later ones by this many.
     short_step: float = 0.02
     max_short_steps: int = 12
@@ -136,12 +128,6 @@ class InteriorSettings:
     max_start_backtracks: int = 14
     # The dual of a bound more than this many margins away is reduced in proportion.
     far_margins: float = 10.0
-    # Steps are short from a start that is too small. So an affine problem is started again if its objective
-    # scale grows by `restart_growth` while the error is still above `restart_above`.
-    restart_growth: float = 30.0
-    restart_above: float = 0.1
-    # A problem that outgrows so many starts probably has no solution.
-    max_restarts: int = 3
 
     def for_shape(self, system: System) -> ShapeSettings:
         return self.conic if system.cones else self.box
