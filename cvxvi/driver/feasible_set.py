@@ -107,8 +107,11 @@ class FeasibleSet:
             has_lower[cols[bounds_its_terms[rows] & is_negative]] = True
         return bool((has_lower & has_upper)[: system.n].all())
 
-    def contains(self, u: Array) -> bool:
-        """Whether a point within the bounds meets the other constraints, to the tolerance."""
+    def contains(self, u: Array, quick: bool = False) -> bool:
+        """Whether a point within the bounds meets the other constraints, to the tolerance.
+
+        A `quick` test may reject a point at which all the terms of some constraint nearly vanish.
+        """
         if not self._is_constraint.any():
             return True
         system = self._system
@@ -119,6 +122,8 @@ class FeasibleSet:
         cap = SETTINGS.capped_tolerance * denominator_cap(terms, abs(system.h), True)
         if np.all(violations <= np.minimum(SETTINGS.tolerance * terms, cap)) and self._are_in_cones(slacks):
             return True
+        if quick:
+            return False
 
         # A constraint whose terms all vanish at the point needs a floor under them, which costs a scaling.
         sizes = self.scale.columns[:N]

@@ -52,13 +52,15 @@ def record_start(run: Run, state: State) -> None:
     if run.instance.conflict:
         state.ending = Ending(Reason.INFEASIBLE)
         return
-    if options.uses_newton and not options.backend.named:
+    newton_comes_first = options.uses_newton and not options.backend.named
+    if newton_comes_first:
         point = start.clipped or start.feasible
         candidate = run.assess_quickly(point)
     else:
         point = start.feasible
         candidate = run.assess(point)
-    if candidate.residual <= options.tol or run.is_in_C(candidate.point):
+    u = candidate.point.w[: run.system.N]
+    if candidate.residual <= options.tol or run.feasible_set.contains(u, quick=newton_comes_first):
         state.best = _unrounded_unless_solved(run, candidate, point)
     state.next_review = 1 if options.backend.named else SETTINGS.first_review
 
