@@ -35,7 +35,6 @@ def in_visible_terms(
 
 def audit(model: Model, instance: Instance, result: Result, w: Array) -> None:
     """Raise a SolverError if the answer solves the compiled model but not the one that was declared."""
-    model.audit.rounding.apply(instance, result._values)
     fault = model.audit.fault(instance, w, result._values)
     if fault:
         result.status = cp.SOLVER_ERROR

@@ -25,6 +25,7 @@ from cvxvi.errors import SolverError
 from cvxvi.games.conditions import optimality_conditions
 from cvxvi.games.players import read_players
 from cvxvi.linalg.curvature import negative_curvature_direction
+from cvxvi.model.argument_intervals import argument_intervals
 from cvxvi.model.declaration import Declaration
 from cvxvi.model.hidden import inner, total
 from cvxvi.model.instance import Instance
@@ -132,7 +133,7 @@ class ReplyProblem:
         self._problem = _UnauditedProblem(conditions.declaration)
 
         kinds = Kinds()
-        self._written_cost = WrittenCosts([cost], kinds)
+        self._written_cost = WrittenCosts([cost], argument_intervals([cost]), kinds)
         self._lowered_cost = Lowering(self._layout, kinds, inputs=False)(cost)
         self._tape = Tape(self._lowered_cost)
         self._present_cost = self._cost_at(self._x)

@@ -26,6 +26,7 @@ from cvxvi.games.player_view import PlayerView, Snapshot
 from cvxvi.games.players import Player
 from cvxvi.games.states import States, replacements_of
 from cvxvi.linalg.graphs import components
+from cvxvi.model.argument_intervals import argument_intervals
 from cvxvi.model.declaration import Declaration
 from cvxvi.model.keys import Ownership
 from cvxvi.model.margins import Evaluator, NodeValues
@@ -70,7 +71,9 @@ class Deviations:
             all_constraints = [*declaration.constraints, *(c for own in attributes.values() for c in own)]
             values = Evaluator([*declaration.visible, *self._costs, *all_constraints], kinds)(answer)
             _require_feasible(all_constraints, declaration.visible, values)
-            self._present_costs = WrittenCosts(written_costs, kinds)(answer)
+            self._present_costs = WrittenCosts(written_costs, argument_intervals(written_costs), kinds)(
+                answer
+            )
             self._marginal_noise = _marginal_noise(game)
 
         substituted = {id(formula.equality) for formula in formulas}

@@ -40,7 +40,12 @@ class ArgumentInterval:
         return np.isfinite(self.lower) | np.isfinite(self.upper)
 
 
-def argument_intervals(atom: cp.Expression) -> list[ArgumentInterval]:
+def argument_intervals(costs: list[cp.Expression]) -> list[ArgumentInterval]:
+    """The intervals of all the atoms in the costs."""
+    return [interval for node in tree.walk(costs) for interval in _intervals_of(node)]
+
+
+def _intervals_of(atom: cp.Expression) -> list[ArgumentInterval]:
     """The atom's domain, but for conditions that are not intervals, such as that of `log_det`."""
     intervals: dict[int, ArgumentInterval] = {}
     for constraint, is_strict in cost_domain(atom):
@@ -70,8 +75,7 @@ def _entries_of_arguments(side: cp.Expression, atom: cp.Expression) -> list[tupl
 
 def unproven_intervals(costs: list[cp.Expression]) -> dict[int, list[ArgumentInterval]]:
     """By the id of each atom, the intervals that the variables' signs and bounds do not already ensure."""
-    nodes = tree.walk(costs)
-    intervals = [interval for node in nodes if tree.arguments(node) for interval in argument_intervals(node)]
+    intervals = argument_intervals(costs)
     if not intervals:
         return {}
     arguments = [interval.argument for interval in intervals]

@@ -15,16 +15,17 @@ import cvxpy as cp
 import numpy as np
 
 from cvxvi.adapter import tree
-from cvxvi.adapter.kinds import AFFINE, Kinds
+from cvxvi.adapter.kinds import AFFINE, CONSTANT, Kinds
 from cvxvi.adapter.text import show
 from cvxvi.adapter.values import as_array
 from cvxvi.autodiff import matrices as mx
 from cvxvi.autodiff.matrices import Array
 from cvxvi.model import margins
-from cvxvi.model.atom_table import Differentiation, cost_domain, dcp_domain, record_of
+from cvxvi.model.argument_intervals import argument_intervals
+from cvxvi.model.atom_table import Differentiation, dcp_domain, record_of
 from cvxvi.model.cone_form import linked
 from cvxvi.model.declaration import Declaration
-from cvxvi.model.domain_rounding import DomainRounding
+from cvxvi.model.domain_rounding import round_into_domains
 from cvxvi.model.instance import Instance
 from cvxvi.model.layout import entry_name
 from cvxvi.model.margins import Evaluator, NodeValues, propagate_margins
@@ -47,17 +48,19 @@ class Audit:
             roots.append(phi)
         self._roots = _without_sub_models(roots)  # Constraints that must hold, and phi if it must be finite.
         self._evaluator = Evaluator(self._roots, kinds)
-        may_be_undefined = tree.above(declaration.costs, lambda node: _is_partial(node, kinds))
-        costs = [cost for cost in declaration.costs if id(cost) in may_be_undefined]
-        self._costs = WrittenCosts(_without_sub_models(costs), kinds)
-        self.rounding = DomainRounding(self._costs.costs, kinds)
+        costs = _without_sub_models(declaration.costs)
+        intervals = argument_intervals(costs)
+        with_domain = {id(interval.atom) for interval in intervals}
+        may_be_undefined = tree.above(costs, lambda node: id(node) in with_domain or _is_partial(node, kinds))
+        self._costs = WrittenCosts([cost for cost in costs if id(cost) in may_be_undefined], intervals, kinds)
 
-    def fault(self, instance: Instance, y: Array, answer: Mapping[int, Any]) -> str:
+    def fault(self, instance: Instance, y: Array, answer: dict[int, Any]) -> str:
         """A message that says why the answer is none, or "" if it passes.
 
         Args:
             y: The primal-dual vector behind the answer.
-            answer: Maps the `id` attribute of each variable to its value.
+            answer: Maps the `id` attribute of each variable to its value. Values that miss a cost's domain by
+                rounding are moved into it.
         """
         all_violations = cache(lambda: _largest_violations(instance, y))
 
@@ -69,7 +72,10 @@ class Audit:
                 f"The compiled model was solved, but {fault} at its solution, as CVXPY evaluates it. So that "
                 "part was compiled wrongly, by cvxvi or by CVXPY. Write it another way."
             )
-        return self._undefined_cost(answer, violations) if self._costs.costs else ""
+        if np.isfinite(self._costs.exact(answer)).all():
+            return ""
+        round_into_domains(self._costs.intervals, instance, answer)
+        return self._undefined_cost(answer, violations)
 
     def _compilation_fault(self, answer: Mapping[int, Any], violations: Violations) -> str:
         values = self._evaluator(answer)
@@ -104,15 +110,13 @@ class Audit:
 
 
 def _is_partial(node: tree.Node, kinds: Kinds) -> bool:
-    """Whether the atom can be undefined at finite arguments."""
-    if not tree.arguments(node) or kinds(node) <= AFFINE:
+    """Whether the atom can be undefined at finite arguments, though it states no interval for them."""
+    if kinds(node) <= AFFINE:
         return False
-    has_formula = record_of(node).derivative is Differentiation.CHAIN_RULE
-    if not has_formula or tree.atom_name(node) == "DivExpression":
-        return True
-    # A power has no stated domain if its exponent is a Parameter.
-    is_power = tree.atom_name(node) in ("Power", "GeneralPower")
-    return bool(cost_domain(node)) or (is_power and bool(tree.children(node)[1].parameters()))
+    if tree.atom_name(node) in ("DivExpression", "Power", "GeneralPower"):
+        denominator_or_exponent = tree.children(node)[1]
+        return kinds(denominator_or_exponent) != CONSTANT
+    return record_of(node).derivative is not Differentiation.CHAIN_RULE
 
 
 def _without_sub_models(roots: list[Any]) -> list[Any]:

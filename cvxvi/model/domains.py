@@ -78,6 +78,11 @@ def of_power(atom: tree.Atom) -> list[DomainCondition]:
     An exponent that reads Parameters brings no condition, since it may be whole in one solve and
     fractional in the next.
     """
+    number = tree.exponent(atom)
+    if number is not None and number < 0:
+        return positive(atom)
+    if number is not None:
+        return nonnegative(atom) if number % 1 else []
     base, exponent = tree.children(atom)
     if exponent.variables():
         return nonnegative(atom)

@@ -13,7 +13,7 @@ from cvxvi.adapter import tree
 from cvxvi.adapter.kinds import Kinds
 from cvxvi.adapter.values import as_array
 from cvxvi.autodiff.matrices import Array
-from cvxvi.model.argument_intervals import ArgumentInterval, argument_intervals
+from cvxvi.model.argument_intervals import ArgumentInterval
 from cvxvi.model.margins import Evaluator, NodeValues, evaluate, propagate_margins
 
 
@@ -43,14 +43,18 @@ class WrittenCosts:
     its limit from inside, if that is finite.
     """
 
-    def __init__(self, costs: list[cp.Expression], kinds: Kinds) -> None:
+    def __init__(self, costs: list[cp.Expression], intervals: list[ArgumentInterval], kinds: Kinds) -> None:
         self.costs = costs
+        self.intervals = intervals
         self._kinds = kinds
         self._evaluator = Evaluator(costs, kinds)
-        self._intervals: dict[int, list[ArgumentInterval]] = {}
-        for node in self._evaluator.varying:
-            if tree.arguments(node) and (intervals := argument_intervals(node)):
-                self._intervals[id(node)] = intervals
+        self._intervals_by_atom: dict[int, list[ArgumentInterval]] = {}
+        for interval in intervals:
+            self._intervals_by_atom.setdefault(id(interval.atom), []).append(interval)
+
+    def exact(self, answer: Mapping[int, Any]) -> Array:
+        """The value of each cost, with no allowance at the edges."""
+        return self._costs_in(self._node_values(answer))
 
     def __call__(
         self, answer: Mapping[int, Any], violations: Callable[[cp.Variable], Array] = lambda _: np.zeros(())
@@ -61,10 +65,10 @@ class WrittenCosts:
             answer: Maps the `id` attribute of each variable to its value.
             violations: As for `propagate_margins`. It is called only if some cost is not finite.
         """
-        costs = self._costs_in(self._node_values(answer))
-        if np.isfinite(costs).all() or not self._intervals:
+        costs = self.exact(answer)
+        if np.isfinite(costs).all() or not self.intervals:
             return costs
-        arguments = [interval.argument for intervals in self._intervals.values() for interval in intervals]
+        arguments = [interval.argument for interval in self.intervals]
         margins = propagate_margins(arguments, self._evaluator(answer), self._kinds, violations)
         far, middle, near = (
             self._costs_in(self._node_values(answer, margins, SETTINGS.contraction**power))
@@ -94,11 +98,11 @@ class WrittenCosts:
         for node in self._evaluator.varying:
             if isinstance(node, cp.Variable):
                 values[id(node)] = answer[node.id]
-            elif id(node) not in self._intervals:
+            elif id(node) not in self._intervals_by_atom:
                 values[id(node)] = evaluate(node, values)
             else:
                 arguments = {id(arg): values[id(arg)] for arg in tree.arguments(node)}
-                for interval in self._intervals[id(node)]:
+                for interval in self._intervals_by_atom[id(node)]:
                     key = id(interval.argument)
                     g = as_array(values[key]).ravel(order="F")
                     if margins is not None:
