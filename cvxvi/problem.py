@@ -366,11 +366,10 @@ class Problem:
         for variable in visible:
             if leaf_value(variable) is None:
                 raise ModelError(f"The variable {variable.name()} has no value. Solve first, or give it one.")
-        has_hidden_variables = len(visible) < len(self._reformulation.declaration.variables)
-        if has_hidden_variables and self._last is None:
-            raise ModelError("The gap of this model depends on its multipliers too. Solve first.")
         with np.errstate(all="ignore"):
             x = self._guess(None, warm_start=True).x
+            if np.isnan(x).any():
+                raise ModelError("The gap of this model depends on its multipliers too. Solve first.")
             return standalone.gap(self._instance(), self._cache.subproblems, x, mu)
 
     def __str__(self) -> str:
@@ -436,8 +435,8 @@ class Problem:
         result, w = solve(instance, options, guess, self._cache, began, self._stages)
         if w is not None and result.status in (cp.OPTIMAL, cp.OPTIMAL_INACCURATE):
             self._audit(instance, result, w)
-        if result.status == cp.UNBOUNDED and self._declaration.has_given:
-            declared.check_for_infeasibility(self._declaration, result, options, began)
+        if result.status == cp.UNBOUNDED and self._reformulation.declaration is not self._declaration:
+            declared.check_for_infeasibility(self._declaration, self._reformulation, result, options, began)
         return result, w
 
     def _audit(self, instance: Instance, result: Result, w: Array) -> None:

@@ -192,10 +192,10 @@ def price_matching_with_menu_costs(rng):
 
 
 @model
-def followers_on_leashes(rng):
+def followers_within_a_distance(rng):
     X, goals = cp.Variable((3, 2)), 3 * rng.normal(size=(3, 2))
     costs = {X[i]: cp.sum_squares(X[i] - goals[i]) + 0.5 * cp.norm(X[i] - X[i - 2]) for i in range(3)}
-    leashes = [cp.norm(X[i] - given(X[i - 1])) <= 1 for i in (1, 2)]
+    distances = [cp.norm(X[i] - given(X[i - 1])) <= 1 for i in (1, 2)]
 
     def replies():
         for i in range(3):
@@ -203,7 +203,7 @@ def followers_on_leashes(rng):
             cost = cp.sum_squares(x - goals[i]) + 0.5 * cp.norm(x - at[i - 2])
             yield X[i], x, cp.Minimize(cost), [cp.norm(x - at[i - 1]) <= 1] * (i > 0)
 
-    return cvxvi.nash(costs, leashes), replies
+    return cvxvi.nash(costs, distances), replies
 
 
 @model

@@ -19,7 +19,7 @@ from cvxvi.errors import SolverError
 from cvxvi.model.declaration import Declaration
 from cvxvi.model.instance import Instance
 from cvxvi.model.model import Model
-from cvxvi.model.reformulation import necessary_constraints
+from cvxvi.model.reformulation import Reformulation, necessary_constraints
 from cvxvi.result import Iterate, Result
 
 
@@ -44,14 +44,16 @@ def audit(model: Model, instance: Instance, result: Result, w: Array) -> None:
         raise error
 
 
-def check_for_infeasibility(declaration: Declaration, result: Result, options: Options, began: float) -> None:
-    """Change `unbounded` to `infeasible` if the declared constraints conflict.
+def check_for_infeasibility(
+    declaration: Declaration, reformulation: Reformulation, result: Result, options: Options, began: float
+) -> None:
+    """Change `unbounded` to `infeasible` if the declared constraints and the costs' domains conflict.
 
-    The multipliers of constraints with `given` are variables of the compiled model. So a conflict among those
-    constraints shows there as a ray.
+    The multipliers of domains and of constraints with `given` are variables of the compiled model. So a
+    conflict among those shows there as a ray.
     """
     zero_F = dict.fromkeys(declaration.variables, 0)
-    feasibility = Model(Declaration(zero_F, 0, necessary_constraints(declaration)))
+    feasibility = Model(Declaration(zero_F, 0, necessary_constraints(declaration, reformulation.domains)))
     silent = replace(options, accelerate=True, max_iters=1, verbose=False, callback=None)
     with contextlib.suppress(SolverError), quietly():
         guess = Guess(np.full(feasibility.layout.n, np.nan))

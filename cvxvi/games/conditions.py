@@ -68,7 +68,7 @@ def optimality_conditions(
     costs = _with_signed_duals(written_costs, constraints)
     controllers = owners_as_controllers(ownership)
     states = find_states(costs, constraints, ownership)
-    formulas = [] if states is None else states.formulas()
+    formulas = [] if states is None else states.formulas(costs)
     if formulas:
         costs = substitute_each(costs, replacements_of(formulas))
     steered_states = states if formulas is None else None

@@ -179,8 +179,11 @@ class States:
         is_steered[self.rows] = np.array([player in players for players in self.steerers])[self.groups]
         return np.flatnonzero(is_steered[self._rows_of([equality])])
 
-    def formulas(self) -> list[Formula] | None:
-        """A formula for each variable that is a state. None unless all the states have one."""
+    def formulas(self, costs: list[cp.Expression]) -> list[Formula] | None:
+        """A formula for each variable that is a state. None unless all can be substituted in the costs."""
+        derivatives = [node for node in tree.walk(costs) if tree.is_a(node, tree.Derivative)]
+        if any(target in self._layout for derivative in derivatives for target in derivative.targets):
+            return None
         used = np.unique(self._equality_of_row[self.rows])
         waiting = [self.equalities[index] for index in used]
         if sum(equality.size for equality in waiting) > len(self.rows):

@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
+import operator
 from dataclasses import dataclass
 
 import cvxpy as cp
 import numpy as np
 
 from cvxvi.adapter import tree
-from cvxvi.adapter.entries import is_selection, selected
+from cvxvi.adapter.entries import flat, is_selection, selected
 from cvxvi.adapter.guards import deep_recursion
 from cvxvi.adapter.signs import value_range
 from cvxvi.adapter.values import as_array
@@ -38,6 +39,16 @@ class ArgumentInterval:
     @property
     def is_restricted(self) -> Array:
         return np.isfinite(self.lower) | np.isfinite(self.upper)
+
+    def constraints(self, is_chosen: Array) -> list[cp.Constraint]:
+        """The closed interval for the chosen entries. The finite ends on one side are all equal."""
+        constraints = []
+        for ends, compare in ((self.lower, operator.ge), (self.upper, operator.le)):
+            entries = np.flatnonzero(is_chosen & np.isfinite(ends))
+            if len(entries):
+                part = self.argument if len(entries) == len(ends) else flat(self.argument)[entries]
+                constraints.append(compare(part, ends[entries[0]]))
+        return constraints
 
 
 def argument_intervals(costs: list[cp.Expression]) -> list[ArgumentInterval]:

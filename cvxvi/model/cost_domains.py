@@ -53,6 +53,7 @@ class CostDomains:
 
     Attributes:
         F: The given F, with each atom evaluated at its slack variables.
+        imposed: Each interval, and which of its entries some cost reads.
         bounds: The constraints that are bounds on the model's own variables.
         barriers: Scalars that are finite unless an open interval's constraint in C is active. An active one
             would constrain players whose costs do not hold it.
@@ -60,6 +61,7 @@ class CostDomains:
 
     def __init__(self, F: Mapping[cp.Variable, cp.Expression], extension: Extension) -> None:
         self.F = dict(F)
+        self.imposed: list[tuple[ArgumentInterval, Array]] = []
         self.bounds: list[cp.Constraint] = []
         self.barriers: list[cp.Expression] = []
         nodes = tree.walk(F.values(), below=lambda node: [] if _is_derivative(node) else tree.children(node))
@@ -101,6 +103,7 @@ class CostDomains:
         owners = readers & controllers & ~NOBODY
         has_other_controllers = owners != controllers
         is_needed = interval.is_restricted & (readers != 0)
+        self.imposed.append((interval, is_needed))
         is_passive = is_needed & (owners == 0)
         is_active = is_needed & ~is_passive
         if self._kinds(interval.argument) != AFFINE:
@@ -117,7 +120,10 @@ class CostDomains:
         g = flat(argument)
         slacks: list[tuple[Array, cp.Expression]] = []
         if is_bound.any():
-            self._add_bounds(interval, is_bound, has_other_controllers)
+            self.bounds += interval.constraints(is_bound)
+            self._add_barrier(
+                flat(interval.argument), interval.lower, interval.upper, is_bound & has_other_controllers
+            )
         if is_shared.any():
             slacks.append(self._add_shared(interval, g, is_shared, has_other_controllers))
         if is_owned.any():
@@ -125,16 +131,6 @@ class CostDomains:
         if is_passive.any():
             slacks.append(self._add_passive(interval, g, is_passive))
         return _evaluated_at(argument, slacks)
-
-    def _add_bounds(self, interval: ArgumentInterval, is_chosen: Array, needs_barrier: Array) -> None:
-        g = flat(interval.argument)
-        above = np.flatnonzero(is_chosen & np.isfinite(interval.lower))
-        below = np.flatnonzero(is_chosen & np.isfinite(interval.upper))
-        if len(above):
-            self.bounds.append(_entries(g, above) >= interval.lower[above])
-        if len(below):
-            self.bounds.append(_entries(g, below) <= interval.upper[below])
-        self._add_barrier(g, interval.lower, interval.upper, is_chosen & needs_barrier)
 
     def _add_shared(
         self, interval: ArgumentInterval, g: cp.Expression, is_chosen: Array, needs_barrier: Array

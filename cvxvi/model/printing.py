@@ -51,7 +51,8 @@ def _unknowns(declaration: Declaration) -> str:
 
 
 def _feasible_set(declaration: Declaration) -> str:
-    texts = _first_few([*declaration.constraints, *declaration.attributes], formula)
+    attributes = [constraint for variable in declaration.visible for constraint in variable.domain]
+    texts = _first_few([*declaration.constraints, *attributes], formula)
     return "  C: " + "\n     ".join(texts or ["the whole space"])
 
 

@@ -10,7 +10,7 @@ F may still hold `given`, which there is only a value.
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -24,8 +24,10 @@ from cvxvi.adapter.rewriting import Rewriter, copy_node, substitute_each, with_c
 from cvxvi.adapter.text import show
 from cvxvi.adapter.values import store
 from cvxvi.atoms.given import Given, free_variables, holders, is_given
+from cvxvi.autodiff.matrices import Array
 from cvxvi.errors import ModelError
-from cvxvi.model.atom_table import dcp_domain
+from cvxvi.model.argument_intervals import ArgumentInterval
+from cvxvi.model.atom_table import cost_domain, dcp_domain
 from cvxvi.model.cost_domains import CostDomains
 from cvxvi.model.declaration import Declaration
 from cvxvi.model.hidden import (
@@ -53,11 +55,13 @@ class Reformulation:
         declaration: The plain model. It holds the user's own Variables and Parameters, and hidden variables.
         duals: Each of the user's constraints that the plain model does not hold, with the source of its dual.
         domain_bounds: The bounds that the costs' domains put on the user's variables.
+        domains: As `CostDomains.imposed`.
     """
 
     declaration: Declaration
     duals: list[tuple[cp.Constraint, DualSource]]
     domain_bounds: list[cp.Constraint] = field(default_factory=list)
+    domains: list[tuple[ArgumentInterval, Array]] = field(default_factory=list)
 
     @staticmethod
     def of(declared: Declaration) -> Reformulation:
@@ -78,8 +82,10 @@ class Reformulation:
         return {item.id: values[item.id] for item in items}
 
 
-def necessary_constraints(declared: Declaration) -> list[cp.Constraint]:
-    """Convex constraints that every solution satisfies: the declared ones, with e for each given(e)."""
+def necessary_constraints(
+    declared: Declaration, domains: Sequence[tuple[ArgumentInterval, Array]] = ()
+) -> list[cp.Constraint]:
+    """Convex constraints that every solution satisfies: the declared ones and the domains, less `given`."""
 
     def drop_given(node: tree.Node, parts: list[Any]) -> tree.Node:
         if is_given(node):
@@ -90,8 +96,15 @@ def necessary_constraints(declared: Declaration) -> list[cp.Constraint]:
             return node
 
     duals = {id(dual) for dual in declared.read_duals}
-    with deep_recursion(declared.constraints):
-        copies = Rewriter(drop_given).each(declared.constraints)
+    of_domains = [constraint for interval, is_read in domains for constraint in interval.constraints(is_read)]
+    # In a constraint, x³ would bring x >= 0, which it does not in a cost.
+    stricter = tree.above(
+        of_domains,
+        lambda node: tree.is_a(node, tree.Power) and len(dcp_domain(node)) > len(cost_domain(node)),
+    )
+    constraints = [*declared.constraints, *(c for c in of_domains if id(c) not in stricter)]
+    with deep_recursion(constraints):
+        copies = Rewriter(drop_given).each(constraints)
         unusable = tree.above(copies, lambda node: is_given(node) or id(node) in duals)
         return [copy for copy in copies if id(copy) not in unusable and copy.is_dcp()]
 
@@ -121,7 +134,7 @@ class _Builder:
             constraints = [*extension.constraints, *domain_extension.constraints]
             costs = [*_replaced(declared.costs, duals), *domains.barriers]
             plain = Declaration(F, phi, constraints, is_derived=True, costs=costs)
-        return Reformulation(plain, sources, domains.bounds)
+        return Reformulation(plain, sources, domains.bounds, domains.imposed)
 
     def _dual_replacements(self) -> dict[int, cp.Expression]:
         """Create the multipliers of the constraints whose duals are read. Each dual is taken as given."""

@@ -49,6 +49,22 @@ def test_a_subsistence_level_that_cannot_be_afforded(surplus):
     assert game.solve().status == "infeasible"
 
 
+@pytest.mark.parametrize("cost", [lambda x, y: (x + y - 3) ** 1.5, lambda x, y: -cp.log(1 - (x + 2) ** 2)])
+def test_a_domain_that_one_player_owns_and_cannot_reach(cost):
+    x, y = cp.Variable(bounds=[0, 1]), cp.Variable(bounds=[0, 1])
+    assert cvxvi.nash({x: cost(x, y), y: y**2}).solve().status == "infeasible"
+
+
+def test_an_odd_power_in_a_domain_does_not_make_an_unbounded_game_infeasible():
+    x, y = cp.Variable(), cp.Variable()
+    assert cvxvi.nash({x: (x + 2) ** 2 - cp.log(1 - x**3), y: y}, [x <= -1]).solve().status == "unbounded"
+
+
+def test_the_gap_needs_no_solve_for_a_shared_domain():
+    x, y = cp.Variable(value=0.2), cp.Variable(value=0.2)
+    assert cvxvi.nash({v: v**2 - cp.log(1 - x - y) for v in (x, y)}).gap() < -0.1
+
+
 @pytest.mark.parametrize("start", [None, 0.1, 4.49])
 @pytest.mark.parametrize("is_one_node", [True, False])
 def test_a_queue_of_capacity_one(start, is_one_node):

@@ -159,7 +159,7 @@ def test_a_market_gains_nothing_from_rounding(seed):
         (lambda a: cp.sum(cp.log(a) - 1e-12 * a), 2 * np.log(1e12) - 2),
     ],
 )
-def test_the_gain_of_a_player_who_would_run_off(utility, gain):
+def test_the_gain_of_a_player_without_a_best_reply(utility, gain):
     a = cp.Variable(2, nonneg=True, value=[1, 1])
     assert cvxvi.nash({a: cp.Maximize(utility(a))}).deviation_gains()[a] == pytest.approx(gain)
 
@@ -181,7 +181,7 @@ def test_a_distant_gain_is_found_from_a_local_minimum():
     np.testing.assert_allclose(list(game.deviation_gains().values()), 0.3)
 
 
-def stored_slopes(problem):
+def stored_jacobian_entries(problem):
     J = problem._instance().tape.jacobian(np.ones(problem._model.layout.n))
     return sum(mx.entries(part).size for part in [J.matrix, *itertools.chain(*J.factors)])
 
@@ -222,4 +222,4 @@ def test_a_shared_total_stays_factored(build):
     values = np.hstack([variable.value for variable in problem.variables()])
     np.testing.assert_allclose(values, 9 / (3 + 1 / n) if "given" not in str(problem) else 9 / (3 + 2 / n))
     edges = sum(len(tree.children(node)) for node in tree.walk(problem.F.values()))
-    assert edges < 50 * n and stored_slopes(problem) < 20 * len(values)
+    assert edges < 50 * n and stored_jacobian_entries(problem) < 20 * len(values)

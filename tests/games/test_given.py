@@ -103,7 +103,7 @@ def test_given_in_phi():
 
 
 def with_all_that_is_hidden():
-    """A multiplier, a shadow and a costate. While the limit binds, x = limit - 1, y = 1 and s = limit."""
+    """A multiplier, an argument variable and a costate. While the limit binds, x = limit - 1, y = 1 and s = limit."""
     x, y, s = (cp.Variable(name=name) for name in "xys")
     limit = cp.Parameter(name="limit", value=3.0)
     costs = {x: (s - 9) ** 2 + cp.abs(x - y), y: (y - 1) ** 2 + (s - limit) ** 2}
@@ -141,7 +141,7 @@ def test_a_pickled_game():
     assert not any(copy.deviation_gains().values())
 
 
-def test_what_the_rewrite_adds_stays_out_of_sight(capsys):
+def test_hidden_variables_appear_in_no_output(capsys):
     (game, limit), iterates = with_all_that_is_hidden(), []
     with pytest.warns(UserWarning) as caught:
         early = game.solve(accelerate=False, max_iters=1)
@@ -167,7 +167,7 @@ def test_a_player_who_gains_without_end_is_not_infeasible():
     assert cvxvi.nash({x: x, y: y**2}, [x + given(y) <= 1]).solve().status == "unbounded"
 
 
-def test_a_huge_value_does_not_swallow_the_constant_beside_its_given():
+def test_a_constant_survives_the_cancellation_of_x_and_its_given():
     x = cp.Variable()
     assert cvxvi.Problem(x + 1 - given(x)).solve().status == "unbounded"
 

@@ -34,6 +34,7 @@ def test_price_times_quantity_inside_a_risk_measure():
     assert_allclose(q.value, (top.value[:2].mean() - 10) / 3)
     assert_allclose(game.jacobian(q[0], top), [1 / 6] * 2 + [0] * 8, atol=1e-8)
     assert game.variables() == [q] and not any(game.deviation_gains().values())
+    assert "weights" not in str(game)
     q.value = np.array([10.0, 20.0])
     assert game.deviation_gains()[q[0]] == pytest.approx(((top.value[:2].mean() - 30) / 2 - 10) ** 2)
 

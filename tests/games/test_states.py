@@ -92,3 +92,11 @@ def test_curvature_is_judged_along_the_dynamics(copies):
     assert cvxvi.nash({q: cp.Maximize(price[1:] @ q)}, dynamics).deviation_gains()[q] > 1
     with pytest.warns(cvxvi.NonMonotoneWarning):
         cvxvi.nash({q: price[1:] @ q}, [*dynamics, cp.abs(q) <= 1]).deviation_gains()
+
+
+def test_a_cost_holds_a_gradient_in_a_state():
+    """The price is the marginal utility 8 / (1 + sold)."""
+    q, sold = cp.Variable(2, nonneg=True), cp.Variable()
+    price = cvxvi.grad(8 * cp.log(1 + sold), sold)
+    cvxvi.nash({q[i]: q[i] - price * q[i] for i in range(2)}, [sold == cp.sum(q)]).solve()
+    assert_allclose(8 * (1 + q.value), (1 + 2 * q.value) ** 2)
