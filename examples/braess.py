@@ -15,7 +15,7 @@ flows = np.array([result[x] for result in cvxvi.sweep(problem, [{toll: value} fo
 times = np.sum(flows * (flows @ M + free), axis=1) / 6
 print(f"mean travel time: {times[0]:.1f} with a free shortcut, {times[-1]:.1f} once nobody takes it")
 
-figure, (top, bottom) = plt.subplots(2, sharex=True, layout="constrained")
+figure, (top, bottom) = plt.subplots(2, sharex=True, figsize=(5.5, 4), layout="constrained")
 top.plot(tolls, times)
 top.set(ylabel="mean travel time", title="Pricing drivers off the shortcut speeds everyone up")
 bottom.plot(tolls, flows[:, [0, 2]], label=["each long path", "shortcut"])

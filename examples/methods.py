@@ -1,11 +1,9 @@
 """How do the paper's two algorithms compare with three Euclidean methods? Each of those is a short generator.
 
-Run it with `--plot FILE` to draw the residuals.
+It draws the residuals in methods.png.
 """
 
 # ruff: noqa: ANN001, ANN201
-
-import argparse
 
 import cvxpy as cp
 import numpy as np
@@ -61,9 +59,4 @@ methods = {
 }
 runs = cvxvi.compare(problem, methods, accelerate=False, tol=1e-6)
 print(runs)
-
-if __name__ == "__main__":
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--plot", metavar="FILE")
-    if file := parser.parse_args().plot:
-        runs.plot().savefig(file)
+runs.plot().savefig("methods.png")

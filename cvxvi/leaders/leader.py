@@ -21,7 +21,7 @@ from cvxvi.leaders.declaration import LeaderDeclaration
 from cvxvi.leaders.first_best import FirstBest
 from cvxvi.leaders.mpec import Mpec
 from cvxvi.leaders.point import LeaderPoint
-from cvxvi.leaders.search import Search
+from cvxvi.leaders.search import LeaderSearch
 from cvxvi.leaders.starts import read_starts
 from cvxvi.problem import Problem
 from cvxvi.progress import Progress
@@ -118,7 +118,7 @@ class Bilevel:
             )
         mpec = Mpec(compiled)
         given, more = read_starts(mpec, starts)
-        search = Search(mpec, tol, verbose)
+        search = LeaderSearch(mpec, tol, verbose)
         is_complete = True
         mpec.clock = clock
         try:
@@ -202,7 +202,7 @@ def _proof_of_infeasibility(mpec: Mpec) -> str:
     return f"No Parameters let the followers' constraints and the leader's hold together. {proof.message}"
 
 
-def _describe_progress(search: Search) -> str:
+def _describe_progress(search: LeaderSearch) -> str:
     text = f"cvxvi: {search.mpec.clock.elapsed:.0f} s, {len(search.history)} descents"
     if not search.points:
         return text

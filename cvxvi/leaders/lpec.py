@@ -25,7 +25,7 @@ _COST_FACTOR = 1e5
 
 
 @dataclass(frozen=True)
-class Step:
+class LpecStep:
     """The solution of an LPEC.
 
     Attributes:
@@ -53,12 +53,12 @@ class _Side:
     choices: Array  # the indices of the other pairs in which g can be zero and r can be positive
 
 
-def steepest_descent(point: LeaderPoint) -> Step | None:
+def steepest_descent(point: LeaderPoint) -> LpecStep | None:
     """The LPEC with a radius so small that it sees only what is active. Its rate tests stationarity."""
     return _Lpec(point, SETTINGS.active, multiplier_ratio=1.0).solve()
 
 
-def trust_region_step(point: LeaderPoint, radius: float) -> Step | None:
+def trust_region_step(point: LeaderPoint, radius: float) -> LpecStep | None:
     """The LPEC with this radius, and a larger one for the multipliers if that is affordable."""
     for multiplier_ratio in (SETTINGS.multiplier_ratio, 1.0):
         lpec = _Lpec(point, radius, multiplier_ratio)
@@ -97,7 +97,7 @@ class _Lpec:
         has_choice = ~is_held & (gap <= self._radii[:pairs]) & (residual + change > 0)
         return _Side(sign, gap, residual, is_held, np.flatnonzero(has_choice))
 
-    def solve(self) -> Step | None:
+    def solve(self) -> LpecStep | None:
         """None if HiGHS finds no solution."""
         mpec = self._point.mpec
         mpec.clock.check()
@@ -116,7 +116,7 @@ class _Lpec:
         least_cost = answer.fun if answer.mip_dual_bound is None else min(answer.fun, answer.mip_dual_bound)
         move = self._radius * self._point.columns * answer.x[: mpec.size]
         v = np.clip(self._point.v + move, mpec.lower, mpec.upper)
-        return Step(v, self._piece(answer.x[is_binary]), max(0.0, -least_cost / _COST_FACTOR))
+        return LpecStep(v, self._piece(answer.x[is_binary]), max(0.0, -least_cost / _COST_FACTOR))
 
     def _bounds(self) -> Bounds:
         lower = -np.minimum(self._radii, self._above_lower)

@@ -18,6 +18,7 @@ from cvxvi.leaders import lpec
 from cvxvi.leaders.first_best import FirstBest, supporting_point
 from cvxvi.leaders.followers import Followers
 from cvxvi.leaders.full_space import minimise_by_relaxation, minimise_on_piece
+from cvxvi.leaders.lpec import LpecStep
 from cvxvi.leaders.mpec import Mpec
 from cvxvi.leaders.point import LeaderPoint, TypicalSizes
 from cvxvi.leaders.reduced_space import minimise_across_pieces, minimise_within_piece
@@ -26,7 +27,7 @@ from cvxvi.leaders.starts import random_starts
 from cvxvi.result import Record
 
 
-class Search:
+class LeaderSearch:
     """It can be interrupted at any time, and `points` then holds what it has found.
 
     Attributes:
@@ -128,7 +129,7 @@ class Search:
     def _is_stationary(self, point: LeaderPoint) -> bool:
         return point.is_feasible and self._steepest_descent(point) is None
 
-    def _steepest_descent(self, point: LeaderPoint) -> lpec.Step | None:
+    def _steepest_descent(self, point: LeaderPoint) -> LpecStep | None:
         """Measure the point's residual. Return the direction if the residual is above the tolerance."""
         if point.residual <= self._tol:
             return None
@@ -161,14 +162,14 @@ class Search:
         self._record(self._keep(point), name)
         return point
 
-    def _moves(self, point: LeaderPoint, direction: lpec.Step) -> Iterator[LeaderPoint | None]:
+    def _moves(self, point: LeaderPoint, direction: LpecStep) -> Iterator[LeaderPoint | None]:
         """The ends of ever dearer attempts to leave a point that is not stationary."""
         yield self._follow(point, direction)
         for radius in SETTINGS.trust_radii:
             yield self._follow(point, lpec.trust_region_step(point, radius))
         yield self._across_pieces(self.followers.reply(direction.v))
 
-    def _follow(self, point: LeaderPoint, step: lpec.Step | None) -> LeaderPoint | None:
+    def _follow(self, point: LeaderPoint, step: LpecStep | None) -> LeaderPoint | None:
         """Minimise on the piece of a step that promises a gain."""
         if step is None or step.rate <= self._tol:
             return None
@@ -189,7 +190,7 @@ class Search:
         for sign in (1, -1):
             v = best.v + sign * SETTINGS.perturbation * best.columns * direction
             yield self._on_piece(best, np.clip(v, self.mpec.lower, self.mpec.upper))
-        for radius in SETTINGS.survey_radii:
+        for radius in SETTINGS.search_radii:
             yield self._follow(best, lpec.trust_region_step(best, radius))
 
     def _record(self, point: LeaderPoint | None, name: str) -> None:

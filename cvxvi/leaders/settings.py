@@ -29,7 +29,7 @@ class LeaderSettings:
     relaxations: tuple[float, ...] = (1.0, 1e-1, 1e-2, 1e-4, 1e-6, 1e-8)
     # Random starts begin by turns at this many of those t. A smaller t stays nearer to its start.
     first_relaxations: int = 3
-    # From this t on, the relaxed solution is near enough to a piece to name it.
+    # From this t on, the relaxed solution is near enough to a piece to identify it.
     identifying_relaxation: float = 1e-4
     # SLSQP's accuracy on a relaxation, as a share of t. Only the last solve, on a piece, must be exact.
     relaxation_accuracy: float = 1e-3
@@ -56,7 +56,7 @@ class LeaderSettings:
     # A still larger ratio would let HiGHS's tolerance on a binary, 1e-6, hide a step.
     multiplier_ratio: float = 1e4
     # The radii of the linear models that look for a better piece around a local optimum.
-    survey_radii: tuple[float, ...] = (1e-2, 1.0, 10.0)
+    search_radii: tuple[float, ...] = (1e-2, 1.0, 10.0)
     # The size of the perturbation that tells a minimum from a saddle point or a maximum.
     perturbation: float = 1e-2
     # The limit on branch-and-bound nodes for one linear model. Its bound stays valid if it is cut short.

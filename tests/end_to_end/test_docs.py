@@ -24,13 +24,30 @@ def test_blocks(page, capsys):
         assert capsys.readouterr().out.splitlines() == re.findall(r"print\(.*\)  # (.*)", block)
 
 
-def test_links_lead_somewhere():
-    links = [
-        (page, link)
-        for page in PAGES
-        for link in re.findall(r"\]\(([\w/.]+\.md)", page.read_text(encoding="utf-8"))
-    ]
-    assert links and not [link for page, link in links if not (page.parent / link).exists()]
+def anchors(page):
+    titles = re.findall(r"^#+ (.*)", page.read_text(encoding="utf-8"), re.MULTILINE)
+    return {re.sub(r"[^\w -]", "", title.lower()).replace(" ", "-") for title in titles}
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_links_lead_somewhere(page):
+    prose = re.sub(r"```.*?```|`.*?`", "", page.read_text(encoding="utf-8"), flags=re.DOTALL)
+    for file, anchor in re.findall(r'(?:\]\(|src=")([\w/.-]*)(?:#([\w-]+))?[)"]', prose):
+        target = page.parent / file if file else page
+        assert target.exists(), file
+        assert not anchor or anchor in anchors(target), f"{file}#{anchor}"
+
+
+def test_the_readme_lists_every_page():
+    text = PAGES[0].read_text(encoding="utf-8")
+    assert not [page.name for page in PAGES[1:] if f"(docs/{page.name})" not in text]
+
+
+def test_the_gallery_lists_every_example():
+    text = (ROOT / "docs" / "gallery.md").read_text(encoding="utf-8")
+    imported_by_traffic = {"routes.py", "tntp.py"}
+    names = {path.name for path in (ROOT / "examples").glob("*.py")} - imported_by_traffic
+    assert not [name for name in names if name not in text]
 
 
 def test_the_reference_names_the_whole_interface():

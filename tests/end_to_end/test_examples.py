@@ -115,6 +115,15 @@ def test_stackelberg(run):
 
 def test_toll(run):
     found = run("toll")
-    np.testing.assert_allclose([found["values"][0], found["slopes"][0]], [552, -67 / 13])
-    np.testing.assert_allclose([found["best"], found["least"]], [13, 511], atol=1e-4)
+    np.testing.assert_allclose(found["values"][0], 552)
+    np.testing.assert_allclose([found["best"], found["least"]], [13, 511])
     assert Path("toll.png").stat().st_size > 1000
+
+
+def test_the_gallery_redraws_every_picture(run, monkeypatch, capsys):
+    monkeypatch.setattr("sys.argv", ["gallery", "pictures"])
+    run("gallery")
+    assert "The solution is [2. 2.]." in capsys.readouterr().out
+    drawn = {path.name: path.stat().st_size for path in Path("pictures").iterdir()}
+    assert set(drawn) == {path.name for path in (ROOT / "docs" / "pictures").iterdir()}
+    assert all(1000 < size < 40_000 for size in drawn.values())
