@@ -79,7 +79,7 @@ class _Lpec:
         self._largest_change = abs(point.jacobian) @ self._radii
         self._above_lower = self._in_radii(point.above_lower)
         self._below_upper = self._in_radii(point.below_upper)
-        self._sides = [self._side(1, self._above_lower), self._side(-1, self._below_upper)]
+        self._sides = [self._side(AT_LOWER, self._above_lower), self._side(AT_UPPER, self._below_upper)]
         self._continuous = self._jacobian.shape[1]
         self.binaries = sum(len(side.choices) for side in self._sides)
 
@@ -174,7 +174,7 @@ class _Lpec:
     def _piece(self, binaries: Array) -> Array:
         piece = np.full(self._point.mpec.pairs, INTERIOR)
         of_each_side = np.split(np.round(binaries) == 1, [len(self._sides[0].choices)])
-        for side, is_chosen, state in zip(self._sides, of_each_side, (AT_LOWER, AT_UPPER), strict=True):
-            piece[side.is_held] = state
-            piece[side.choices[is_chosen]] = state
+        for side, is_chosen in zip(self._sides, of_each_side, strict=True):
+            piece[side.is_held] = side.sign
+            piece[side.choices[is_chosen]] = side.sign
         return piece

@@ -29,9 +29,10 @@ from cvxvi.leaders.optimisers import remembered
 from cvxvi.model.hidden import HiddenVariable
 from cvxvi.sensitivity.parameter_values import parameters_at
 
-AT_LOWER = -1
+# Each state is the sign that H may have in it.
+AT_LOWER = 1
 INTERIOR = 0
-AT_UPPER = 1
+AT_UPPER = -1
 
 
 class Region(NamedTuple):

@@ -177,7 +177,7 @@ class _WithinPiece:
         has_sign = np.isfinite(region.row_lower) != np.isfinite(region.row_upper)
         held = np.flatnonzero(has_sign[: mpec.pairs])
         self._rows = np.concatenate([held, np.arange(mpec.pairs, len(start.values))])
-        self._row_signs = np.concatenate([-piece[held], np.ones(len(mpec.is_equality) + 1)])
+        self._row_signs = np.concatenate([piece[held], np.ones(len(mpec.is_equality) + 1)])
         self._is_equality = np.concatenate([np.zeros(len(sides) + len(held), dtype=bool), mpec.is_equality])
         self._state = remembered(self._solve_equations)
 

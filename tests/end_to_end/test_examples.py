@@ -117,6 +117,9 @@ def test_toll(run):
     found = run("toll")
     np.testing.assert_allclose(found["values"][0], 552)
     np.testing.assert_allclose([found["best"], found["least"]], [13, 511])
+    found["toll"].value = 0.0
+    found["roads"].solve()
+    assert found["roads"].jacobian(found["objective"], found["toll"]) == pytest.approx(-67 / 13)
     assert Path("toll.png").stat().st_size > 1000
 
 
