@@ -98,11 +98,10 @@ def _iterate(run: Run, state: State) -> None:
         start = run.start.feasible
         state.method = _start_method(run, start, run.scale_at(start), state.iterations)
     method = state.method
-    name = name_of(run.options.method)
     try:
         step = next(method.steps)
     except StopIteration:
-        message = f"The method {name} ended after {state.iterations} iterations"
+        message = f"The method {name_of(run.options.method)} ended after {state.iterations} iterations"
         state.ending = Ending(Reason.ITERATION_LIMIT, message)
         return
     except StepRejected:
@@ -118,7 +117,7 @@ def _iterate(run: Run, state: State) -> None:
         state.best = candidate
         state.best_record = len(run.monitor.history)
     x = candidate.point.x if candidate.residual <= run.options.tol else step.x
-    if run.monitor.record(candidate.residual, step.c, name, lambda: x):
+    if run.monitor.record(candidate.residual, step.c, step.kind, lambda: x):
         state.ending = STOPPED_BY_CALLBACK
 
 

@@ -24,18 +24,18 @@ from cvxvi.model.cone_form import Cloner
 from cvxvi.model.instance import Instance
 from cvxvi.proximal.squares import Squares
 
-Options = dict[str, Any]
+SolverOptions = dict[str, Any]
 
 
-def _clarabel(tolerance: float) -> Options:
+def _clarabel(tolerance: float) -> SolverOptions:
     return {"tol_gap_abs": tolerance, "tol_gap_rel": tolerance, "tol_feas": tolerance}
 
 
-def _ecos(tolerance: float) -> Options:
+def _ecos(tolerance: float) -> SolverOptions:
     return {"abstol": tolerance, "reltol": tolerance, "feastol": tolerance}
 
 
-def _eps(tolerance: float) -> Options:
+def _eps(tolerance: float) -> SolverOptions:
     return {"eps_abs": tolerance, "eps_rel": tolerance}
 
 
@@ -44,7 +44,7 @@ _CAUTIOUS_CLARABEL = {"max_step_fraction": 0.8, "equilibrate_enable": False}
 # Each set of options is tried when the one before gives no good answer. Other solvers get their defaults.
 # An answer that will be refined need only be near enough for Newton steps, and Clarabel's last digits can
 # take ten times as long as its first four.
-_OPTIONS_BEFORE_REFINEMENT: dict[str, list[Options]] = {
+_OPTIONS_BEFORE_REFINEMENT: dict[str, list[SolverOptions]] = {
     cp.CLARABEL: [
         {**_clarabel(1e-5), "iterative_refinement_enable": False},
         {},
@@ -55,13 +55,13 @@ _OPTIONS_BEFORE_REFINEMENT: dict[str, list[Options]] = {
     cp.OSQP: [{}, {**_eps(1e-9), "max_iter": 100_000, "warm_start": False}],
 }
 # With cones in φ or C, Newton steps converge only from very near, and each costs as much as the backend.
-_OPTIONS_BEFORE_CONIC_REFINEMENT: dict[str, list[Options]] = {
+_OPTIONS_BEFORE_CONIC_REFINEMENT: dict[str, list[SolverOptions]] = {
     cp.CLARABEL: [_clarabel(1e-11), {}, _CAUTIOUS_CLARABEL],
-    cp.SCS: [{**_eps(1e-9), "max_iters": 2000}, {**_eps(1e-9), "max_iters": 20_000, "warm_start": False}],
+    cp.SCS: [{**_eps(1e-9), "max_iters": 500}, {**_eps(1e-9), "max_iters": 20_000, "warm_start": False}],
     cp.ECOS: [_ecos(1e-11), {}],
 }
 # The error in y is about the square root of the duality gap, so an answer that stands alone needs a tiny gap.
-_OPTIONS_WITHOUT_REFINEMENT: dict[str, list[Options]] = {
+_OPTIONS_WITHOUT_REFINEMENT: dict[str, list[SolverOptions]] = {
     cp.CLARABEL: [_clarabel(1e-12), {**_clarabel(1e-10), **_CAUTIOUS_CLARABEL}, {}],
     cp.SCS: [{**_eps(1e-9), "max_iters": 20_000}, {**_eps(1e-7), "warm_start": False}],
     cp.ECOS: [_ecos(1e-12), {}],
@@ -95,7 +95,7 @@ class Backend:
 
     name: str = cp.CLARABEL
     named: bool = False
-    options: Options = field(default_factory=dict)
+    options: SolverOptions = field(default_factory=dict)
     refine: bool = True
 
     @staticmethod
@@ -139,7 +139,7 @@ class Backend:
                     f"{term}. Installed solvers that have one: {_solvers_with(cone)}."
                 )
 
-    def attempts(self, clock: Clock, has_cones: bool = False) -> Iterator[Options]:
+    def attempts(self, clock: Clock, has_cones: bool = False) -> Iterator[SolverOptions]:
         """The sets of options to try in turn. Each has the time then left, if the solver takes a limit."""
         if not self.refine:
             table = _OPTIONS_WITHOUT_REFINEMENT
@@ -152,7 +152,7 @@ class Backend:
                 defaults = {key: value for key, value in defaults.items() if not key.startswith("eps_")}
             yield {**defaults, **self.options, **self._time_limit(clock.seconds_left)}
 
-    def _time_limit(self, seconds: float) -> Options:
+    def _time_limit(self, seconds: float) -> SolverOptions:
         if not math.isfinite(seconds):
             return {}
         seconds = max(seconds, _LEAST_SECONDS)
@@ -169,7 +169,7 @@ def _solvers_with(*cones: str) -> str:
     return ", ".join(name for name, own in quadratic_solvers().items() if own.issuperset(cones))
 
 
-def _checked(solver: str, options: Mapping[str, Any]) -> Options:
+def _checked(solver: str, options: Mapping[str, Any]) -> SolverOptions:
     """A copy of the options. Raises a ValueError if the solver refuses one."""
     for name, value in options.items():
         trial = solver, name, repr(value)

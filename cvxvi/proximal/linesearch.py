@@ -15,6 +15,7 @@ from cvxvi.autodiff.matrices import Array
 from cvxvi.errors import StepRejected
 from cvxvi.proximal.arguments import Schedule, check_range, check_schedule, scheduled
 from cvxvi.proximal.distance import DEFAULT_MU
+from cvxvi.proximal.extragradient import Extragradient
 from cvxvi.proximal.extrapolation import Extrapolation
 from cvxvi.proximal.method import STEP_SETTINGS, Algorithm, with_smaller_steps
 from cvxvi.proximal.vi import VI
@@ -31,6 +32,8 @@ class LineSearchSettings:
     max_step_times_slope: float = 3.0
     # Below this λ, z equals x to rounding.
     min_lambda: float = 1e-12
+    # A search may fail by rounding if its margin is below this share of the terms that it compares.
+    negligible_margin: float = 1e-8
     # Below this λ each trial at least halves it, so that the search ends even if β is near 1.
     halving_lambda: float = 1e-3
     # An inexact projection may pass the cut by this share of ‖u - x‖²/t, which keeps half the exact gain.
@@ -46,6 +49,10 @@ class LineSearchSettings:
 
 
 _SETTINGS = LineSearchSettings()
+
+
+class _UnreliablePhi(Exception):
+    """φ's formula gives NaN or noise at the iterates, as it can on the boundary of its domain."""
 
 
 class _Separation(NamedTuple):
@@ -76,6 +83,7 @@ class LineSearch(Algorithm):
         ⟨F(z), y - z⟩ + φ(y) - φ(z) + D(y, x)/(2c) <= 0.
 
     Then it projects x onto the cut {u in C: ⟨F(z), u - z⟩ + φ(u) - φ(z) <= 0}, which holds every solution.
+    If φ's formula fails at the iterates, as it can on the boundary of its domain, Algorithm 2.4 takes over.
 
     Args:
         step: The step c, as a number or a function of the iteration k. None adapts it.
@@ -124,13 +132,19 @@ class LineSearch(Algorithm):
         for k in itertools.count(vi.first_iteration):
             if self.step is not None:
                 c = scheduled("step", self.step, k)
-            move = with_smaller_steps(partial(self._iteration, vi, x, vi.F(x), k, multiplier), c)
+            try:
+                move = with_smaller_steps(partial(self._iteration, vi, x, vi.F(x), k, multiplier), c)
+            except _UnreliablePhi:
+                break
             yield move.x_next
             multiplier = move.multiplier
             if extrapolation is None:
                 x, c = move.x_next, move.next_c
             else:
                 x, c = extrapolation.next_start(x, move.y, move.x_next, move.c, move.next_c)
+        # Algorithm 2.4 reads no value of φ.
+        vi.method_name = "extragradient"
+        yield from Extragradient(mu=min(self.mu, DEFAULT_MU))(vi, x, extrapolation)
 
     def _iteration(self, vi: VI, x: Array, Fx: Array, k: int, multiplier: float, c: float) -> _Move:
         y = vi.prox(x, Fx, c, self.mu)  # Step 1, (3.1)
@@ -161,6 +175,10 @@ class LineSearch(Algorithm):
             if value >= margin:
                 return _Separation(lam, z, Fz, value)
             lam *= self.beta if lam > _SETTINGS.halving_lambda else min(self.beta, 0.5)
+        # With exact values the search ends, so only rounding error can excuse its failure.
+        term_sizes = abs(phi_y) + abs(vi.F(x)) @ abs(y)
+        if not math.isfinite(phi_y) or margin > _SETTINGS.negligible_margin * term_sizes:
+            raise _UnreliablePhi
         return None
 
     def _next_step(self, c: float, x: Array, Fx: Array, separation: _Separation, metric: Array) -> float:
@@ -214,6 +232,8 @@ def _project_on_cut(
             return h(x)
         u = minimiser(t)
         value = h(u)
+        if not math.isfinite(value):
+            raise _UnreliablePhi
         least = -_SETTINGS.overshoot * (vi.metric @ (u - x) ** 2) / t
         is_near_enough = least <= value <= _SETTINGS.shortfall * violation(0)
         return 0.0 if is_near_enough and not is_exact else value

@@ -171,7 +171,9 @@ class Refinement:
             costs = np.zeros(model.N)
             lower[model.N :][kinks] = upper[model.N :][kinks] = 0.0
         F = Affine.diagonal(distance.coordinate_weights / subproblem.c, subproblem.x, subproblem.g)
-        return System(model.n, F, gradient, costs, G, h, kappa, lower, upper, model.cones, slack_terms)
+        return System(
+            model.n, F, gradient, costs, G, h, kappa, lower, upper, model.cones, dual_term=slack_terms
+        )
 
     def _start(self, subproblem: Subproblem, system: System, w: Array, scale: Scale) -> Point:
         """w in the system's box and cones, moved toward x if φ's gradient has a pole there."""

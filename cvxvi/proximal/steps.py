@@ -42,6 +42,7 @@ class Step:
         w: A primal-dual vector whose x is the iterate, clipped to the bounds.
         F: F at that x.
         c: The step of the method's last subproblem.
+        kind: The name of the method that made it.
         trial: Another primal-dual vector, on which the run may end if it passes.
     """
 
@@ -49,6 +50,7 @@ class Step:
     w: Array
     F: Array
     c: float
+    kind: str
     trial: Array | None = None
 
 
@@ -95,6 +97,7 @@ def steps(
     """The method's iterates from `start`. Only a user's method can run out of them."""
     vi = VI(prox, F, start, scale, is_adaptive(method), clock)
     vi.first_iteration = first_iteration
+    vi.method_name = name_of(method)
     if not isinstance(method, Algorithm):
         yield from _steps_of_user(method, vi, start.x, _Multipliers(prox, scale, clock))
         return
@@ -102,11 +105,11 @@ def steps(
     has_trial = method.is_adaptive and method.may_end_on_trial_point
     for x in method(vi, start.x, extrapolation):
         w = np.concatenate([x, vi.last_answer_with_phi[len(x) :]])
-        yield Step(x, w, vi.F(x), vi.last_step, vi.last_answer if has_trial else None)
+        yield Step(x, w, vi.F(x), vi.last_step, vi.method_name, vi.last_answer if has_trial else None)
 
 
 def _steps_of_user(method: Method, vi: VI, start: Array, multipliers: _Multipliers) -> Iterator[Step]:
-    name = name_of(method)
+    name = vi.method_name
     iterates = method(vi, start.copy())
     if not isinstance(iterates, Iterable) or isinstance(iterates, np.ndarray):
         raise ModelError(f"The method {name} must yield its iterates, but it returned {show(iterates)}.")
@@ -116,7 +119,7 @@ def _steps_of_user(method: Method, vi: VI, start: Array, multipliers: _Multiplie
         x = vi.vector(iterate, f"The iterate {k} that the method {name} yielded")
         inside = np.clip(x, system.lower[: system.n], system.upper[: system.n])
         F = vi.F(inside)
-        yield Step(x, multipliers.complete(inside, F, vi.last_answer_with_phi), F, vi.last_step)
+        yield Step(x, multipliers.complete(inside, F, vi.last_answer_with_phi), F, vi.last_step, name)
     if k == 0:
         raise ModelError(f"The method {name} ended before it yielded an iterate.")
 

@@ -33,6 +33,7 @@ class VI:
         metric: The weights of the Euclidean norm. They are ones, unless the method is an adaptive built-in
             one, for which they and the weights of D are those of the scaled variables.
         first_iteration: The index k of the start, which is not zero after a change of scaling.
+        method_name: What the history calls the method that is running.
         last_step: The c of the method's last subproblem.
         last_answer: The primal-dual answer to that subproblem.
         last_answer_with_phi: The same for the last subproblem or projection in which φ took part.
@@ -52,6 +53,7 @@ class VI:
         self._distances: dict[float, Distance] = {}
         self.metric = scale.metric[: self._n] if is_scaled else np.ones(self._n)
         self.first_iteration = 0
+        self.method_name = ""
         self.last_step = 0.0
         self.last_answer = start.w
         self.last_answer_with_phi = start.w
@@ -77,8 +79,11 @@ class VI:
         return value.copy()
 
     def phi(self, x: ArrayLike) -> float:
-        """φ(x)."""
-        return self._instance.phi(self.vector(x, "The x of vi.phi"))
+        """φ(x), or NaN where its formula fails, as that of `cp.matrix_frac` does at a singular matrix."""
+        try:
+            return self._instance.phi(self.vector(x, "The x of vi.phi"))
+        except np.linalg.LinAlgError:
+            return np.nan
 
     def distance(self, y: ArrayLike, x: ArrayLike, mu: float = DEFAULT_MU) -> float:
         """D(y, x), the paper's (2.4)."""

@@ -6,6 +6,7 @@ import cvxpy as cp
 import numpy as np
 import problems
 import pytest
+import workloads
 from scipy.optimize import brentq
 
 import cvxvi
@@ -200,3 +201,12 @@ def test_the_gap_function():
         problem = build().problem()
         problem.solve()
         assert problem.gap() == pytest.approx(0, abs=1e-9)
+
+
+@pytest.mark.filterwarnings("ignore:Solution may be inaccurate")  # of the independent check
+@pytest.mark.parametrize("phi", [workloads.PHIS["matrix_frac"], lambda x: cp.sum((x[:4] - x[4:8]) ** 1.5)])
+def test_algorithm_3_1_hands_over_when_the_solution_is_on_the_boundary_of_the_domain_of_phi(phi):
+    case = workloads.under(phi)
+    result = case.problem.solve("linesearch", accelerate=False, tol=1e-5, max_iters=60)
+    assert result.status == "optimal" and case.error() < 1e-3
+    assert result.history[-1].kind == "extragradient"
