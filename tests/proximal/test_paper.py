@@ -203,7 +203,7 @@ def test_the_gap_function():
         assert problem.gap() == pytest.approx(0, abs=1e-9)
 
 
-@pytest.mark.filterwarnings("ignore:Solution may be inaccurate")  # of the independent check
+@pytest.mark.filterwarnings("ignore:Solution may be inaccurate", "ignore:invalid value")  # of CVXPY's check
 @pytest.mark.parametrize("phi", [workloads.PHIS["matrix_frac"], lambda x: cp.sum((x[:4] - x[4:8]) ** 1.5)])
 def test_algorithm_3_1_hands_over_when_the_solution_is_on_the_boundary_of_the_domain_of_phi(phi):
     case = workloads.under(phi)
