@@ -19,19 +19,14 @@ from cvxvi.proximal.cvxpy_problem import CvxpyProblems
 
 @dataclass(frozen=True)
 class CacheSettings:
-    """How much may change before a cached result is computed again.
+    """How much may change before a cached result is computed again."""
 
-    Attributes:
-        relative_change: A scaling is good only to a factor of about two, so it is kept while no entry of the
-            KKT residual at the default start has changed by more than this share of itself,
-        scaled_change: plus this share of its row's scale.
-        mean_move: A Jacobian is not searched again for negative curvature while the root mean square of the
-            scaled move in x is within this,
-        largest_move: and its largest entry is within this. An entry that just leaves its bound moves by one.
-    """
-
+    # A scaling is good only to a factor of about two. It is kept while each entry of the KKT residual at the
+    # default start changes by at most the first share of itself plus the second share of its row's scale.
     relative_change: float = 0.3
     scaled_change: float = 1e-3
+    # Negative curvature is not sought again while the scaled move in x has at most this root mean square and
+    # this largest entry. An entry that just leaves its bound moves by one.
     mean_move: float = 0.2
     largest_move: float = 2.0
 

@@ -1,8 +1,8 @@
-"""The kinds of Newton step that are tried from one start, in order, as tables."""
+"""The kinds of Newton step that are tried from one start: one table without cones, and one with."""
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -17,22 +17,13 @@ from cvxvi.newton.search import Search
 
 @dataclass(frozen=True)
 class AttemptSettings:
-    """The sizes at which one kind of step becomes cheaper than another.
+    """The sizes at which one kind of step becomes cheaper than another."""
 
-    Attributes:
-        semismooth_steps: More of them would cost as much as a whole run of interior-point steps.
-        few_inequalities: The inequalities for each variable up to which C is nearly a box.
-        small_conic: The entries of K and of the cones' dense blocks, up to which Clarabel's larger system
-            beats the overhead of NumPy.
-        medium_conic: The coordinates up to which a sparse gap program is faster than the splitting.
-        small_for_fallback: The entries of K up to which a Josephy-Newton step is cheap.
-    """
-
-    semismooth_steps: int = 30
-    few_inequalities: float = 0.1
-    small_conic: int = 4000
-    medium_conic: int = 3000
-    small_for_fallback: int = 20_000
+    semismooth_steps: int = 30  # More would cost as much as a whole run of interior-point steps.
+    few_inequalities: float = 0.1  # for each variable, up to which C is nearly a box
+    small_conic: int = 4000  # entries of K and the cones, up to which Clarabel beats the overhead of NumPy
+    medium_conic: int = 3000  # coordinates, up to which a sparse gap program is faster than the splitting
+    small_box: int = 20_000  # entries of K, up to which a Josephy-Newton step is cheap
 
 
 SETTINGS = AttemptSettings()
@@ -51,10 +42,6 @@ class _Attempt:
     def system(self) -> System:
         return self.search.system
 
-    @property
-    def has_cones(self) -> bool:
-        return bool(self.system.cones)
-
     @cached_property
     def is_nonmonotone(self) -> bool:
         return has_negative_curvature(self.system, self.point, self.scale)
@@ -69,14 +56,18 @@ class _Attempt:
         """Without multipliers, the active set can be guessed only if C is nearly a box and diag(K) > 0."""
         system = self.system
         is_inequality = np.isinf(system.upper[system.N :]) & np.isfinite(system.lower[system.N :])
-        if system.cones or is_inequality.sum() > SETTINGS.few_inequalities * system.N:
+        if is_inequality.sum() > SETTINGS.few_inequalities * system.N:
             return False
         return bool(np.all(system.linearize(self.point.w).diagonal()[: system.N] > 0))
 
     @property
+    def is_small_box(self) -> bool:
+        return self.entries <= SETTINGS.small_box
+
+    @property
     def is_small_with_cones(self) -> bool:
-        """Whether the system has cones, is small, and has a Jacobian that can be written out."""
-        if not self.has_cones or self.system.linearize(self.point.w).J.product is not None:
+        """Whether the system is small, and has a Jacobian that can be written out."""
+        if self.system.linearize(self.point.w).J.product is not None:
             return False
         cone_entries = sum(cones.dense_entries() for cones in self.system.cones)
         return self.entries + cone_entries <= SETTINGS.small_conic
@@ -88,24 +79,21 @@ class _Attempt:
     @property
     def has_sparse_cones(self) -> bool:
         """Whether the system is not small, and has cones that leave its gap program sparse."""
-        return self.has_cones and not self.is_small_with_cones and not self.has_costly_cones
+        return not self.is_small_with_cones and not self.has_costly_cones
 
     @property
     def is_large(self) -> bool:
         J = self.system.linearize(self.point.w).J
         return self.system.size > SETTINGS.medium_conic or splitting.is_costly_to_factor(J)
 
-    @property
-    def has_only_second_order_cones(self) -> bool:
-        return self.has_cones and interior.applies(self.system)
-
 
 @dataclass(frozen=True)
 class _Kind:
-    """A kind of Newton step, and when it is tried."""
+    """A kind of Newton step, and when it is tried. A fallback waits for `fallback_methods`."""
 
     run: Callable[[Search, Point, Scale], None]
-    when: Callable[[_Attempt], bool]
+    when: Callable[[_Attempt], bool] = lambda at: True
+    is_fallback: bool = False
 
 
 def _semismooth(search: Search, point: Point, scale: Scale) -> None:
@@ -122,46 +110,41 @@ def _semismooth_near_solution(search: Search, point: Point, scale: Scale) -> Non
     _semismooth(search, point, scale)
 
 
-_KINDS = (
+_WITHOUT_CONES = (
     _Kind(relaxation.run, lambda at: relaxation.may_suffice(at.system, at.point, at.search.linear)),
-    _Kind(_semismooth_near_solution, lambda at: at.is_warm and not at.has_costly_cones),
+    _Kind(_semismooth_near_solution, lambda at: at.is_warm),
     _Kind(_semismooth, lambda at: not at.is_warm and at.is_nearly_separable),
     # Interior-point steps forget the start, which matters where there may be several solutions.
-    _Kind(fischer_burmeister.run, lambda at: not at.has_cones and at.is_warm and at.is_nonmonotone),
-    _Kind(interior.run, lambda at: not at.has_cones),
-    _Kind(josephy.run, lambda at: at.is_small_with_cones),
-    _Kind(interior.run, lambda at: at.has_only_second_order_cones),
-    _Kind(splitting.run_briefly, lambda at: at.has_sparse_cones and at.is_large),
-    _Kind(josephy.run, lambda at: at.has_sparse_cones),
-    _Kind(splitting.resume, lambda at: at.has_cones and not at.has_costly_cones),
-    _Kind(splitting.run, lambda at: at.has_costly_cones),
-)
-
-# For a system with cones, on which the kinds above have failed.
-_CONIC_FALLBACK_KINDS = (_Kind(josephy.run, lambda at: at.has_costly_cones),)
-
-# Likewise for a system without cones.
-_FALLBACK_KINDS = (
-    _Kind(fischer_burmeister.run, lambda at: at.is_nonmonotone),
-    _Kind(josephy.run, lambda at: not at.is_nonmonotone and at.entries <= SETTINGS.small_for_fallback),
+    _Kind(fischer_burmeister.run, lambda at: at.is_warm and at.is_nonmonotone),
+    _Kind(interior.run),
+    _Kind(josephy.run, lambda at: not at.is_nonmonotone and at.is_small_box, is_fallback=True),
     _Kind(
         fischer_burmeister.run,
-        lambda at: (
-            not at.is_nonmonotone and at.entries <= SETTINGS.small_for_fallback and not at.system.is_affine
-        ),
+        lambda at: at.is_nonmonotone or (at.is_small_box and not at.system.is_affine),
+        is_fallback=True,
     ),
+)
+
+_WITH_CONES = (
+    _Kind(_semismooth_near_solution, lambda at: at.is_warm and not at.has_costly_cones),
+    _Kind(josephy.run, lambda at: at.is_small_with_cones),
+    _Kind(interior.run, lambda at: interior.applies(at.system)),
+    _Kind(splitting.run_briefly, lambda at: at.has_sparse_cones and at.is_large),
+    _Kind(josephy.run, lambda at: at.has_sparse_cones),
+    _Kind(splitting.resume, lambda at: not at.has_costly_cones),
+    _Kind(splitting.run, lambda at: at.has_costly_cones),
+    _Kind(josephy.run, lambda at: at.has_costly_cones, is_fallback=True),
 )
 
 
 def run(search: Search, point: Point, scale: Scale, warm: bool) -> None:
     """Leave the best point found in `search`. `warm` says that the point may lie near a solution."""
-    _try_in_order(_KINDS, _Attempt(search, point, scale, warm))
+    _try_in_order(_Attempt(search, point, scale, warm), is_fallback=False)
 
 
 def fallback_methods(search: Search, point: Point, scale: Scale) -> None:
     """Try what is left from a point at which `run` has failed."""
-    kinds = _CONIC_FALLBACK_KINDS if search.system.cones else _FALLBACK_KINDS
-    _try_in_order(kinds, _Attempt(search, point, scale, is_warm=False))
+    _try_in_order(_Attempt(search, point, scale, is_warm=False), is_fallback=True)
 
 
 def has_negative_curvature(system: System, point: Point, scale: Scale) -> bool:
@@ -169,10 +152,10 @@ def has_negative_curvature(system: System, point: Point, scale: Scale) -> bool:
     return curvature.negative_direction(system, system.F.jacobian(point.x), scale) is not None
 
 
-def _try_in_order(kinds: Sequence[_Kind], attempt: _Attempt) -> None:
+def _try_in_order(attempt: _Attempt, is_fallback: bool) -> None:
     """Stop as soon as a point passes or the time is up."""
-    for kind in kinds:
+    for kind in _WITH_CONES if attempt.system.cones else _WITHOUT_CONES:
         if attempt.search.is_finished:
             return
-        if kind.when(attempt):
+        if kind.is_fallback == is_fallback and kind.when(attempt):
             kind.run(attempt.search, attempt.point, attempt.scale)
