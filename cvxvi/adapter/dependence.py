@@ -13,10 +13,7 @@ from cvxvi.adapter.entries import is_selection, labels, selected
 from cvxvi.adapter.values import numeric
 from cvxvi.autodiff.matrices import Array
 
-_ENTRYWISE = {
-    "AddExpression", "NegExpression", "multiply", "DivExpression", "Promote", "broadcast_to", "nonneg_wrap",
-    "nonpos_wrap", "symmetric_wrap", "Total", "Given", "GeneralPower", "Arctan",
-}  # fmt: skip
+_COPIES = {"Promote", "broadcast_to", "nonneg_wrap", "nonpos_wrap", "symmetric_wrap", "Total"}
 _STACKS = {"Hstack", "Vstack", "Concatenate"}
 _REDUCTIONS = {
     "Sum", "Prod", "max", "min", "norm1", "norm_inf", "Pnorm", "log_sum_exp", "GeoMean", "sum_largest",
@@ -37,7 +34,7 @@ def dependences(node: cp.Expression) -> list[Dependence | None]:
     name = tree.atom_name(node)
     if is_selection(node):
         return [Dependence(np.arange(node.size), selected(node))]
-    if name in _ENTRYWISE or tree.is_a(node, tree.Elementwise):
+    if name in _COPIES or tree.is_elementwise(node):
         return [Dependence(np.arange(node.size), broadcast_entries(c.shape, node.shape)) for c in children]
     if name in _STACKS and isinstance(node, tree.Atom):
         return list(_stacked(node))

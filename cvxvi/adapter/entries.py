@@ -9,18 +9,10 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 
-from cvxvi.adapter.tree import Atom, Elementwise, arguments, atom_name, is_a
+from cvxvi.adapter.tree import CVXPY_ELEMENTWISE, Atom, arguments, atom_name, is_a
 from cvxvi.adapter.values import numeric
 
 _SELECTIONS = {"index", "special_index", "transpose", "reshape", "diag_mat", "upper_tri"}
-_ELEMENTWISE_OPERATORS = {
-    "AddExpression",
-    "NegExpression",
-    "multiply",
-    "DivExpression",
-    "Promote",
-    "broadcast_to",
-}
 
 
 @functools.lru_cache(maxsize=16)
@@ -69,9 +61,9 @@ def _select(node: Any, entries: np.ndarray) -> cp.Expression:
     """The given flat entries of the node, as a vector."""
     if is_selection(node):
         return _select(node.args[0], selected(node)[entries])
-    is_elementwise = is_a(node, Elementwise) or atom_name(node) in _ELEMENTWISE_OPERATORS
-    if node.size == 1 or not is_elementwise:
+    is_broadcast = atom_name(node) in ("Promote", "broadcast_to")
+    if node.size == 1 or not (is_broadcast or is_a(node, CVXPY_ELEMENTWISE)):
         return flat(node)[entries]
     positions = np.unravel_index(entries, node.shape, order="F")
     parts = [_select(arg, np.broadcast_to(labels(arg.shape), node.shape)[positions]) for arg in node.args]
-    return parts[0] if atom_name(node) in ("Promote", "broadcast_to") else node.copy(parts)
+    return parts[0] if is_broadcast else node.copy(parts)

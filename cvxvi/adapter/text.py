@@ -79,15 +79,8 @@ _OPERATORS = {
     "Inequality": _Operator(" <= ", _SUM, _SUM, _SUM),
     "Equality": _Operator(" == ", _SUM, _SUM, _SUM),
 }
-# The names that users write, where they differ from those of the classes.
-_FUNCTION_NAMES = {
-    "Arctan": "arctan",
-    "Given": "given",
-    "Gradient": "grad",
-    "Pnorm": "norm",
-    "QuadForm": "quad_form",
-    "Sum": "sum",
-}
+# The names that users write, where they are not those of the classes in lower case with underscores.
+_FUNCTION_NAMES = {"Gradient": "grad", "Pnorm": "norm", "normNuc": "normNuc"}
 
 
 def show(thing: object, width: int = TEXT.width) -> str:
@@ -193,7 +186,9 @@ def _write_call(node: Any, args: list[str]) -> str:
         args = [*args, str(node.k)]
     if getattr(node, "axis", None) is not None:
         args = [*args, f"axis={node.axis}"]
-    return f"{_FUNCTION_NAMES.get(name, name)}({', '.join(args)})"
+    if isinstance(node, cp.Expression):
+        name = _FUNCTION_NAMES.get(name) or re.sub(r"(?<=[a-z])(?=[A-Z])", "_", name).lower()
+    return f"{name}({', '.join(args)})"
 
 
 def _write_constant(node: cp.Constant) -> str:

@@ -11,8 +11,10 @@ from typing import Any, TypeGuard, TypeVar, overload
 
 import cvxpy as cp
 import numpy as np
+from cvxpy.atoms.affine.add_expr import AddExpression
 from cvxpy.atoms.affine.affine_atom import AffAtom
 from cvxpy.atoms.affine.binary_operators import DivExpression, MulExpression
+from cvxpy.atoms.affine.unary_operators import NegExpression
 from cvxpy.atoms.atom import Atom
 from cvxpy.atoms.elementwise.elementwise import Elementwise
 from cvxpy.atoms.elementwise.power import Power, PowerApprox
@@ -29,6 +31,7 @@ Node = cp.Expression | cp.Constraint
 
 # `cp.huber` is the class in some versions of CVXPY, and a function in others.
 Huber: Any = type(cp.huber(cp.Constant(0.0)))
+CVXPY_ELEMENTWISE = (Elementwise, AddExpression, NegExpression, cp.multiply, DivExpression)
 
 
 class Derivative:
@@ -65,6 +68,11 @@ def _is_foreign_class(kind: type) -> bool:
     if issubclass(kind, cp.perspective | SuppFuncAtom):
         return True
     return issubclass(kind, cp.Expression) and not issubclass(kind, Atom | Leaf)
+
+
+def is_elementwise(node: object) -> bool:
+    """Whether each entry reads only the same entry of each broadcast argument."""
+    return is_a(node, CVXPY_ELEMENTWISE) or getattr(node, "is_elementwise", False)
 
 
 def is_product(node: Node) -> bool:

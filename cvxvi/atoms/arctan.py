@@ -9,13 +9,10 @@ import numpy as np
 import scipy.sparse as sp
 
 from cvxvi.adapter.casting import as_expression
-from cvxvi.atoms.base import EvaluatedAtom
+from cvxvi.atoms.base import ElementwiseAtom
 
 
-class Arctan(EvaluatedAtom):
-    def shape_from_args(self) -> tuple[int, ...]:
-        return self.args[0].shape
-
+class Arctan(ElementwiseAtom):
     def sign_from_args(self) -> tuple[bool, bool]:
         return self.args[0].is_nonneg(), self.args[0].is_nonpos()
 

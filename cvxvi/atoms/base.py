@@ -1,8 +1,10 @@
-"""The base of this package's atoms."""
+"""The bases of this package's atoms."""
 
 from __future__ import annotations
 
 from typing import Any
+
+import numpy as np
 
 from cvxvi.adapter.tree import Atom
 
@@ -30,3 +32,12 @@ class EvaluatedAtom(Atom):
 
     def _grad(self, values: list[Any]) -> list[Any]:
         return [None] * len(values)
+
+
+class ElementwiseAtom(EvaluatedAtom):
+    """Each entry is one function of the same entry of each broadcast argument."""
+
+    is_elementwise = True
+
+    def shape_from_args(self) -> tuple[int, ...]:
+        return np.broadcast_shapes(*(arg.shape for arg in self.args))

@@ -10,17 +10,14 @@ import cvxpy as cp
 from cvxvi.adapter import tree
 from cvxvi.adapter.casting import as_expression
 from cvxvi.adapter.signs import known_signs
-from cvxvi.atoms.base import EvaluatedAtom
+from cvxvi.atoms.base import ElementwiseAtom
 
 
-class Given(EvaluatedAtom):
+class Given(ElementwiseAtom):
     """It has its argument's value, sign and symmetry, and is a constant to the DCP rules and to gradients.
 
     Jacobians see through it, since they follow the equilibrium as a whole.
     """
-
-    def shape_from_args(self) -> tuple[int, ...]:
-        return self.args[0].shape
 
     def sign_from_args(self) -> tuple[bool, bool]:
         return known_signs(self.args[0])

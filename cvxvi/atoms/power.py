@@ -9,14 +9,11 @@ import numpy as np
 
 from cvxvi.adapter.casting import as_expression
 from cvxvi.adapter.values import as_array
-from cvxvi.atoms.base import EvaluatedAtom
+from cvxvi.atoms.base import ElementwiseAtom
 from cvxvi.errors import ModelError
 
 
-class GeneralPower(EvaluatedAtom):
-    def shape_from_args(self) -> tuple[int, ...]:
-        return np.broadcast_shapes(*(arg.shape for arg in self.args))
-
+class GeneralPower(ElementwiseAtom):
     def sign_from_args(self) -> tuple[bool, bool]:
         return self.args[0].is_nonneg(), False
 

@@ -4,17 +4,14 @@ from __future__ import annotations
 
 from typing import Any
 
-from cvxvi.atoms.base import EvaluatedAtom
+from cvxvi.atoms.base import ElementwiseAtom
 
 
-class EvaluatedAtSlack(EvaluatedAtom):
+class EvaluatedAtSlack(ElementwiseAtom):
     """With arguments g and s, it has the value and the Jacobian of s, but the symbolic gradient of g.
 
     So the gradient of f(EvaluatedAtSlack(g(x), s)) in x is f'(s) ∇g(x), which is right wherever s = g(x).
     """
-
-    def shape_from_args(self) -> tuple[int, ...]:
-        return self.args[0].shape
 
     def numeric(self, values: list[Any]) -> Any:
         return values[1]

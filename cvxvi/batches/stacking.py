@@ -18,10 +18,6 @@ from cvxvi.adapter import tree
 from cvxvi.adapter.entries import flat, shaped
 from cvxvi.adapter.rewriting import Rewriter, copy_in_any_shape, copy_node
 from cvxvi.adapter.values import as_array
-from cvxvi.atoms.arctan import Arctan
-from cvxvi.atoms.given import Given
-from cvxvi.atoms.power import GeneralPower
-from cvxvi.atoms.slack import EvaluatedAtSlack
 from cvxvi.autodiff import matrices as mx
 from cvxvi.autodiff.matrices import Array
 from cvxvi.errors import ModelError
@@ -34,7 +30,6 @@ from cvxvi.model.smoothness import first_nonsmooth
 from cvxvi.model.splitting import split
 from cvxvi.sensitivity.parameter_tape import ParameterTape
 
-_ARITHMETIC = {"AddExpression", "NegExpression", "multiply", "DivExpression"}
 # The atoms that CVXPY can apply to each column of a matrix.
 _REDUCTIONS: dict[str, Callable[..., cp.Expression]] = {
     "norm1": cp.norm1,
@@ -123,10 +118,7 @@ class Stacking:
             return Gradient([cp.sum(self.stack(node.costs[0]))], [self.variables[id(node.targets[0])]])
         if isinstance(node, PseudoGradient):
             return self._pseudogradient(node)
-        if (
-            isinstance(node, tree.Elementwise | Arctan | EvaluatedAtSlack | GeneralPower | Given)
-            or name in _ARITHMETIC
-        ):
+        if tree.is_elementwise(node):
             return self._elementwise(node)
         if name == "MulExpression":
             return self._matrix_product(*node.args)

@@ -1,9 +1,10 @@
 """The stage that continues from the last solution after a change of Parameters, by pivoting.
 
-It is Josephy's Newton method: each step solves the linearised problem exactly, here by `newton/pivoting.py`.
-So an affine problem takes one step. The scaling, the active set and, while the Jacobian is the same, the
-factors are those of the last solve. A point counts only if it passes the status check. If none does, the
-later stages run as they would have without this one.
+Each step solves the linearised problem by `newton/pivoting.py`, so an affine problem takes one step. Unlike
+the steps of `newton/josephy.py`, which start far away, these are exact, undamped and not rescaled.
+
+The scaling, the active set and, while the Jacobian is the same, the factors are those of the last solve.
+If no point passes the status check, the later stages run as they would have without this one.
 """
 
 from __future__ import annotations
@@ -14,7 +15,7 @@ import numpy as np
 
 from cvxvi.autodiff.matrices import Array
 from cvxvi.check import optimality
-from cvxvi.driver import acceleration
+from cvxvi.driver import acceleration, iteration
 from cvxvi.driver.cache import Factorisation, LastSolution
 from cvxvi.driver.run import Run
 from cvxvi.driver.state import State
@@ -26,27 +27,24 @@ from cvxvi.newton.search import Search
 
 @dataclass(frozen=True)
 class ContinuationSettings:
-    """The merit of a point is the largest scaled entry of the KKT residual that its active set forbids.
+    """The violation at a point is the largest scaled entry of the KKT residual that its active set forbids.
 
     Attributes:
         max_order: A larger KKT matrix is solved sooner by the later stages, which use its sparsity.
         max_nonlinear_order: The limit is lower where each step must invert a new basis.
         max_size: F is not evaluated at a larger scaled w. The steps have diverged, or the scaling is stale.
         max_steps: Newton's method converges in fewer steps, or the change was too large for it.
-        max_increases: The steps end when so many have failed to lower the least merit.
-        final_merit: At this merit further steps add no digits, so the point goes to the status check.
-        chord_merit: Below this merit, the factors of the previous step are accurate enough for the next.
-        max_pivots: After so many updates, a basis is factored again to remove their rounding errors.
+        final_violation: Further steps add no digits, so the point goes to the status check.
+        small_violation: The factors of the previous step are accurate enough for the next. A step that
+            gains nothing from here has met rounding errors.
     """
 
     max_order: int = 150
     max_nonlinear_order: int = 75
     max_size: float = 1e5
     max_steps: int = 12
-    max_increases: int = 2
-    final_merit: float = 1e-12
-    chord_merit: float = 1e-7
-    max_pivots: int = 200
+    final_violation: float = 1e-12
+    small_violation: float = 1e-7
 
 
 SETTINGS = ContinuationSettings()
@@ -65,8 +63,13 @@ def applies(run: Run, state: State) -> bool:
 
 
 def from_last_solution(run: Run, state: State) -> None:
+    """Measuring the start would nearly double the time, so it is done only for a callback."""
     last = run.cache.solution
     assert last is not None
+    if run.options.callback is not None:
+        iteration.record_start(run, state)
+        if state.ending is not None:
+            return
     with acceleration.newton_search(run, state, last.scale) as search:
         found = _Continuation(run, search, last).solve()
         if found is not None:
@@ -83,14 +86,13 @@ class _Continuation:
         self._scale = last.scale
         self._w = last.point.w
         self._sides = last.sides
-        self._scaled_lower = run.system.lower / last.scale.columns
-        self._scaled_upper = run.system.upper / last.scale.columns
 
     def solve(self) -> tuple[Candidate, LastSolution] | None:
         """A point that passes the status check, and what the next re-solve needs of it."""
-        is_fixed = self._scaled_lower == self._scaled_upper
-        least_merit = np.inf
-        increases = 0
+        scaled_lower = self._system.lower / self._scale.columns
+        scaled_upper = self._system.upper / self._scale.columns
+        is_fixed = scaled_lower == scaled_upper
+        previous = np.inf
         for step in range(SETTINGS.max_steps):
             w = self._on_active_bounds()
             start = w / self._scale.columns
@@ -100,30 +102,31 @@ class _Continuation:
             residual = point.kkt_residual / self._scale.rows
             # The path starts from the residual with the signs that the active set allows.
             allowed = np.where(is_fixed, residual, self._sides * abs(residual))
-            violation = residual - allowed
-            merit = abs(violation).max()
-            if not merit < np.inf or self._search.is_finished:
+            forbidden = residual - allowed
+            violation = abs(forbidden).max()
+            if not violation < np.inf or self._search.is_finished:
                 return None
 
-            has_stalled = not merit < least_merit
-            if merit <= SETTINGS.final_merit or (has_stalled and merit <= SETTINGS.chord_merit):
+            has_stalled = previous <= violation <= SETTINGS.small_violation
+            if has_stalled or violation <= SETTINGS.final_violation:
                 candidate = self._check(point, may_round=has_stalled)
                 if candidate.residual <= self._search.tol:
                     return candidate, LastSolution(candidate.point, self._scale, self._sides.copy())
-            if has_stalled:
-                increases += 1
-                if increases > SETTINGS.max_increases:
-                    return None
-            least_merit = min(least_merit, merit)
+            previous = violation
 
-            self._search.report("pivoting", merit)
-            factorisation = self._factorise(point, is_chord_step=step > 0 and merit <= SETTINGS.chord_merit)
-            if factorisation.basis.is_singular:
+            self._search.report("pivoting", violation)
+            factorisation = self._factorise(point, step, violation)
+            basis = factorisation.basis
+            if basis.is_singular:
                 if not self._release_rows():
                     return None
-                least_merit = np.inf
-            elif not self._follow_path(factorisation, start, allowed, violation):
+                continue
+            end = basis.follow_path(start, allowed, forbidden, scaled_lower, scaled_upper)
+            if end is None:
                 return None
+            self._cache.factorisation = factorisation
+            self._w = end * self._scale.columns
+            self._sides = basis.sides
         return None
 
     def _on_active_bounds(self) -> Array:
@@ -139,19 +142,21 @@ class _Continuation:
             return self._search.assess(point, self._scale)
         return Candidate.of(point, optimality.errors(self._system, point), self._scale)
 
-    def _factorise(self, point: Point, is_chord_step: bool) -> Factorisation:
+    def _factorise(self, point: Point, step: int, violation: float) -> Factorisation:
         """The cached factors if they still serve, or else new ones.
 
         They leave the cache until their path is complete, since an interrupted path makes them useless.
+        An affine problem needs a second step only when the pivots' rounding errors have spoilt its factors.
         """
         cached = self._cache.factorisation
         self._cache.factorisation = None
+        is_chord_step = step > 0 and violation <= SETTINGS.small_violation and not self._system.is_affine
         if cached is not None and is_chord_step:
             return cached
         K = self._system.linearize(point.w)
         scale = self._scale
-        if cached is not None and cached.K is K and cached.scale is scale:
-            if cached.basis.pivots < SETTINGS.max_pivots and (cached.basis.sides == self._sides).all():
+        if step == 0 and cached is not None and cached.K is K and cached.scale is scale:
+            if (cached.basis.sides == self._sides).all():
                 return cached
         return Factorisation(K, scale, Basis(K.dense() * scale.columns / scale.rows[:, None], self._sides))
 
@@ -161,19 +166,6 @@ class _Continuation:
         is_released[: self._system.N] = False
         self._sides = np.where(is_released, AT_LOWER, self._sides)
         return bool(is_released.any())
-
-    def _follow_path(
-        self, factorisation: Factorisation, start: Array, allowed: Array, violation: Array
-    ) -> bool:
-        """Move to the solution of the linearised problem. Returns whether the path reached one."""
-        basis = factorisation.basis
-        end = basis.follow_path(start, allowed, violation, self._scaled_lower, self._scaled_upper)
-        if end is None:
-            return False
-        self._cache.factorisation = factorisation
-        self._w = end * self._scale.columns
-        self._sides = basis.sides
-        return True
 
 
 def remember_solution(run: Run, state: State) -> None:

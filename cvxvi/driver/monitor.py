@@ -31,6 +31,8 @@ class Monitor:
         self._printed_at = -math.inf  # the time of the last record that was printed
         self.history: list[Record] = []
         self.newton_steps = 0
+        if options.verbose:
+            print(f"{'iter':>6}  {'residual':>9}  {'step':>9}  {'time (s)':>9}  kind")
 
     def record(self, residual: float, step: float, kind: str, x: Callable[[], Array]) -> bool:
         """Add an iterate to the history, and return whether the callback asks to stop.
@@ -75,8 +77,6 @@ class Monitor:
         print(message, flush=True)
 
     def _print(self, entry: Record) -> None:
-        if entry.k == 0:
-            print(f"{'iter':>6}  {'residual':>9}  {'step':>9}  {'time (s)':>9}  kind")
         step = f"{entry.step:9.3g}" if entry.step else " " * 9
         print(f"{entry.k:6d}  {entry.residual:9.2e}  {step}  {entry.time:9.3f}  {entry.kind}", flush=True)
         self._printed_at = entry.time

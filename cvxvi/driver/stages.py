@@ -56,18 +56,12 @@ def backend_named(run: Run, state: State) -> bool:
     return run.options.backend.named and run.options.max_iters > 0
 
 
-def start_wanted(run: Run, state: State) -> bool:
-    """The start is printed, or goes to a callback or a named backend. If not, a re-solve may skip it."""
-    options = run.options
-    return options.verbose or options.callback is not None or bool(options.backend.named)
+def no_backend_named(run: Run, state: State) -> bool:
+    return not run.options.backend.named
 
 
-def start_not_wanted(run: Run, state: State) -> bool:
-    return not start_wanted(run, state)
-
-
-def no_point_yet(run: Run, state: State) -> bool:
-    return state.best is None
+def history_is_empty(run: Run, state: State) -> bool:
+    return not run.monitor.history
 
 
 def start_given(run: Run, state: State) -> bool:
@@ -131,21 +125,15 @@ STAGES = (
         Phase.OPENING,
         "pivoting from the last solution",
         continuation.from_last_solution,
-        when=[newton_allowed, start_not_wanted, continuation.applies],
+        when=[newton_allowed, no_backend_named, continuation.applies],
     ),
-    Stage(Phase.OPENING, "the start", iteration.record_start, when=[no_point_yet], is_essential=True),
+    Stage(Phase.OPENING, "the start", iteration.record_start, when=[history_is_empty], is_essential=True),
     Stage(
         Phase.OPENING,
         "one iteration through the named backend",
         iteration.iterate_until_review,
         when=[backend_named],
         is_essential=True,
-    ),
-    Stage(
-        Phase.FIRST,
-        "pivoting from the last solution",
-        continuation.from_last_solution,
-        when=[newton_allowed, start_wanted, continuation.applies],
     ),
     Stage(
         Phase.FIRST,

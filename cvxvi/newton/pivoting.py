@@ -58,13 +58,11 @@ class Basis:
     Attributes:
         sides: The active set. `follow_path` updates it.
         is_singular: Whether the first active set has no basis, so that no path can be followed.
-        pivots: The number of pivots since the factorisation. Each adds rounding errors to the inverse.
     """
 
     def __init__(self, K: Array, sides: Array) -> None:
         m = len(K)
         self.sides = sides.copy()
-        self.pivots = 0
         self._K = K
         self._variables = np.arange(m) + np.where(sides == FREE, 0, m)  # The basic variable of each column.
         matrix = np.where(sides == FREE, K, 0.0)
@@ -156,4 +154,3 @@ class Basis:
         self._inverse = blas.dger(-1.0, column, row, a=self._inverse, overwrite_a=True)
         self._inverse[position] = row
         self._variables[position] = entering
-        self.pivots += 1

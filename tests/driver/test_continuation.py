@@ -96,7 +96,7 @@ def test_nothing_changed_takes_no_step():
 def test_a_point_that_fails_the_status_check_is_not_the_answer(monkeypatch):
     """Here pivoting ends at a wrong point, and takes it for final."""
     problem, x, M, q = lcp()
-    monkeypatch.setattr(continuation, "SETTINGS", continuation.ContinuationSettings(final_merit=np.inf))
+    monkeypatch.setattr(continuation, "SETTINGS", continuation.ContinuationSettings(final_violation=np.inf))
     monkeypatch.setattr(pivoting.Basis, "follow_path", lambda self, w, *rest: 1.001 * w)
     q.value = q.value - 1
     result = problem.solve()
@@ -148,6 +148,18 @@ def test_a_bound_that_becomes_infinite():
     for cap.value, expected in [([1.0, 1], [1, 1]), ([np.inf, 2], [5, 2]), ([3.0, np.inf], [3, 5])]:
         assert problem.solve().status == "optimal"
         assert_allclose(x.value, expected)
+
+
+def test_verbose_does_not_change_the_steps(capsys):
+    results = []
+    for verbose in (False, True):
+        problem, x, _, q = lcp()
+        q.value = -q.value
+        result = problem.solve(verbose=verbose)
+        assert used_only_pivoting(result)
+        results.append(x.value)
+    assert np.array_equal(*results)
+    assert capsys.readouterr().out.split()[0] == "iter"
 
 
 def test_a_callback_still_sees_the_start():

@@ -10,7 +10,9 @@ from numpy.testing import assert_allclose
 import cvxvi
 from cvxvi import memory
 from cvxvi.adapter import tree
-from cvxvi.atoms.base import EvaluatedAtom
+from cvxvi.adapter.text import formula
+from cvxvi.atoms.base import ElementwiseAtom
+from cvxvi.batches.stacking import Stacking
 from cvxvi.model import atom_table, domains, rules
 from cvxvi.model.atom_table import ATOMS, AtomRecord, cost_domain, dcp_domain, record_of
 from cvxvi.model.smoothness import first_nonsmooth, is_nonsmooth
@@ -18,10 +20,7 @@ from cvxvi.model.smoothness import first_nonsmooth, is_nonsmooth
 x = cp.Variable(2)
 
 
-class SoftThreshold(EvaluatedAtom):
-    def shape_from_args(self):
-        return self.args[0].shape
-
+class SoftThreshold(ElementwiseAtom):
     def numeric(self, values):
         return np.sign(values[0]) * np.maximum(abs(values[0]) - 1, 0)
 
@@ -38,6 +37,8 @@ def test_the_recipe_in_the_map_adds_a_kinked_atom(monkeypatch):
     assert problem.solve().status == "optimal"
     assert_allclose(y.value, [3, 0.5, -2])
     assert_allclose(problem.jacobian(y, q), np.diag([0.5, 1, 0.5]), atol=1e-12)
+    assert formula(SoftThreshold(q)) == f"soft_threshold({q.name()})"
+    assert Stacking(problem._declaration, [q], 2).stack(SoftThreshold(y)).shape == (6,)
     with pytest.raises(cvxvi.ModelError, match="SoftThreshold"):
         cvxvi.grad(cp.sum(SoftThreshold(y)), y)
 
