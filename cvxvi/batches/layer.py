@@ -89,7 +89,7 @@ class ArrayLayer:
             if callback_of(parameter) is not None:
                 raise ModelError(f"{parameter.name()} is a CallbackParam, so a layer cannot set its value.")
 
-        self._bases = {id(p): block.basis for p, block in ParameterLayout(self.parameters).items()}
+        self._bases = {id(p): part.basis for p, part in ParameterLayout(self.parameters).items()}
         self._stacks = Stacks(problem, self.parameters, self.outputs)
         self._solved: weakref.WeakValueDictionary[float, SolvedBatch] = weakref.WeakValueDictionary()
         others = tree.parameters([*problem.parameters(), *self.outputs])

@@ -64,7 +64,7 @@ class Stacking:
     """
 
     def __init__(self, plain: Declaration, varying: Sequence[cp.Parameter], count: int) -> None:
-        if any(block.basis is not None for block in Layout(plain.variables).blocks):
+        if any(part.basis is not None for part in Layout(plain.variables).subvectors):
             raise NotStackable("a variable is symmetric, diagonal or sparse")
         if any(isinstance(parameter, cp.CallbackParam) for parameter in plain.parameters):
             raise NotStackable("a CallbackParam may read a Parameter that varies")

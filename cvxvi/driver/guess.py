@@ -49,11 +49,11 @@ def read_guess(
 
 def _start_hidden_variables(layout: Layout, x: Array) -> None:
     """Start each hidden variable that equals an expression at its value, where that is within its bounds."""
-    hidden = [block.variable for block in layout.blocks if isinstance(block.variable, HiddenVariable)]
+    hidden = [variable for variable in layout.variables if isinstance(variable, HiddenVariable)]
     formulas = {variable: variable.equals for variable in hidden if variable.equals is not None}
     if not formulas or np.isnan(x).all():
         return
-    starts = {block.variable.id: block.unpack(x) for block in layout.blocks}
+    starts = layout.unpack(x)
     values = Evaluator(list(formulas.values()), Kinds())(starts)
     for variable, formula in formulas.items():
         start = np.ravel(values[id(formula)], order="F")
@@ -63,13 +63,13 @@ def _start_hidden_variables(layout: Layout, x: Array) -> None:
 
 def _read_variables(layout: Layout, x: Array) -> None:
     """Write to x the value of each variable that has a finite one."""
-    for block in layout.blocks:
-        value = leaf_value(block.variable)
+    for subvector in layout.subvectors:
+        value = leaf_value(subvector.variable)
         if value is None:
             continue
-        entries = block.pack(value)
+        entries = subvector.pack(value)
         if np.isfinite(entries).all():
-            x[block.span] = entries
+            x[subvector.span] = entries
 
 
 def _read_x0(layout: Layout, keys: list[cp.Variable], x0: object, x: Array) -> None:
@@ -77,17 +77,17 @@ def _read_x0(layout: Layout, keys: list[cp.Variable], x0: object, x: Array) -> N
     if not isinstance(x0, Mapping):
         if len(keys) > 1:
             raise ModelError("x0 must be {variable: value}, since F has several keys.")
-        x0 = {layout.blocks[0].variable: x0}
+        x0 = {layout.variables[0]: x0}
     for key, given in x0.items():
         piece = entries_of(key)
         if piece is None or piece[0] not in layout:
             raise ModelError(f"x0 names {show(key)}, which is not a variable of this problem.")
         variable, entries = piece
-        block = layout[variable]
+        subvector = layout[variable]
         value = checked(key, given, "x0")
         if key is variable:
-            x[block.span] = block.pack(value)
+            x[subvector.span] = subvector.pack(value)
         else:
-            indices, shares = block.indices_and_shares()
+            indices, shares = subvector.indices_and_shares()
             is_stored = shares[entries] > 0  # a sparse or diagonal variable does not store its zeros
             x[indices[entries][is_stored]] = value.ravel(order="F")[is_stored]

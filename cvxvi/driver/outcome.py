@@ -165,8 +165,7 @@ def _result(run: Run, state: State, status: str, message: str, best: Candidate |
     if best is not None:
         errors = np.full(run.system.size, np.nan) if best.errors is None else best.errors
         conditions = Conditions.at(run.instance, best.point, errors, is_solution=status == cp.OPTIMAL)
-        for block in run.instance.layout.blocks:
-            values[block.variable.id] = block.unpack(best.point.x)
+        values.update(run.instance.layout.unpack(best.point.x))
         if run.instance.has_constraints:
             for constraint, dual in run.instance.duals(best.point, is_solution=status == cp.OPTIMAL):
                 values[constraint.id] = dual

@@ -290,7 +290,7 @@ class ReplyProblem:
     @cached_property
     def _feasible_instance(self) -> Instance:
         """The convex constraints and the domain's bounds, compiled over x alone."""
-        variables = [block.variable for block in self._layout.blocks]
+        variables = self._layout.variables
         constraints = [*self._constraints, *self._problem._reformulation.domain_bounds]
         return _UnauditedProblem(Declaration(dict.fromkeys(variables, 0), 0, constraints))._instance()
 
@@ -300,7 +300,7 @@ class ReplyProblem:
 
     def _cost_at(self, x: Array) -> float:
         """It is infinite outside the cost's domain."""
-        cost = self._written_cost({block.variable.id: block.unpack(x) for block in self._layout.blocks})[0]
+        cost = self._written_cost(self._layout.unpack(x))[0]
         return np.inf if np.isnan(cost) else float(cost)
 
     def _term_size(self, x: Array) -> float:
@@ -320,14 +320,14 @@ class ReplyProblem:
         statuses = SOLUTION_PRESENT if self._has_convex_constraints else [cp.OPTIMAL]
         if result.status not in statuses:
             return []
-        values = {block.variable: result[block.variable] for block in self._layout.blocks}
+        values = {part.variable: result[part.variable] for part in self._layout.subvectors}
         return [] if any(value is None for value in values.values()) else [self._pack(values)]
 
     def _pack(self, values: Values) -> Array:
-        return np.concatenate([block.pack(values[block.variable]) for block in self._layout.blocks])
+        return np.concatenate([part.pack(values[part.variable]) for part in self._layout.subvectors])
 
     def _unpack(self, x: Array) -> Values:
-        return {block.variable: block.unpack(x) for block in self._layout.blocks}
+        return {part.variable: part.unpack(x) for part in self._layout.subvectors}
 
 
 def _is_known_convex(cost: cp.Expression) -> bool:

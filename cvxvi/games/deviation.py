@@ -171,7 +171,7 @@ def _marginal_noise(game: Problem) -> dict[cp.Variable, Array]:
     x = np.nan_to_num(game._guess(None, warm_start=True).x)
     _, sizes = terms.sizes(game._instance().tape, x)
     noise = SETTINGS.marginal_tolerance * np.nan_to_num(sizes, posinf=0.0)
-    return {block.variable: block.unpack(noise).ravel(order="F") for block in game._model.layout.blocks}
+    return {part.variable: part.unpack(noise).ravel(order="F") for part in game._model.layout.subvectors}
 
 
 def _entries_by_player(controllers: Controllers) -> dict[int, dict[cp.Variable, Array]]:

@@ -253,7 +253,7 @@ class States:
         """From a value for each state, one for each entry of each variable. Other entries get zero."""
         whole = np.zeros(self._layout.n, dtype=values.dtype)
         whole[self.columns] = values
-        return {block.variable: whole[block.span] for block in self._layout.blocks}
+        return {part.variable: whole[part.span] for part in self._layout.subvectors}
 
 
 def replacements_of(formulas: list[Formula]) -> dict[int, cp.Expression]:

@@ -61,7 +61,7 @@ class CompiledLeader:
             self._compile(substitute_each(functions, self.lifting.duals))
 
     def values_of(self, p: Array) -> ParameterValues:
-        return [(parameter, block.unpack(p)) for parameter, block in self.layout.items()]
+        return [(parameter, part.unpack(p)) for parameter, part in self.layout.items()]
 
     def crossed_bound(self) -> str:
         """The name of an entry of p whose lower bound exceeds its upper bound, or an empty string."""
@@ -123,8 +123,8 @@ class CompiledLeader:
 
     def positions_in_p(self, tape: ParameterTape) -> Array:
         """For each entry of a Parameter in the tape's argument, its index in p."""
-        blocks = [block for block in tape.layout.blocks if block.variable in self.layout]
-        positions = [self.layout[block.variable].start + np.arange(block.size) for block in blocks]
+        subvectors = [part for part in tape.layout.subvectors if part.variable in self.layout]
+        positions = [self.layout[part.variable].start + np.arange(part.size) for part in subvectors]
         return np.concatenate([np.zeros(0, dtype=int), *positions])
 
     def _require_parameters_only_in_F(self) -> None:

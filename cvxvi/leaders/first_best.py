@@ -67,13 +67,13 @@ class FirstBest:
         compiled = self._mpec.compiled
         v = np.where(self._mpec.is_multiplier, 0.0, near.v)
         read = {id(variable) for variable in tree.variables([self._cost, *self._constraints])}
-        for block in compiled.model.layout.blocks:
-            if id(block.variable) in read:
-                v[block.span] = block.pack(result[block.variable])
-        for block in compiled.layout.blocks:
-            stand_in = self._stand_ins[id(block.variable)]
+        for subvector in compiled.model.layout.subvectors:
+            if id(subvector.variable) in read:
+                v[subvector.span] = subvector.pack(result[subvector.variable])
+        for subvector in compiled.layout.subvectors:
+            stand_in = self._stand_ins[id(subvector.variable)]
             if id(stand_in) in read:
-                v[self._mpec.pairs :][block.span] = block.pack(result[stand_in])
+                v[self._mpec.pairs :][subvector.span] = subvector.pack(result[stand_in])
         return near.moved_to(np.clip(v, self._mpec.lower, self._mpec.upper))
 
     def _solve(self, cost: cp.Expression) -> Result | None:

@@ -69,8 +69,8 @@ class Mpec:
         self.upper = np.concatenate([system.upper, np.maximum(compiled.lower, compiled.upper)])
         self.origin = np.concatenate([system.default_point(), p])
         self.is_multiplier = np.arange(self.size) < self.pairs
-        for block in compiled.model.layout.blocks:
-            self.is_multiplier[block.span] = isinstance(block.variable, HiddenVariable)
+        for subvector in compiled.model.layout.subvectors:
+            self.is_multiplier[subvector.span] = isinstance(subvector.variable, HiddenVariable)
 
         # The tape gives F, c and f. This system, whose own F is zero, gives the rest of H.
         zeros = np.zeros(system.n)

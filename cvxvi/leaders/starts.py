@@ -21,7 +21,7 @@ from cvxvi.model.layout import checked
 def read_starts(mpec: Mpec, starts: object) -> tuple[list[Array], int]:
     """The starts that the user gave, the Parameters' own values first, and how many more to make."""
     layout = mpec.compiled.layout
-    own = {block.variable: leaf_value(block.variable) for block in layout.blocks}
+    own = {variable: leaf_value(variable) for variable in layout.variables}
     own = {parameter: value for parameter, value in own.items() if value is not None}
     if starts is None:
         starts = SETTINGS.small_starts if mpec.size <= SETTINGS.small_size else SETTINGS.large_starts
@@ -40,10 +40,10 @@ def read_starts(mpec: Mpec, starts: object) -> tuple[list[Array], int]:
 def _as_mapping(mpec: Mpec, values: object) -> dict:
     if isinstance(values, Mapping):
         return dict(values)
-    blocks = mpec.compiled.layout.blocks
-    if len(blocks) > 1:
+    subvectors = mpec.compiled.layout.subvectors
+    if len(subvectors) > 1:
         raise ModelError("Each start must be {parameter: value}, since the leader has several Parameters.")
-    return {blocks[0].variable: values}
+    return {subvectors[0].variable: values}
 
 
 def _start_at(mpec: Mpec, values: dict) -> Array:

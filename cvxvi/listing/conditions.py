@@ -86,11 +86,11 @@ def _of_variables(
         is_between = (just_inside(lower, 1.0) < point.w) & (point.w < just_inside(upper, -1.0))
         marginals = np.where(is_between, 0.0, marginals)
     found = {}
-    for block in layout.blocks:
+    for subvector in layout.subvectors:
         # Two entries of a symmetric matrix share one unknown. The zeros of a sparse one have none.
-        indices, shares = block.indices_and_shares()
+        indices, shares = subvector.indices_and_shares()
         is_unknown = shares > 0
-        found[block.variable.id] = Entries(
+        found[subvector.variable.id] = Entries(
             error=np.where(is_unknown, errors[indices], 0.0),
             lower=np.where(is_unknown, lower[indices], 0.0),
             upper=np.where(is_unknown, upper[indices], 0.0),

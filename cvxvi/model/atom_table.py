@@ -220,5 +220,5 @@ ATOMS: dict[str, AtomRecord | Callable[[Any], AtomRecord]] = {
     "Frozen": _formula(primitive("frozen"), SMOOTH, domains.everywhere),
     "Gradient": _formula(rules.gradient, SMOOTH, domains.everywhere),
     "PseudoGradient": _formula(rules.pseudogradient, SMOOTH, domains.everywhere),
-    "Slope": _formula(rules.pseudogradient_block, SMOOTH, domains.everywhere),
+    "Slope": _formula(rules.pseudogradient_slice, SMOOTH, domains.everywhere),
 }  # fmt: skip

@@ -23,7 +23,7 @@ from cvxvi.autodiff.matrices import Array, Matrix, Sparse
 from cvxvi.errors import ModelError
 from cvxvi.kkt import cones
 from cvxvi.linalg.graphs import components
-from cvxvi.model.layout import Block, Layout
+from cvxvi.model.layout import Layout, Subvector
 from cvxvi.model.lowering import value_of
 
 Weighted = tuple[Array, cp.Expression]  # An atom, and a weight for each of its entries.
@@ -85,10 +85,11 @@ class Cloner:
         self.links += [variable == self(variable) for variable in node.variables()]
         return node
 
-    def _variable(self, block: Block) -> cp.Expression:
-        unknowns = self.flat[block.span]
-        entries = unknowns if block.basis is None else block.basis @ unknowns
-        return with_attributes_of(block.variable, cp.reshape(entries, block.variable.shape, order="F"))
+    def _variable(self, subvector: Subvector) -> cp.Expression:
+        unknowns = self.flat[subvector.span]
+        entries = unknowns if subvector.basis is None else subvector.basis @ unknowns
+        variable = subvector.variable
+        return with_attributes_of(variable, cp.reshape(entries, variable.shape, order="F"))
 
 
 def _current_value(node: cp.Expression) -> cp.Constant:

@@ -43,7 +43,7 @@ def round_into_domains(intervals: list[ArgumentInterval], instance: Instance, an
     if not distances:
         return
     layout = instance.layout
-    x = np.concatenate([block.pack(answer[block.variable.id]) for block in layout.blocks])
+    x = np.concatenate([part.pack(answer[part.variable.id]) for part in layout.subvectors])
     lowering = Lowering(layout, Kinds(), inputs=False)
     tape = Tape(lowering.graph.stack(lowering.each(distances)))
     _, sizes = terms.sizes(tape, x)
@@ -58,4 +58,4 @@ def round_into_domains(intervals: list[ArgumentInterval], instance: Instance, an
     ]
     if abs(move).max() <= SETTINGS.max_move:
         moved = np.clip(x + abs(x) * move, instance.system.lower[: len(x)], instance.system.upper[: len(x)])
-        answer.update({block.variable.id: block.unpack(moved) for block in layout.blocks})
+        answer.update(layout.unpack(moved))

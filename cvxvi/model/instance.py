@@ -113,7 +113,7 @@ class Instance:
 
     def no_values(self) -> dict[int, Any]:
         """None for the id of each variable and constraint."""
-        variables = [block.variable.id for block in self.layout.blocks]
+        variables = [variable.id for variable in self.layout.variables]
         conic = [] if self.cone is None else self.cone.constraints
         return dict.fromkeys([*variables, *(constraint.id for constraint in [*self.row_constraints, *conic])])
 

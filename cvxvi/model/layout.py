@@ -18,7 +18,7 @@ from cvxvi.errors import ModelError
 
 
 @dataclass
-class Block:
+class Subvector:
     """One variable's part of x.
 
     Its column-major entries are `basis @ x[span]`, or `x[span]` when there is no basis. A basis is a 0-1
@@ -63,20 +63,32 @@ class Layout:
     """Variables in order. Symmetric, diagonal and sparse ones keep only their free entries."""
 
     def __init__(self, variables: Sequence[cp.Variable], structured: bool = True) -> None:
-        self.blocks: list[Block] = []
+        self.subvectors: list[Subvector] = []
         self.n = 0
         for variable in variables:
             basis = _basis(variable) if structured else None
             size = variable.size if basis is None else basis.shape[1]
-            self.blocks.append(Block(variable, self.n, size, basis))
+            self.subvectors.append(Subvector(variable, self.n, size, basis))
             self.n += size
-        self._by_id = {id(block.variable): block for block in self.blocks}
+        self._by_id = {id(part.variable): part for part in self.subvectors}
 
-    def __getitem__(self, variable: cp.Variable) -> Block:
+    def __getitem__(self, variable: cp.Variable) -> Subvector:
         return self._by_id[id(variable)]
 
     def __contains__(self, variable: object) -> bool:
         return id(variable) in self._by_id
+
+    @property
+    def blocks(self) -> list[Subvector]:  # TEMPORARY
+        return self.subvectors
+
+    @property
+    def variables(self) -> list[cp.Variable]:
+        return [part.variable for part in self.subvectors]
+
+    def unpack(self, x: Array) -> dict[int, Array]:
+        """The value of each variable at x, by its `id` attribute."""
+        return {part.variable.id: part.unpack(x) for part in self.subvectors}
 
     def indices(self, variables: Sequence[cp.Variable]) -> Array:
         """Where the variables' entries are in x."""
@@ -86,16 +98,16 @@ class Layout:
 
     def name(self, index: int) -> str:
         """The entry of a variable that x[index] holds, such as `X[0, 1]`."""
-        block = next(block for block in self.blocks if index < block.start + block.size)
-        entry = index - block.start
-        if block.basis is not None:
-            entry = int(block.basis[:, [entry]].nonzero()[0][0])
-        return block.variable.name() + entry_name(entry, block.variable.shape)
+        subvector = next(part for part in self.subvectors if index < part.start + part.size)
+        entry = index - subvector.start
+        if subvector.basis is not None:
+            entry = int(subvector.basis[:, [entry]].nonzero()[0][0])
+        return subvector.variable.name() + entry_name(entry, subvector.variable.shape)
 
     def write(self, values: Sequence[Array | None]) -> None:
         """Give each variable a copy of its value."""
-        for block, value in zip(self.blocks, values, strict=True):
-            store(block.variable, None if value is None else value.copy())
+        for variable, value in zip(self.variables, values, strict=True):
+            store(variable, None if value is None else value.copy())
 
 
 def checked(key: cp.Expression, value: Any, what: str) -> Array:

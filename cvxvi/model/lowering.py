@@ -212,7 +212,7 @@ class Lowering:
 def value_of(expression: cp.Expression, values: dict[int, Any]) -> Array:
     """The expression's value when its leaves take `values`, by id. Parameters default to their own."""
     layout = Layout(tree.variables([expression]), structured=False)
-    x = np.concatenate([np.zeros(0)] + [block.pack(values[id(block.variable)]) for block in layout.blocks])
+    x = np.concatenate([np.zeros(0)] + [part.pack(values[id(part.variable)]) for part in layout.subvectors])
     with np.errstate(all="ignore"):
         tape = Tape(Lowering(layout, Kinds(), inputs=False, numbers=values)(expression))
         return tape(x).reshape(expression.shape, order="F")

@@ -100,7 +100,7 @@ class Model:
 
         A cone's dual comes in flat, and is replaced in `values` by the form that CVXPY gives it.
         """
-        self.layout.write([values[block.variable.id] for block in self.layout.blocks])
+        self.layout.write([values[variable.id] for variable in self.layout.variables])
         for constraint in self.declaration.constraints:
             dual = values[constraint.id]
             if dual is None:
@@ -119,11 +119,11 @@ class Model:
     def _stack_F(self, graph: Graph, values: list[Value]) -> Value:
         """F as one vector. Entries that are one unknown, as in a symmetric matrix, are added."""
         parts = []
-        for block, value in zip(self.layout.blocks, values, strict=True):
-            if block.basis is None:
-                parts.append(value.spread(block.size))
+        for subvector, value in zip(self.layout.subvectors, values, strict=True):
+            if subvector.basis is None:
+                parts.append(value.spread(subvector.size))
             else:
-                parts.append(value.spread(block.variable.size).transform(mx.sparse(block.basis.T)))
+                parts.append(value.spread(subvector.variable.size).transform(mx.sparse(subvector.basis.T)))
         return parts[0] if len(parts) == 1 else graph.stack(parts)
 
     def _read_parameters(self) -> None:

@@ -99,10 +99,10 @@ class Phi:
         inward = np.where(values == domain_lower, 1.0, -1.0)
         constants = np.where(is_free, 0.0, just_inside(values, inward))
         replacements = {}
-        for block in self._layout.blocks:
-            if not is_free[block.span].all():
-                free_part = cp.multiply(block.unpack(is_free.astype(float)), block.variable)
-                replacements[id(block.variable)] = free_part + block.unpack(constants)
+        for subvector in self._layout.subvectors:
+            if not is_free[subvector.span].all():
+                free_part = cp.multiply(subvector.unpack(is_free.astype(float)), subvector.variable)
+                replacements[id(subvector.variable)] = free_part + subvector.unpack(constants)
         other = copy.copy(self)
         other.fixed_values = values
         other.gradient = self._gradient(substitute_each([atom for _, atom in self.smooth], replacements))

@@ -80,13 +80,12 @@ def broadcast(value: Value, shape: tuple[int, ...], target: tuple[int, ...]) -> 
 
 def variable(lowering: Lowering, leaf: cp.Variable) -> Value:
     """Each entry is an unknown, or zero where the variable's structure leaves it out."""
-    block = lowering.layout[leaf]
-    unknowns = lowering.graph.sources(block.start, block.size)
-    if block.basis is None:
+    subvector = lowering.layout[leaf]
+    unknowns = lowering.graph.sources(subvector.start, subvector.size)
+    if subvector.basis is None:
         return unknowns
-    unknown_of_entry = np.rint(block.basis @ np.arange(block.size)).astype(int)
-    is_present = np.diff(block.basis.indptr).astype(float)
-    return unknowns.take(unknown_of_entry).scale(is_present)
+    indices, shares = subvector.indices_and_shares()
+    return unknowns.take(indices - subvector.start).scale(np.sign(shares))
 
 
 def addition(lowering: Lowering, atom: tree.Atom) -> Value:
@@ -150,11 +149,11 @@ def evaluated_at_slack(lowering: Lowering, atom: tree.Atom) -> Value:
 
 def gradient(lowering: Lowering, atom: Gradient) -> Value:
     """Entries that are one unknown, as in a symmetric matrix, share its derivative equally."""
-    block = lowering.layout[atom.targets[0]]
-    result = reverse.gradient(lowering.operand(atom.costs[0]), block.start, block.size)
-    if block.basis is None:
+    subvector = lowering.layout[atom.targets[0]]
+    result = reverse.gradient(lowering.operand(atom.costs[0]), subvector.start, subvector.size)
+    if subvector.basis is None:
         return result
-    return result.transform(mx.scaled(block.basis, cols=1 / block.basis.sum(axis=0)))
+    return result.transform(mx.scaled(subvector.basis, cols=1 / subvector.basis.sum(axis=0)))
 
 
 def pseudogradient(lowering: Lowering, atom: PseudoGradient) -> Value:
@@ -167,7 +166,7 @@ def pseudogradient(lowering: Lowering, atom: PseudoGradient) -> Value:
     return result if np.all(shares == 1) else result.scale(shares[atom.entries])
 
 
-def pseudogradient_block(lowering: Lowering, atom: Slope) -> Value:
+def pseudogradient_slice(lowering: Lowering, atom: Slope) -> Value:
     return lowering.operand(atom.args[0]).take(np.arange(atom.start, atom.start + atom.size))
 
 

@@ -85,10 +85,10 @@ class LinearisedSolution:
         """The solution after a step in the Parameters of `wrt`. None if Newton steps do not reach `tol`."""
         with parameters_at(self.values):
             entries = np.concatenate(
-                [free_entries(block, leaf_value(block.variable)) for block in wrt.blocks]
+                [free_entries(part, leaf_value(part.variable)) for part in wrt.subvectors]
             )
         values = [(parameter, value) for parameter, value in self.values if parameter not in wrt]
-        values += [(parameter, block.unpack(entries + step)) for parameter, block in wrt.items()]
+        values += [(parameter, part.unpack(entries + step)) for parameter, part in wrt.items()]
         with parameters_at(values):
             polished = self.lifted.polish(self.reduced.point.w)
         if polished is None or polished.residual > tol:
@@ -194,11 +194,11 @@ def _values_fixed_at_poles(plain: Instance, x: Array) -> Array:
 def _fixings(layout: Layout, fixed_values: Array) -> list[cp.Constraint]:
     """Equalities that give each entry of x its fixed value, if that is not NaN."""
     constraints = []
-    for block in layout.blocks:
-        entries = np.flatnonzero(block.unpack(np.isfinite(fixed_values).astype(float)).ravel(order="F"))
+    for subvector in layout.subvectors:
+        entries = np.flatnonzero(subvector.unpack(np.isfinite(fixed_values).astype(float)).ravel(order="F"))
         if len(entries):
-            values = block.unpack(np.nan_to_num(fixed_values)).ravel(order="F")
-            constraints.append(flat(block.variable)[entries] == values[entries])
+            values = subvector.unpack(np.nan_to_num(fixed_values)).ravel(order="F")
+            constraints.append(flat(subvector.variable)[entries] == values[entries])
     return constraints
 
 

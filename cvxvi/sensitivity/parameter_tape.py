@@ -18,7 +18,7 @@ from cvxvi.autodiff.chain import Factor, matvec
 from cvxvi.autodiff.graph import Value
 from cvxvi.autodiff.matrices import Array
 from cvxvi.autodiff.tape import Tape
-from cvxvi.model.layout import Block, Layout
+from cvxvi.model.layout import Layout, Subvector
 from cvxvi.model.lowering import Lowering
 from cvxvi.sensitivity.parameter_values import free_entries, is_sparse_parameter, sparsity_pattern
 
@@ -58,19 +58,19 @@ class ParameterTape:
 
     def argument(self, x: Array) -> Array:
         """The tape's argument for these entries of the variables, at the Parameters' present values."""
-        blocks = [block for block in self.layout.blocks if tree.is_a(block.variable, cp.Parameter)]
-        return np.concatenate([x, *(free_entries(block, leaf_value(block.variable)) for block in blocks)])
+        subvectors = [part for part in self.layout.subvectors if tree.is_a(part.variable, cp.Parameter)]
+        return np.concatenate([x, *(free_entries(part, leaf_value(part.variable)) for part in subvectors)])
 
     def embedding(self, wrt: Layout) -> Factor:
         """The 0-1 matrix that maps a change in the Parameters of `wrt` to one in the tape's argument."""
-        key = tuple(block.variable.id for block in wrt.blocks)
+        key = tuple(part.variable.id for part in wrt.subvectors)
         if self._last_embedding is None or self._last_embedding[0] != key:
             columns = np.zeros(self.layout.n, dtype=int)
             coefficients = np.zeros(self.layout.n)
-            for block in wrt.blocks:
-                if block.variable in self.layout:
-                    rows = self.layout[block.variable].span
-                    columns[rows] = np.arange(block.start, block.start + block.size)
+            for subvector in wrt.subvectors:
+                if subvector.variable in self.layout:
+                    rows = self.layout[subvector.variable].span
+                    columns[rows] = np.arange(subvector.start, subvector.start + subvector.size)
                     coefficients[rows] = 1.0
             self._last_embedding = key, Factor(mx.Gather(columns, coefficients, wrt.n))
         return self._last_embedding[1]
@@ -115,10 +115,10 @@ class _ArgumentLayout(Layout):
         super().__init__([*variables, *cast("list[cp.Variable]", dense)])
         for parameter in filter(is_sparse_parameter, parameters):
             rows, _ = sparsity_pattern(parameter)
-            block = Block(cast(cp.Variable, parameter), self.n, len(rows), None)
-            self.blocks.append(block)
-            self._by_id[id(parameter)] = block
-            self.n += block.size
+            subvector = Subvector(cast(cp.Variable, parameter), self.n, len(rows), None)
+            self.subvectors.append(subvector)
+            self._by_id[id(parameter)] = subvector
+            self.n += subvector.size
 
 
 class _SparseEntries(NamedTuple):

@@ -19,7 +19,7 @@ from cvxvi.adapter.values import as_array, leaf_value, overwrite, sparsity
 from cvxvi.autodiff import matrices as mx
 from cvxvi.autodiff.matrices import Array
 from cvxvi.errors import ModelError
-from cvxvi.model.layout import Block, Layout
+from cvxvi.model.layout import Layout, Subvector
 from cvxvi.sensitivity.inverse import generic_vector
 
 ParameterValue: TypeAlias = Array | sp.coo_array
@@ -35,8 +35,8 @@ class ParameterLayout(Layout):
         super().__init__(cast("Sequence[cp.Variable]", parameters))
         self.parameters = list(parameters)
 
-    def items(self) -> Iterator[tuple[cp.Parameter, Block]]:
-        return zip(self.parameters, self.blocks, strict=True)
+    def items(self) -> Iterator[tuple[cp.Parameter, Subvector]]:
+        return zip(self.parameters, self.subvectors, strict=True)
 
 
 @contextlib.contextmanager
@@ -63,21 +63,21 @@ def require_unchanged(values: ParameterValues) -> None:
             )
 
 
-def free_entries(block: Block, value: ParameterValue) -> Array:
-    """The free entries of a value of the block's Parameter. A sparse value is never made dense."""
-    if is_sparse_parameter(block.variable):
-        return sparse_entries(block.variable, value)
-    return block.pack(value)
+def free_entries(subvector: Subvector, value: ParameterValue) -> Array:
+    """The free entries of a value of the subvector's Parameter. A sparse value is never made dense."""
+    if is_sparse_parameter(subvector.variable):
+        return sparse_entries(subvector.variable, value)
+    return subvector.pack(value)
 
 
-def gradient_in_all_entries(block: Block, gradient: Array) -> Array:
+def gradient_in_all_entries(subvector: Subvector, gradient: Array) -> Array:
     """From a gradient in the free entries, along the first axis, the gradient in all entries.
 
     Entries that are equal by symmetry get equal shares, so that inner products with a change are kept.
     """
-    if block.basis is None:
+    if subvector.basis is None:
         return gradient
-    return mx.scaled(block.basis, cols=1 / block.basis.sum(axis=0)) @ gradient
+    return mx.scaled(subvector.basis, cols=1 / subvector.basis.sum(axis=0)) @ gradient
 
 
 def perturbed(value: ParameterValue, sign: int = 1) -> Array:

@@ -46,7 +46,7 @@ def jacobian(
         unit_vectors = np.eye(count, min(width, count - start), -start)
         columns = derivative.forward(unit_vectors) if is_forward else derivative.reverse(unit_vectors)
         target[:, start : start + width] = columns
-    transposed = gradient_in_all_entries(wrt.blocks[0], transposed)
+    transposed = gradient_in_all_entries(wrt.subvectors[0], transposed)
     parts = _split(transposed.T, expressions, parameter.shape)
     return parts[0] if len(parts) == 1 else parts
 
@@ -58,7 +58,7 @@ def derivative(sensitivity: Sensitivity, declaration: Declaration, keys: list[cp
     changed = [parameter for parameter in declaration.parameters if parameter.delta is not None]
     if changed:
         wrt = _layout_of(changed)
-        dp = np.concatenate([block.pack(checked(p, p.delta, "The delta")) for p, block in wrt.items()])
+        dp = np.concatenate([part.pack(checked(p, p.delta, "The delta")) for p, part in wrt.items()])
         required = sum(key.size for key in keys)
         changes = sensitivity.directional_derivative(leaves, wrt, dp, required)
     else:
@@ -90,7 +90,7 @@ def reverse_product(
     wrt = _layout_of(parameters)
     stacked = np.concatenate([np.ravel(weight, order="F") for weight in weights])
     gradient = sensitivity.derivative(expressions, wrt, stacked).reverse(stacked[:, None])[:, 0]
-    entries = [gradient_in_all_entries(block, gradient[block.span]) for block in wrt.blocks]
+    entries = [gradient_in_all_entries(part, gradient[part.span]) for part in wrt.subvectors]
     return _split(np.concatenate(entries), parameters)
 
 
@@ -102,7 +102,7 @@ def forward_product(
 ) -> list[Array]:
     """The transpose of `reverse_product`. Unlike the one-sided derivative, it is linear in the deltas."""
     wrt = _layout_of(parameters)
-    dp = np.concatenate([block.pack(delta) for block, delta in zip(wrt.blocks, deltas, strict=True)])
+    dp = np.concatenate([part.pack(delta) for part, delta in zip(wrt.subvectors, deltas, strict=True)])
     return _split(sensitivity.derivative(expressions, wrt).forward(dp[:, None])[:, 0], expressions)
 
 

@@ -61,7 +61,7 @@ def setting(expression):
     layout = Layout(tree.variables([expression]))
 
     def value(flat):
-        layout.write([block.unpack(flat) for block in layout.blocks])
+        layout.write([part.unpack(flat) for part in layout.subvectors])
         return np.ravel(as_array(expression.value), order="F")
 
     return layout, np.random.default_rng(1).uniform(0.2, 0.9, layout.n), value
@@ -81,7 +81,7 @@ def test_value_and_jacobian(index):
 def test_gradient_and_its_jacobian(index):
     cost = cp.sum(cp.multiply(np.cos(np.arange(SMOOTH[index].size)), cp.vec(SMOOTH[index], order="F")))
     layout, at, value = setting(cost)
-    gradient = cp.hstack([cp.vec(cvxvi.grad(cost, block.variable), order="F") for block in layout.blocks])
+    gradient = cp.hstack([cp.vec(cvxvi.grad(cost, part.variable), order="F") for part in layout.subvectors])
     expected = differences(value, at)[0]
     value(at)
     np.testing.assert_allclose(gradient.value, expected, rtol=1e-6, atol=1e-7)
