@@ -103,7 +103,7 @@ def test_given_in_phi():
 
 
 def with_all_that_is_hidden():
-    """A multiplier, an argument variable and a costate. While the limit binds, x = limit - 1, y = 1 and s = limit."""
+    """A multiplier, an argument variable and a costate. With the limit active, x = limit - 1 and y = 1."""
     x, y, s = (cp.Variable(name=name) for name in "xys")
     limit = cp.Parameter(name="limit", value=3.0)
     costs = {x: (s - 9) ** 2 + cp.abs(x - y), y: (y - 1) ** 2 + (s - limit) ** 2}

@@ -10,7 +10,7 @@ import numpy as np
 import cvxvi
 from speed.timing import Row, timed
 
-MAX_SECONDS = 20  # A solve is stopped then, since the rewrite may not converge.
+MAX_SECONDS = 5  # A solve is stopped then, since the rewrite may not converge.
 
 
 def hydro_market(scenarios: int, by_hand: bool = False) -> tuple[cvxvi.Problem, cp.Variable]:
@@ -30,7 +30,8 @@ def hydro_market(scenarios: int, by_hand: bool = False) -> tuple[cvxvi.Problem, 
         if not by_hand:
             return 0.8 * cp.mean(loss) + 0.2 * cp.cvar(loss, 1 - 1 / scenarios)
         weights = cp.Variable(scenarios, nonneg=True)
-        players[weights] = cp.Maximize(weights @ loss)
+        # Without this factor, which changes no equilibrium, the rewrite fails with 200 scenarios.
+        players[weights] = cp.Maximize(0.01 * weights @ loss)
         constraints.append(cp.sum(weights) == 1)
         return 0.8 * cp.mean(loss) + 0.2 * weights @ loss
 
