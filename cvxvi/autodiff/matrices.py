@@ -27,8 +27,6 @@ class StorageSettings:
         sparsity: With at least one entry in so many stored, dense arithmetic is the faster.
         fill_ratio: A product with this many times the entries of its factors is kept as factors.
         threaded_size: From about this many multiplications, a BLAS starts its threads.
-        sample_stride: The density of a dense array is estimated from rows this far apart. A prime is
-            seldom in step with a block structure.
     """
 
     small_size: int = 2500
@@ -36,7 +34,6 @@ class StorageSettings:
     sparsity: int = 5
     fill_ratio: int = 8
     threaded_size: int = 100_000
-    sample_stride: int = 7
 
 
 STORAGE = StorageSettings()
@@ -115,10 +112,7 @@ def prefers_dense(shape: tuple[int, ...], count: int) -> bool:
 
 def best_format(matrix: Operand | sp.csc_array) -> Matrix:
     """The matrix in the format that suits its density."""
-    if isinstance(matrix, np.ndarray):
-        count = int(np.count_nonzero(matrix[:: STORAGE.sample_stride])) * STORAGE.sample_stride
-    else:
-        count = entries(matrix).size
+    count = int(np.count_nonzero(matrix)) if isinstance(matrix, np.ndarray) else entries(matrix).size
     return dense(matrix) if prefers_dense(matrix.shape, count) else sparse(matrix)
 
 

@@ -198,10 +198,10 @@ class OrderedLU:
         position = _inverse_permutation(order)
         self._indices = pattern.indices_at(position[pattern.rows], position[pattern.cols])
 
-    def factor(self, values: Array, is_kept: Array, panel_size: int) -> tuple[LinearMap, float]:
+    def factor(self, values: Array, is_kept: Array) -> tuple[LinearMap, int]:
         """Factor the rows and columns that `is_kept` marks. All other values must be zero.
 
-        Returns the solver, and the ratio of the factors' entries to the matrix's.
+        Returns the solver, and the number of entries in the factors.
         """
         values = values[self._indices.data]
         rows: Array = self._indices.indices
@@ -215,14 +215,14 @@ class OrderedLU:
             stored_before = np.concatenate([[0], np.cumsum(is_stored)])
             column_starts = stored_before[column_starts[np.append(is_kept, True)]]
         matrix = sp.csc_array((values, rows, column_starts), shape=(len(order), len(order)))
-        factors = superlu_in_order(matrix, 0.0, panel_size)
+        factors = superlu_in_order(matrix, 0.0)
 
         def solve(rhs: Array) -> Array:
             solution = np.zeros(len(rhs))
             solution[order] = np.nan if factors is None else factors.solve(rhs[order])
             return solution
 
-        return solve, 0.0 if factors is None else factors.nnz / max(len(values), 1)
+        return solve, 0 if factors is None else factors.nnz
 
 
 def _inverse_permutation(order: Array) -> Array:

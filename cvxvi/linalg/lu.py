@@ -24,7 +24,7 @@ class LUSettings:
         stable_threshold: The usual compromise between the growth of entries and fill.
         light_threshold: Exchanges rows only where a pivot all but vanishes, which keeps a symmetric order.
         dense_row_weight: Scales a dense row, since as an early pivot it would fill in every later row.
-        panel_size: The columns that SuperLU treats together, when the fill is not known.
+        panel_size: The columns that SuperLU treats together. Its default of 20 is slow on short columns.
     """
 
     stable_threshold: float = 0.1
@@ -135,23 +135,18 @@ def _stable_factors(matrix: Sparse) -> SparseFactors:
     return SparseFactors(_superlu(weighted.tocsc(), "NATURAL", SETTINGS.stable_threshold), order, weights)
 
 
-def superlu_in_order(
-    matrix: sp.csc_array, threshold: float, panel_size: int = SETTINGS.panel_size
-) -> SuperLU | None:
+def superlu_in_order(matrix: sp.csc_array, threshold: float) -> SuperLU | None:
     """Factor in the matrix's own order or, after a zero pivot, with partial pivoting in SuperLU's order."""
-    return _superlu(matrix, "NATURAL", threshold, panel_size) or _superlu(matrix, "COLAMD", 1.0)
+    return _superlu(matrix, "NATURAL", threshold, is_symmetric=True) or _superlu(matrix, "COLAMD", 1.0)
 
 
 def _superlu(
-    matrix: sp.csc_array,
-    columns: Literal["NATURAL", "COLAMD"],
-    threshold: float,
-    symmetric_panel_size: int | None = None,
+    matrix: sp.csc_array, columns: Literal["NATURAL", "COLAMD"], threshold: float, is_symmetric: bool = False
 ) -> SuperLU | None:
-    """None after a zero pivot. A panel size selects SuperLU's symmetric mode, without relaxed supernodes."""
-    is_symmetric = symmetric_panel_size is not None
+    """None after a zero pivot. Relaxed supernodes would add fill to a symmetric order."""
     options = {"SymmetricMode": is_symmetric, "Equil": columns == "COLAMD"}
+    relax = 1 if is_symmetric else None
     try:
-        return splu(matrix, columns, threshold, 1 if is_symmetric else None, symmetric_panel_size, options)
+        return splu(matrix, columns, threshold, relax, SETTINGS.panel_size, options)
     except RuntimeError:
         return None

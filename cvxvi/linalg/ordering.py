@@ -25,6 +25,7 @@ class OrderingSettings:
         dense_roots: A node is dense if its degree exceeds this many square roots of the order, as in AMD.
         dense_ratio: So is one with this many times the mean degree, which no wide stencil has...
         max_dense_fill: ...if the block of all such nodes has at most this many times the matrix's entries.
+        dissection_cost: A dissection takes about as long as this many operations for each entry.
         leaf_size: Dissecting a piece with no more nodes than this gains nothing on minimum degree.
         balance: A separator leaves at least this share of its piece on each side.
     """
@@ -33,6 +34,7 @@ class OrderingSettings:
     dense_roots: float = 5.0
     dense_ratio: float = 10.0
     max_dense_fill: float = 10.0
+    dissection_cost: int = 1000
     leaf_size: int = 32
     balance: float = 0.3
 
@@ -80,18 +82,21 @@ def minimum_degree(graph: Sparse, for_pivoting: bool = False) -> Array:
     return np.concatenate([nodes, np.flatnonzero(is_dense)])
 
 
-def final_node_count(size: int) -> int:
-    """The nodes in two cross-sections of a cubic mesh: about what minimum degree leaves as a dense block."""
-    return min(int(2 * size ** (2 / 3)), size // 2)
+def fill_reducing_order(graph: Sparse) -> Array:
+    """Minimum degree, unless one factorisation in that order would cost more than a nested dissection."""
+    order = minimum_degree(graph)
+    dissection_cost = SETTINGS.dissection_cost * graph.nnz
+    # On a cubic mesh, minimum degree leaves about two cross-sections for a last dense block.
+    final_count = min(int(2 * len(order) ** (2 / 3)), len(order) // 2)
+    if final_count**3 <= dissection_cost:
+        return order
+    front = _largest_clique(graph, *np.split(order, [len(order) - final_count]))
+    dissection = nested_dissection(graph, max_fill=front**2) if front**3 > dissection_cost else None
+    return order if dissection is None else dissection
 
 
-def final_front(graph: Sparse, order: Array) -> int:
-    """A cheap lower bound on the order of the factor's last dense block.
-
-    Eliminating a connected piece makes a clique of its neighbours. This is the largest such clique when only
-    `final_node_count` nodes are left.
-    """
-    eliminated, remaining = np.split(order, [len(order) - final_node_count(len(order))])
+def _largest_clique(graph: Sparse, eliminated: Array, remaining: Array) -> int:
+    """Eliminating a connected piece makes a clique of its neighbours, and so a dense block of the factor."""
     rows = graph[eliminated]
     count, pieces = _pieces(rows[:, eliminated])
     membership = mx.sparse(mx.Gather.selection(pieces, count)).T

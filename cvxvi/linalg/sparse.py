@@ -16,32 +16,24 @@ from cvxvi.autodiff import matrices as mx
 from cvxvi.autodiff.jacobian import Jacobian
 from cvxvi.autodiff.matrices import Array
 from cvxvi.errors import TooLarge
-from cvxvi.linalg import ordering
 from cvxvi.linalg.block_diagonal import BlockLU
 from cvxvi.linalg.factorisations import LDL, BandLU, OrderedLU, Pattern
 from cvxvi.linalg.iterative import LinearMap
 from cvxvi.linalg.lu import lu
+from cvxvi.linalg.ordering import fill_reducing_order
 
 
 @dataclass(frozen=True)
 class SparseSettings:
-    """The choice of factorisation and of order.
+    """The choice of factorisation.
 
     Attributes:
         max_ldl_column: On longer columns, SuperLU's supernodes outweigh its double work.
         max_pattern_growth: An order is kept until the matrix has this many times the entries.
-        high_fill: Factors with this many times the matrix's entries repay a search for a better order.
-        dissection_cost: A nested dissection takes about as long as this many operations for each entry.
-        wide_panel, narrow_panel: SuperLU's panel sizes with high fill and otherwise. A wide panel pays only
-            on large supernodes.
     """
 
     max_ldl_column: int = 200
     max_pattern_growth: float = 1.2
-    high_fill: float = 10.0
-    dissection_cost: int = 1000
-    wide_panel: int = 20
-    narrow_panel: int = 2
 
 
 SETTINGS = SparseSettings()
@@ -55,7 +47,9 @@ class SparseSolver:
         self._pattern: Pattern | None = None
         self._values = np.zeros(0)
         self._special: BlockLU | BandLU | LDL | None = None
-        self._general: _AdaptiveLU | None = None
+        self._general: OrderedLU | None = None
+        self._ordered_entries = 0  # in the pattern for which the order was chosen
+        self.entries = 0  # in SuperLU's last factors
 
     def factor(self, matrix: Jacobian, primal_count: int, scaling: Array, diagonal: Array) -> LinearMap:
         """Factor S @ matrix @ S + diag(diagonal), where S = diag(scaling), on the coordinates where S > 0.
@@ -87,11 +81,6 @@ class SparseSolver:
         """Whether the last factors were those of a band or of blocks, which exchange rows and are stable."""
         return isinstance(self._special, BandLU | BlockLU)
 
-    @property
-    def entries(self) -> float:
-        """About the number of entries in SuperLU's last factors, or zero."""
-        return 0.0 if self._general is None else self._general.entries
-
     def _factor_special(self, values: Array, is_kept: Array) -> LinearMap | None:
         special = self._special
         if special is None:
@@ -106,8 +95,17 @@ class SparseSolver:
     def _factor_general(self, pattern: Pattern, values: Array, is_kept: Array) -> LinearMap:
         values[pattern.diagonal[~is_kept]] = 0.0
         if self._general is None:
-            self._general = _AdaptiveLU(pattern)
-        return self._general.factor(pattern, values, is_kept)
+            self._general = OrderedLU(pattern, fill_reducing_order(pattern.graph()))
+            self._ordered_entries = len(pattern)
+        elif self._general.pattern is not pattern:
+            self._general = OrderedLU(pattern, self._general.order)
+        solve, self.entries = self._general.factor(values, is_kept)
+        return solve
+
+    def _has_order_for(self, pattern: Pattern) -> bool:
+        if self._general is None or self._general.pattern.size != pattern.size:
+            return False
+        return len(pattern) <= SETTINGS.max_pattern_growth * self._ordered_entries
 
     def _load(self, matrix: Jacobian, primal_count: int) -> Pattern:
         """Store the values of the lifted matrix, and choose the factorisation again if its pattern is new."""
@@ -117,8 +115,9 @@ class SparseSolver:
         lifted = matrix.lifted()
         if self._pattern is None or not self._pattern.matches(lifted):
             self._pattern = Pattern(lifted)
-            if self._general is None or not self._general.has_order_for(self._pattern):
+            if not self._has_order_for(self._pattern):
                 self._general = None
+                self.entries = 0
                 last_band = self._special if isinstance(self._special, BandLU) else None
                 self._special = BlockLU.if_dense(self._pattern) or BandLU.if_narrow(self._pattern, last_band)
                 if self._special is None and not matrix.factors:
@@ -127,62 +126,6 @@ class SparseSolver:
         if isinstance(self._special, LDL) and not self._special.is_symmetric(self._values):
             self._special = None
         return self._pattern
-
-
-class _AdaptiveLU:
-    """SuperLU in the best order so far. While the fill is high, each factorisation tries another.
-
-    The first order is minimum degree, unless a single factorisation in it would cost more than a nested
-    dissection. The others are the dissection, and minimum degree with its ties broken differently.
-    """
-
-    def __init__(self, pattern: Pattern) -> None:
-        self.entries = 0.0
-        self._first_entries = len(pattern)
-        self._fill = 0.0
-        graph = pattern.graph()
-        order = ordering.minimum_degree(graph)
-        dissection = None
-        dissection_cost = SETTINGS.dissection_cost * len(pattern)
-        if ordering.final_node_count(pattern.size) ** 3 > dissection_cost:
-            front = ordering.final_front(graph, order)
-            if front**3 > dissection_cost:
-                dissection = ordering.nested_dissection(graph, max_fill=front**2)
-        self._lu = OrderedLU(pattern, order if dissection is None else dissection)
-        self._has_tried_dissection = dissection is not None
-        # Minimum degree is started again from the present order, and then from its reverse.
-        self._directions_to_try = [1, -1] if dissection is None else []
-
-    def has_order_for(self, pattern: Pattern) -> bool:
-        is_same_size = pattern.size == len(self._lu.order)
-        return is_same_size and len(pattern) <= SETTINGS.max_pattern_growth * self._first_entries
-
-    def factor(self, pattern: Pattern, values: Array, is_kept: Array) -> LinearMap:
-        if pattern is not self._lu.pattern:
-            self._lu = OrderedLU(pattern, self._lu.order)
-        has_high_fill = self._fill > SETTINGS.high_fill
-        order = self._next_order(pattern) if has_high_fill else None
-        trial = self._lu if order is None else OrderedLU(pattern, order)
-        panel_size = SETTINGS.wide_panel if has_high_fill else SETTINGS.narrow_panel
-        solve, fill = trial.factor(values, is_kept, panel_size)
-        if trial is self._lu or fill < self._fill:
-            self._lu = trial
-            self._fill = fill
-            self.entries = fill * int(np.count_nonzero(values))
-        return solve
-
-    def _next_order(self, pattern: Pattern) -> Array | None:
-        if not self._has_tried_dissection:
-            self._has_tried_dissection = True
-            entries_of_one_factor = self._fill * len(pattern) / 2
-            order = ordering.nested_dissection(pattern.graph(), max_fill=entries_of_one_factor)
-            if order is not None:
-                self._directions_to_try.clear()
-                return order
-        if not self._directions_to_try:
-            return None
-        start = self._lu.order[:: self._directions_to_try.pop(0)]
-        return start[ordering.minimum_degree(pattern.graph()[start][:, start])]
 
 
 def factor_with_pivoting(matrix: Jacobian, scaling: Array, diagonal: Array) -> LinearMap:
