@@ -136,7 +136,7 @@ def _fischer_burmeister(a: Array, b: Array) -> tuple[Array, Array, Array]:
 
 
 def box_equations(above: Array, below: Array, residual: Array) -> tuple[Array, Array, Array]:
-    """Billups's smooth form of min(w - lower, max(w - upper, residual)), and its derivatives.
+    """Billups's Fischer-Burmeister form of min(w - lower, max(w - upper, residual)).
 
     Args:
         above: w - lower.

@@ -28,11 +28,10 @@ from cvxvi.tolerances import ROUNDING
 class SemismoothSettings:
     """The merit is the root mean square of the scaled natural residual. Moves are scaled too."""
 
-    # A step is a success if it cuts the least merit to this share. Any other step uses up patience.
+    # A step succeeds if it cuts the least merit to this share.
     sufficient_decrease: float = 0.9
-    # After an overshoot, a step that cuts the last merit to this share uses up only `slow_step_cost`.
-    slow_decrease: float = 0.7
-    slow_step_cost: float = 0.2
+    # Otherwise it fails, unless it recovers from an overshoot by cutting the previous merit to this share.
+    recovery_decrease: float = 0.7
     # A step that cuts the least merit to this share shows superlinear convergence.
     fast_decrease: float = 0.1
     # A merit below this, or below this share of a first merit above 1, is worth a status check.
@@ -43,9 +42,6 @@ class SemismoothSettings:
     # below both `final_residual` and `final_share` of the tolerance.
     final_residual: float = 1e-12
     final_share: float = 1e-4
-    # Below this share of the tolerance, the old factors make the last step if it is within `max_chord_move`.
-    chord_share: float = 1e-2
-    max_chord_move: float = 1e-11
     # A larger mean move comes from a singular system that has no solution.
     max_move: float = 1e5
     # These step lengths are tried in turn, until F is finite.
@@ -66,7 +62,7 @@ def run(
     point: Point,
     scale: Scale,
     max_steps: int,
-    patience: float,
+    patience: int,
     damping: float = 0.0,
     max_merit: float = np.inf,
 ) -> None:
@@ -74,7 +70,7 @@ def run(
 
     Args:
         max_steps: The limit on Newton steps.
-        patience: The steps end when more than this many in a row have failed to lower the merit.
+        patience: The steps end when more than this many have failed since the last success.
         damping: The weight of a proximal term in the first step. It keeps the step short along directions in
             which the solution is not unique.
         max_merit: The steps end at once if one leads to a larger merit.
@@ -95,7 +91,7 @@ class _Merits:
     def __init__(self, first: float) -> None:
         self.first = self.previous = self.current = first
         self.least = np.inf
-        self.failures = 0.0
+        self.failures = 0
 
     @property
     def is_small(self) -> bool:
@@ -106,18 +102,21 @@ class _Merits:
         return self.current < SETTINGS.fast_decrease * self.least
 
     @property
+    def has_more_to_gain(self) -> bool:
+        """Whether the next step is likely to add digits, so that a status check now would be wasted."""
+        return self.falls_fast and self.current > SETTINGS.postpone_check_above
+
+    @property
     def chord_step_would_finish(self) -> bool:
         """Whether a step with the same factors, which gains about as much again, would reach rounding."""
-        return self.current > ROUNDING and self.current**2 < ROUNDING * self.previous / 10
+        return self.current > ROUNDING and self.current**2 < ROUNDING * self.previous * SETTINGS.fast_decrease
 
     def close_step(self) -> None:
         """Count the current step as a success or a failure."""
         if self.current < SETTINGS.sufficient_decrease * self.least:
-            self.failures = 0.0
-        elif self.current < SETTINGS.slow_decrease * self.previous:
-            self.failures += SETTINGS.slow_step_cost
-        else:
-            self.failures += 1.0
+            self.failures = 0
+        elif not self.current < SETTINGS.recovery_decrease * self.previous:
+            self.failures += 1
         self.least = min(self.least, self.current)
         self.previous = self.current
 
@@ -127,7 +126,7 @@ def _take_steps(
     point: Point,
     scale: Scale,
     max_steps: int,
-    patience: float,
+    patience: int,
     damping: float = 0.0,
     max_merit: float = np.inf,
 ) -> Point | None:
@@ -137,33 +136,32 @@ def _take_steps(
     point, v = _start(system, point, scale)
     merits = _Merits(_merit(system, point, scale))
     closest = unchecked = None
-    reuses_factors = False
+    is_chord_step = False  # whether the step uses the factors of the one before
     for _ in range(max_steps):
         if search.clock.seconds_left <= 0:
             break
-        search.report("active set", merits.current)
-        if not reuses_factors:
+        if not is_chord_step:
+            search.report("active set", merits.current)
             newton = factor(search, point, v, scale, damping)
         step = newton(point, v)
         move = abs(np.clip(v + step, system.lower, system.upper) - point.w) / scale.columns
-        # Where the Jacobian is as small as the damping, an undamped step may still add digits.
-        was_damped = damping > ROUNDING and move.max() > SETTINGS.check_below
-        damping *= SETTINGS.damping_decay
         taken = _finite_step(system, v, step, scale) if move.mean() < SETTINGS.max_move else None
         if taken is None:
             break
         point, v = taken
         merits.current = _merit(system, point, scale)
-        reuses_factors = not reuses_factors and damping == 0 and merits.chord_step_would_finish
+        # Where the Jacobian is as small as the damping, an undamped step may still add digits.
+        was_damped = damping > ROUNDING and move.max() > SETTINGS.check_below
+        damping *= SETTINGS.damping_decay
 
-        has_more_to_gain = merits.falls_fast and merits.current > SETTINGS.postpone_check_above
-        if merits.is_small and (reuses_factors or has_more_to_gain):
+        if merits.is_small and merits.has_more_to_gain:
             closest = unchecked = point
         elif merits.is_small:
             closest = point if merits.current < merits.least else closest
-            is_final = _check(search, point, scale, merits)
-            if (is_final and not was_damped) or _finish_by_chord_step(search, newton, point, v, scale):
+            if _check(search, point, scale, merits) and not was_damped:
                 break
+        is_nearly_done = merits.chord_step_would_finish or search.residual <= search.tol
+        is_chord_step = is_nearly_done and not (is_chord_step or was_damped)
         merits.close_step()
         if merits.failures > patience or merits.current > max_merit or search.residual == 0:
             break
@@ -202,17 +200,6 @@ def _check(search: Search, point: Point, scale: Scale, merits: _Merits) -> bool:
     has_levelled_off = search.residual <= search.tol and not merits.falls_fast
     residual = search.consider(point, scale).residual
     return has_levelled_off or residual <= min(SETTINGS.final_share * search.tol, SETTINGS.final_residual)
-
-
-def _finish_by_chord_step(search: Search, newton: Step, point: Point, v: Array, scale: Scale) -> bool:
-    """From a point that passes with digits to spare, try one tiny last step with the old factors."""
-    if search.residual > SETTINGS.chord_share * search.tol:
-        return False
-    w = search.system.project(v + newton(point, v), scale.columns)
-    if not abs((w - point.w) / scale.columns).max() < SETTINGS.max_chord_move:
-        return False
-    search.consider(search.system.at(w), scale)
-    return True
 
 
 def _merit(system: System, point: Point, scale: Scale) -> float:

@@ -11,9 +11,9 @@ symmetric nor regular, and no good start is needed. Each block of the model has 
 cones, the steps are damped Newton steps.
 
     loop.py       The loop, and the four parts of a step. Read it first.
-    direction.py  The direction: Mehrotra's predictor and corrector, and Gondzio's correctors.
+    direction.py  Newton's equations, with Mehrotra's predictor and corrector and Gondzio's correctors.
     iterate.py    The iterate, with its μ, infeasibility and errors, and the solver for its Newton matrix.
-    cones.py      A, g, d and ∘ for each kind of cone. The loop never asks which kind it has.
+    cones.py      A, g, d and ∘ for each kind of cone.
     start.py      The first iterate.
     finish.py     The semismooth steps that turn an interior point into an exact solution.
     settings.py   The numbers.

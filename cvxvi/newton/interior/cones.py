@@ -115,8 +115,10 @@ class Pair(ABC):
         """Δg = AΔw, and the Δd that meets the linearised product."""
 
     @abstractmethod
-    def advance(self, step: PairStep, w_step: Array, length: float, dual_term: Callable[[], Array]) -> Values:
-        """The values after a step. `dual_term` computes Aᵀ(d + Δd) without using Δd."""
+    def advance(
+        self, step: PairStep, w_step: Array, length: float, new_adjoint: Callable[[], Array]
+    ) -> Values:
+        """The values after a step. `new_adjoint` computes Aᵀ(d + Δd) without using Δd."""
 
 
 def applies(system: System) -> bool:
@@ -212,12 +214,17 @@ class _BoundPair(Pair):
         fastest_decrease = -min((g_step / self.g).min(), (d_step / self.d).min())
         return PairStep(g_step, d_step, np.inf if fastest_decrease <= 0 else 1 / fastest_decrease)
 
-    def advance(self, step: PairStep, w_step: Array, length: float, dual_term: Callable[[], Array]) -> Values:
+    def advance(
+        self, step: PairStep, w_step: Array, length: float, new_adjoint: Callable[[], Array]
+    ) -> Values:
         return Values(self.g + length * step.g, self.d + length * step.d)
 
 
 class SecondOrderCones(Cone):
-    """The multipliers that lie in second-order cones. They are their own gaps, and their duals are slacks."""
+    """Second-order cones, which in this KKT system constrain multipliers z.
+
+    So A selects z and g = z. The dual d of that gap is the slack of the user's constraint.
+    """
 
     algebra: Algebra
 
@@ -265,7 +272,8 @@ class SecondOrderCones(Cone):
 class _SecondOrderPair(Pair):
     """With Nesterov and Todd's W, the linearised product is λ ∘ (W Δg + W⁻¹ Δd) = target - λ ∘ λ.
 
-    So `g` and `d` are both λ, and H = W². W acts on scaled variables, with rotated cones made standard.
+    So `g` and `d` are both λ, and H = W². Here W is that matrix, as in `kkt/jordan.py`, and not the set. It
+    acts on scaled variables, with rotated cones made standard.
     """
 
     cone: SecondOrderCones
@@ -286,8 +294,8 @@ class _SecondOrderPair(Pair):
         self.is_inside = bool(np.all(self._W.determinant > 0))
 
     def add_barrier(self, terms: BarrierTerms) -> None:
-        # S = (W² + δ)⁻¹. W² has the eigenvectors of w, with the eigenvalues η²ρ² and η²/ρ², where ρ is the
-        # larger eigenvalue of w. In all other directions it is η².
+        # S = (W² + δ)⁻¹. W² has the eigenvectors of its scaling point, with the eigenvalues η²ρ² and η²/ρ²,
+        # where ρ is that point's larger eigenvalue. In all other directions it is η².
         W = self._W
         rho = self.cone.algebra.eigenvalues(W.w)[0]
         special = np.concatenate([W.eta * rho, W.eta / rho]) ** 2
@@ -303,9 +311,13 @@ class _SecondOrderPair(Pair):
         d_step = W.divide(target) - self.d - g_step
         return PairStep(g_step, d_step, min(W.max_length(g_step), W.max_length(d_step)))
 
-    def advance(self, step: PairStep, w_step: Array, length: float, dual_term: Callable[[], Array]) -> Values:
+    def advance(
+        self, step: PairStep, w_step: Array, length: float, new_adjoint: Callable[[], Array]
+    ) -> Values:
         # The slacks come from the KKT equations, since W would magnify the rounding error in `step.d`.
         gap_step = w_step[self.cone.index]
-        slacks = dual_term()[self.cone.index] + SETTINGS.cone_regularisation * self._root_metric**2 * gap_step
+        slacks = (
+            new_adjoint()[self.cone.index] + SETTINGS.cone_regularisation * self._root_metric**2 * gap_step
+        )
         gaps, duals = self.values
         return Values(gaps + length * gap_step, duals + length * (slacks - duals))

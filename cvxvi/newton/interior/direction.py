@@ -2,11 +2,14 @@
 
 Given a target for g ∘ d and a centring parameter σ, Newton's equations are
 
-    K Δw - Aᵀ Δd = -(1 - σ) infeasibility,    Δg = A Δw,    g ∘ d + (the linear terms in Δg and Δd) = target.
+    (K + E) Δw - Aᵀ Δd = -(1 - σ) infeasibility,
+    Δg = A Δw,
+    g ∘ d + (the linear terms in Δg and Δd) = target.
 
-The last gives d + Δd = duals_for(target) - H Δg, which leaves
+E is a diagonal that is zero unless a nonlinear F has a negative diagonal entry in its Jacobian. The last
+equation gives d + Δd = duals_for(target) - H Δg, where H = d / g for bounds. That leaves
 
-    (K + AᵀHA) Δw = Aᵀ duals_for(target) - r(w) + σ infeasibility.
+    (K + E + AᵀHA) Δw = Aᵀ duals_for(target) - r(w) + σ infeasibility.
 
 So the infeasibility falls no faster than μ. Otherwise the multipliers would grow without bound where the
 feasible set has no interior (Haeser, Hinder and Ye, 2021).
@@ -63,7 +66,7 @@ def predictor_corrector(solve: LinearMap, iterate: Iterate) -> tuple[Direction, 
         for pair, step in zip(pairs, predictor.steps, strict=True)
     )
     ratio = np.where(iterate.mu > 0, predicted_mu / iterate.mu, 0.0)
-    sigma = np.clip(ratio, 0.0, 1.0) ** SETTINGS.for_shape(iterate.system).centring_exponent
+    sigma = np.clip(ratio, 0.0, 1.0) ** SETTINGS.for_system(iterate.system).centring_exponent
     centres = [np.maximum((sigma * iterate.mu)[pair.cone.coordinates], pair.floor) for pair in pairs]
 
     # The corrector aims at σμe, less the second-order term Δg ∘ Δd that the predictor left out.
@@ -109,8 +112,8 @@ def _correction(centre: Array, products: Array) -> Array:
 
 def _newton(solve: LinearMap, iterate: Iterate, targets: list[Array], sigma: Array | float) -> Direction:
     aims = list(zip(iterate.pairs, targets, strict=True))
-    dual_term = iterate.adjoint(pair.duals_for(target) for pair, target in aims)
-    w_step = solve(dual_term + sigma * iterate.infeasibility - iterate.point.kkt_residual)
+    adjoint_duals = iterate.adjoint(pair.duals_for(target) for pair, target in aims)
+    w_step = solve(adjoint_duals + sigma * iterate.infeasibility - iterate.point.kkt_residual)
     steps = [pair.step(w_step, target) for pair, target in aims]
     max_length = min((step.max_length for step in steps), default=np.inf)
     return Direction(w_step, steps, max_length, targets, sigma)

@@ -18,14 +18,14 @@ class Finish:
 
     def __init__(self, search: Search) -> None:
         self._search = search
-        self._shape = SETTINGS.for_shape(search.system)
-        self._due_below = self._shape.finish_below
+        self._settings = SETTINGS.for_system(search.system)
+        self._due_below = self._settings.finish_below
         self._futile_tries = 0
 
     def is_due(self, errors: Errors, predictor_length: float) -> bool:
-        if predictor_length > self._shape.long_predictor:
+        if predictor_length > self._settings.long_predictor:
             return errors.progress < self._due_below
-        return errors.progress < self._due_below / self._shape.max_delay
+        return errors.progress < self._due_below / self._settings.max_delay
 
     def attempt(self, iterate: Iterate, errors: Errors) -> None:
         """Take semismooth steps from the iterate until one fails to gain."""
@@ -39,7 +39,7 @@ class Finish:
             iterate.point,
             iterate.scale,
             SETTINGS.finishing_steps,
-            patience=0.5,
+            patience=0,
             damping=errors.largest,
             max_merit=SETTINGS.max_finishing_merit,
         )

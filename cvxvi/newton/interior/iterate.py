@@ -37,7 +37,7 @@ class Iterate:
     """A point with the gaps and duals of each kind of cone. Each array has an entry for each coordinate.
 
     Attributes:
-        dual_term: Aᵀd.
+        adjoint_duals: Aᵀd.
         infeasibility: r(w) - Aᵀd, and zero at a fixed coordinate.
         mu: The mean of g·d over the cones of the coordinate's block.
     """
@@ -50,8 +50,8 @@ class Iterate:
         self.scale = scale
         self.pairs = pairs = [cone.pair(part, scale) for cone, part in zip(cones, values, strict=True)]
         self.is_free = system.lower < system.upper
-        self.dual_term = self.adjoint(part.duals for part in values)
-        self.infeasibility = self.is_free * (point.kkt_residual - self.dual_term)
+        self.adjoint_duals = self.adjoint(part.duals for part in values)
+        self.infeasibility = self.is_free * (point.kkt_residual - self.adjoint_duals)
         self._counts = np.maximum(self._block_sum(pair.is_counted for pair in pairs), 1)
         self.mu = self.mean(pair.cone.algebra.dot(pair.g, pair.d) for pair in pairs)
 
@@ -88,7 +88,7 @@ class Iterate:
 
 
 class NewtonSolver:
-    """Factors K + AᵀHA for one run. What it learns about pivoting is not passed on to semismooth steps."""
+    """Factors K + E + AᵀHA for one run. What it learns about pivoting is not passed on to semismooth steps."""
 
     def __init__(self, search: Search) -> None:
         self._search = search

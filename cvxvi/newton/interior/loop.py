@@ -75,7 +75,7 @@ class _Path:
         point = iterate.point
         self._search.report("interior", errors.largest)
 
-        # 1. Factor K + AᵀHA.
+        # 1. Factor K + E + AᵀHA.
         K = system.linearize(point.w)
         terms = BarrierTerms(_convexifying_diagonal(system, K))
         for pair in iterate.pairs:
@@ -119,29 +119,34 @@ class _Path:
             return np.inf
         iterate = self.iterate
         scale = iterate.scale
-        sizes = abs(iterate.infeasibility) + abs(iterate.dual_term) + np.sqrt(iterate.mu * scale.metric)
+        sizes = abs(iterate.infeasibility) + abs(iterate.adjoint_duals) + np.sqrt(iterate.mu * scale.metric)
         return float(np.linalg.norm(sizes / scale.rows)) + 10 * ROUNDING
 
-    def _full_dual_term(self, K: Linearization, direction: Direction) -> Array:
+    def _new_adjoint(self, K: Linearization, direction: Direction) -> Array:
         """Aᵀ(d + Δd), as the first of Newton's equations gives it."""
         iterate = self.iterate
-        return iterate.point.kkt_residual + K @ direction.w - direction.sigma * iterate.infeasibility
+        change = K @ direction.w + _convexifying_diagonal(self._system, K) * direction.w
+        return iterate.point.kkt_residual + change - direction.sigma * iterate.infeasibility
 
     def _values_after(self, K: Linearization, direction: Direction, length: float) -> list[Values]:
         parts = zip(self.iterate.pairs, direction.steps, strict=True)
         return [
-            pair.advance(step, direction.w, length, lambda: self._full_dual_term(K, direction))
+            pair.advance(step, direction.w, length, lambda: self._new_adjoint(K, direction))
             for pair, step in parts
         ]
 
     def _is_biased(self, K: Linearization, direction: Direction, errors: Errors) -> bool:
-        """Whether the linear solver's regularisation keeps the direction from lowering the infeasibility."""
+        """Whether the linear solver's regularisation keeps the direction from lowering the infeasibility.
+
+        A regularisation δ leaves an infeasibility of δΔw. Scaled steps are seldom longer than 1, so that can
+        matter only once the error is below δ.
+        """
         regularisation = linear_solver.SETTINGS.pivot_regularisation
         if not (errors.infeasibility > 10 * ROUNDING and errors.largest < regularisation):
             return False
         iterate = self.iterate
-        dual_term = iterate.adjoint(part.duals for part in self._values_after(K, direction, 1.0))
-        bias = iterate.is_free * (self._full_dual_term(K, direction) - dual_term)
+        adjoint_duals = iterate.adjoint(part.duals for part in self._values_after(K, direction, 1.0))
+        bias = iterate.is_free * (self._new_adjoint(K, direction) - adjoint_duals)
         return bool(abs(bias / errors.rows).max() > SETTINGS.max_bias * errors.infeasibility)
 
     def _count_step(self, errors: Errors, length: float) -> None:
@@ -168,7 +173,7 @@ class _Path:
 
 
 def _convexifying_diagonal(system: System, K: Linearization) -> Array:
-    """The diagonal that cancels the negative diagonal entries of a nonlinear F's Jacobian.
+    """E, the diagonal that cancels the negative diagonal entries of a nonlinear F's Jacobian.
 
     They occur outside the feasible set, or where F is not monotone, and would send the step the wrong way. A
     variable with no bounds is left alone, since its equation may be written with either sign.

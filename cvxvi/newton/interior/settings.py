@@ -8,7 +8,7 @@ from cvxvi.kkt.system import System
 
 
 @dataclass(frozen=True)
-class ShapeSettings:
+class PathSettings:
     """The numbers that depend on whether W is a box or has second-order cones.
 
     Attributes:
@@ -34,7 +34,7 @@ class InteriorSettings:
     """The error is the larger of μ and the infeasibility. All of these are in scaled variables."""
 
     # On a box, semismooth steps need the exact active set.
-    box: ShapeSettings = ShapeSettings(
+    box: PathSettings = PathSettings(
         centring_exponent=3,
         min_margin=1e-3,
         margin_share=1.0,
@@ -44,7 +44,7 @@ class InteriorSettings:
     )
     # The projection onto a cone is smooth along its boundary, so they converge from farther off. But where
     # cones stay degenerate they never do, and the path is followed to its end.
-    conic: ShapeSettings = ShapeSettings(
+    conic: PathSettings = PathSettings(
         centring_exponent=4,
         min_margin=0.1,
         margin_share=0.5,
@@ -129,7 +129,7 @@ class InteriorSettings:
     # The dual of a bound more than this many margins away is reduced in proportion.
     far_margins: float = 10.0
 
-    def for_shape(self, system: System) -> ShapeSettings:
+    def for_system(self, system: System) -> PathSettings:
         return self.conic if system.cones else self.box
 
 

@@ -41,7 +41,7 @@ def find_start(search: Search, cones: list[Cone], point: Point, scale: Scale) ->
     residual = (system.lower < system.upper) * start.kkt_residual / scale.rows
     typical = np.sqrt(scale.blocks.sum(residual**2) / scale.blocks.sum(np.ones(system.size)))
     dual_margins = np.maximum(typical, np.minimum(margins, SETTINGS.min_nonlinear_margin))
-    dual_margins *= SETTINGS.for_shape(system).margin_share
+    dual_margins *= SETTINGS.for_system(system).margin_share
     values = [
         Values(cone.gaps(start.w), cone.first_duals(start, margins, dual_margins, scale)) for cone in cones
     ]
@@ -70,9 +70,9 @@ def _margins(system: System, cones: list[Cone], w: Array, scale: Scale) -> Array
         squares += blocks.sum(np.minimum(largest, SETTINGS.near_bound) ** 2, cone.coordinates)
         counts += blocks.sum(np.ones(len(least)), cone.coordinates)
     typical = np.sqrt(squares / np.maximum(counts, 1))
-    shape = SETTINGS.for_shape(system)
-    least_margin = shape.min_margin if system.is_affine else SETTINGS.min_nonlinear_margin
-    return np.maximum(np.maximum(shape.margin_share * violation, typical / 2), least_margin)
+    settings = SETTINGS.for_system(system)
+    least_margin = settings.min_margin if system.is_affine else SETTINGS.min_nonlinear_margin
+    return np.maximum(np.maximum(settings.margin_share * violation, typical / 2), least_margin)
 
 
 def _move_inside(
