@@ -88,7 +88,7 @@ class Iterate:
 
 
 class NewtonSolver:
-    """Factors K + E + AᵀHA for one run. What it learns about pivoting is not passed on to semismooth steps."""
+    """Factors K + E + AᵀHA. What it learns about pivoting is not passed on to semismooth steps."""
 
     def __init__(self, search: Search) -> None:
         self._search = search
