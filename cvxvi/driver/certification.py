@@ -67,7 +67,7 @@ def _has_accurate_neighbour(run: Run, best: Candidate) -> bool:
     steps cost far less than a search for a certificate. Their point is not used.
     """
     search = Search(run.system, run.data_scale, run.options.tol, run.clock)
-    semismooth.run(search, best.point, best.scale, SETTINGS.newton_steps, patience=0.5)
+    semismooth.run(search, best.point, best.scale, SETTINGS.newton_steps, patience=0)
     found = search.best
     return found is not None and max(found.residual, found.against_data) <= run.options.tol
 

@@ -11,7 +11,7 @@ import numpy as np
 from cvxvi.kkt import curvature, scaling
 from cvxvi.kkt.scaling import Scale
 from cvxvi.kkt.system import Point, System
-from cvxvi.newton import fischer_burmeister, interior, josephy, relaxation, semismooth, splitting
+from cvxvi.newton import fischer_burmeister, interior, jacobi, josephy, semismooth, splitting
 from cvxvi.newton.search import Search
 
 
@@ -111,7 +111,7 @@ def _semismooth_near_solution(search: Search, point: Point, scale: Scale) -> Non
 
 
 _WITHOUT_CONES = (
-    _Kind(relaxation.run, lambda at: relaxation.may_suffice(at.system, at.point, at.search.linear)),
+    _Kind(jacobi.run, lambda at: jacobi.may_suffice(at.system, at.point, at.search.linear)),
     _Kind(_semismooth_near_solution, lambda at: at.is_warm),
     _Kind(_semismooth, lambda at: not at.is_warm and at.is_nearly_separable),
     # Interior-point steps forget the start, which matters where there may be several solutions.

@@ -28,7 +28,7 @@ class JosephySettings:
     max_stalls: int = 1  # of full steps that cannot lead further, and do not halve the residual
     # The semismooth steps that follow a full step. Each is far cheaper than a Josephy-Newton step.
     finishing_steps: int = 12
-    finishing_patience: float = 2
+    finishing_patience: int = 2
 
 
 SETTINGS = JosephySettings()

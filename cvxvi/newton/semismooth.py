@@ -18,7 +18,7 @@ from cvxvi.autodiff.matrices import Array
 from cvxvi.kkt import scaling
 from cvxvi.kkt.scaling import Scale
 from cvxvi.kkt.system import Point, System
-from cvxvi.newton import relaxation
+from cvxvi.newton import jacobi
 from cvxvi.newton.conic_step import Step, conic_step
 from cvxvi.newton.search import Search
 from cvxvi.tolerances import ROUNDING
@@ -213,7 +213,7 @@ def _box_step(search: Search, point: Point, v: Array, scale: Scale, damping: flo
     is_inactive = _inactive_set(system, v)
     accuracy = 0.0 if system.is_affine else SETTINGS.forcing_term
     solve = search.linear.factor(K, damping * scale.metric, is_inactive, scale, accuracy)
-    may_relax = relaxation.applies(K, search.linear)
+    may_sweep = jacobi.applies(K, search.linear)
 
     def newton(point: Point, v: Array) -> Array:
         step = solve(-point.kkt_residual)
@@ -222,8 +222,8 @@ def _box_step(search: Search, point: Point, v: Array, scale: Scale, damping: flo
         # A coordinate that jumps from one bound straight to the other makes these steps cycle.
         new_v = np.where(v < system.lower, np.minimum(new_v, system.upper), np.maximum(new_v, system.lower))
         step = np.where(is_inactive, step, new_v - v)
-        if may_relax and not np.array_equal(_inactive_set(system, v + step), is_inactive):
-            return relaxation.relax(system, K, point, v + step, scale) - v
+        if may_sweep and not np.array_equal(_inactive_set(system, v + step), is_inactive):
+            return jacobi.sweep(system, K, point, v + step, scale) - v
         return step
 
     return newton

@@ -88,7 +88,7 @@ class Pair(ABC):
     """The gaps and duals of a `Cone` at one iterate, and the linearisation of g ∘ d = target there.
 
     Attributes:
-        g, d: The gaps and duals in the scaling in which the product is linearised. Each `PairStep` is in it too.
+        g, d: The gaps and duals in the scaling that linearises the product, as is each `PairStep`.
         floor: For each cone, the least g·d that rounding allows.
         is_counted: For each cone, whether it is above its floor, and so counts towards μ.
         is_inside: False if rounding has put a gap or a dual on the boundary.

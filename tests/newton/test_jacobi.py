@@ -9,7 +9,7 @@ from scipy.spatial import Delaunay
 
 from cvxvi import Problem
 from cvxvi.kkt import scaling
-from cvxvi.newton import relaxation
+from cvxvi.newton import jacobi
 
 
 def obstacle():
@@ -61,7 +61,7 @@ def test_sweeps_that_diverge_are_discarded():
     system = problem._model.instance().system
     point = system.at(x.value + 1e-9)
     scale = scaling.from_data(system, point)
-    v = relaxation.relax(system, system.linearize(point.w), point, point.w, scale)
+    v = jacobi.sweep(system, system.linearize(point.w), point, point.w, scale)
     np.testing.assert_array_equal(v, point.w)
 
 

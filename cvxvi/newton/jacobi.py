@@ -23,7 +23,7 @@ from cvxvi.newton.search import Search
 
 
 @dataclass(frozen=True)
-class RelaxationSettings:
+class JacobiSettings:
     """When sweeps are taken, and when they end.
 
     Attributes:
@@ -45,7 +45,7 @@ class RelaxationSettings:
     row_sum_share: float = 0.75
 
 
-SETTINGS = RelaxationSettings()
+SETTINGS = JacobiSettings()
 
 
 def run(search: Search, point: Point, scale: Scale) -> None:
@@ -77,7 +77,7 @@ def applies(K: Linearization, linear: LinearSolver) -> bool:
     return K.size == K.n and K.J.product is None and not is_dense(K) and not linear.uses_lapack
 
 
-def relax(system: System, K: Linearization, point: Point, v: Array, scale: Scale) -> Array:
+def sweep(system: System, K: Linearization, point: Point, v: Array, scale: Scale) -> Array:
     """Improve v as a solution of the normal equation, linearised at `point`.
 
     Each sweep k starts from w + k / (k + 3) (w - w⁻), which is Nesterov's momentum. The sweeps end when an
