@@ -26,7 +26,6 @@ def newton_search(run: Run, state: State, data_scale: Scale | None = None) -> It
         run.system, data_scale or run.data_scale, run.options.tol, run.clock, run.monitor.count_newton_step
     )
     yield search
-    state.newton_diverged = search.has_diverged
     state.newton_point_to_probe = search.last_point or state.newton_point_to_probe
     _keep_if_better(run, state, search.best)
 

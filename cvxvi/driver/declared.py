@@ -54,6 +54,7 @@ def check_for_infeasibility(
     """
     zero_F = dict.fromkeys(declaration.variables, 0)
     feasibility = Model(Declaration(zero_F, 0, necessary_constraints(declaration, reformulation.domains)))
+    # One iteration is the least that allows Newton steps and the search for a certificate, which come first.
     silent = replace(options, accelerate=True, max_iters=1, verbose=False, callback=None)
     with contextlib.suppress(SolverError), quietly():
         guess = Guess(np.full(feasibility.layout.n, np.nan))

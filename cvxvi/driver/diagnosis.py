@@ -17,25 +17,14 @@ from cvxvi.newton.candidate import Candidate
 
 @dataclass(frozen=True)
 class DiagnosisSettings:
-    """What a message names, and what counts as a null vector.
+    """What a message names, and what counts as a null vector."""
 
-    Attributes:
-        most_conditions: The optimality conditions that a message names.
-        most_entries: The entries of a direction that it names.
-        most_constraints: The conflicting constraints that it names.
-        cancellation: A bound takes no part in a conflict if its weight is below this share of its terms.
-        null_tolerance: A unit move that changes no scaled condition by more than this is a null vector.
-        trial_move: The share of x by which a move along a null vector tests that the solutions go on.
-        trial_residual: The residual allowed after it: above the square of the move, and far below the move.
-    """
-
-    most_conditions: int = 3
-    most_entries: int = 6
-    most_constraints: int = 8
-    cancellation: float = 1e-9
-    null_tolerance: float = 1e-7
-    trial_move: float = 1e-3
-    trial_residual: float = 1e-5
+    most_conditions: int = 3  # optimality conditions, each of which takes a clause
+    most_names: int = 8  # entries of a direction, or constraints in a conflict
+    cancellation: float = 1e-9  # a bound takes no part in a conflict if its weight is this share of its terms
+    null_tolerance: float = 1e-7  # the most by which a unit null vector changes a scaled condition
+    trial_move: float = 1e-3  # the share of x by which a move along it tests that the solutions go on
+    trial_residual: float = 1e-5  # allowed after that move: above its square, and far below the move itself
 
 
 SETTINGS = DiagnosisSettings()
@@ -53,7 +42,7 @@ def describe_conflict(run: Run, certificate: Array | None) -> str:
         has_bound = np.isfinite(np.where(bound_weights > 0, system.lower[:n], system.upper[:n]))
         takes_part = has_bound & (abs(bound_weights) > SETTINGS.cancellation * terms)
         names = run.instance.culprits(z, np.where(takes_part, bound_weights, 0.0))
-    shown = names[: SETTINGS.most_constraints]
+    shown = names[: SETTINGS.most_names]
     if len(names) > len(shown):
         shown.append(f"and {len(names) - len(shown)} more")
     return f"No point satisfies all of: {'; '.join(shown)}."
@@ -63,7 +52,7 @@ def describe_direction(run: Run, direction: Array) -> str:
     """Name the largest entries of a direction in x, normalised so that the largest is ±1."""
     direction = direction / abs(direction).max()
     count = int(np.count_nonzero(direction))
-    largest = np.argsort(-abs(direction), kind="stable")[: min(SETTINGS.most_entries, count)]
+    largest = np.argsort(-abs(direction), kind="stable")[: min(SETTINGS.most_names, count)]
     entries = [f"{run.instance.layout.name(index)}: {direction[index]:+.3g}" for index in np.sort(largest)]
     if count > len(entries):
         entries.append("...")

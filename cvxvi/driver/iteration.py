@@ -19,27 +19,18 @@ from cvxvi.proximal.steps import Step, is_adaptive, name_of, steps
 
 @dataclass(frozen=True)
 class IterationSettings:
-    """The schedule of the method's rounds.
+    """When the method's rounds end, when it is rescaled, and when its Jacobian is renewed."""
 
-    Attributes:
-        first_review: The iteration at which the first round ends. A round that ends at k is followed by one
-            that ends at 2k + 3, so that the stages between rounds take a bounded share of the time.
-        iterations_to_show_drift: A shorter run of the method says nothing about a ray.
-        last_rescaling: No later iteration changes the method's scaling, so the convergence proof applies to
-            the rest of the run.
-        uneven_drift: The method is rescaled when the logarithms of its metric have drifted apart by this.
-        even_drift: Or when one has drifted by this. An adaptive step makes up for smaller drifts.
-        large_move: A change of this share in an entry of x renews the Jacobian that estimates the residual.
-        jacobian_lifetime: The iterations after which it is renewed anyway, since a derivative may jump.
-    """
-
-    first_review: int = 5
-    iterations_to_show_drift: int = 10
-    last_rescaling: int = 3000
+    # A round that ends at iteration k is followed by one that ends at 2k + 3, so that the stages between the
+    # rounds take a bounded share of the time.
+    first_round: int = 5
+    last_rescaling: int = 3000  # The convergence proof applies to the iterations after this one.
+    # An adaptive step makes up for a drift of the metric's logarithms, unless they spread by more than the
+    # first of these, or one moves by more than the second.
     uneven_drift: float = 2.0
     even_drift: float = 6.0
-    large_move: float = 0.2
-    jacobian_lifetime: int = 10
+    large_move: float = 0.2  # A relative change of this size in an entry of x renews the Jacobian.
+    jacobian_lifetime: int = 10  # So do this many iterations, since a derivative may jump.
 
 
 SETTINGS = IterationSettings()
@@ -49,7 +40,7 @@ def record_start(run: Run, state: State) -> None:
     """Measure the start. Newton steps need no point of C, so none is sought while they come first."""
     options = run.options
     start = run.start
-    if run.instance.conflict:
+    if run.instance.conflict:  # Two bounds cross, or a row reads 0 <= -1. That is its own certificate.
         state.ending = Ending(Reason.INFEASIBLE)
         return
     newton_comes_first = options.uses_newton and not options.backend.named
@@ -62,7 +53,7 @@ def record_start(run: Run, state: State) -> None:
     u = candidate.point.w[: run.system.N]
     if candidate.residual <= options.tol or run.feasible_set.contains(u, quick=newton_comes_first):
         state.best = _unrounded_unless_solved(run, candidate, point)
-    state.next_review = 1 if options.backend.named else SETTINGS.first_review
+    state.round_end = 1 if options.backend.named else SETTINGS.first_round
 
     def x_for_callback() -> Array:
         if point is start.clipped and start.in_C is not None:
@@ -73,10 +64,10 @@ def record_start(run: Run, state: State) -> None:
         state.ending = STOPPED_BY_CALLBACK
 
 
-def iterate_until_review(run: Run, state: State) -> None:
-    """Run one round of the method. It ends early at a limit, on a failure, or when a point passes."""
+def run_round(run: Run, state: State) -> None:
+    """Run one round of the method. It ends early at a limit, or when a point passes."""
     options = run.options
-    while state.iterations < state.next_review and not state.failure:
+    while state.iterations < state.round_end:
         if state.iterations >= options.max_iters:
             message = f"The limit of {options.max_iters} iterations was reached"
             state.ending = Ending(Reason.ITERATION_LIMIT, message)
@@ -85,11 +76,8 @@ def iterate_until_review(run: Run, state: State) -> None:
         _iterate(run, state)
         if state.ending is not None or state.residual <= options.tol:
             return
-        stalling.observe_iterate(run, state)
-    state.next_review = 2 * state.next_review + 3
-    if not state.failure:
-        stalling.close_round(run, state)
-        _rescale_if_outgrown(run, state)
+    state.round_end = 2 * state.round_end + 3
+    _rescale_if_outgrown(run, state)
 
 
 def _iterate(run: Run, state: State) -> None:
@@ -105,7 +93,7 @@ def _iterate(run: Run, state: State) -> None:
         state.ending = Ending(Reason.ITERATION_LIMIT, message)
         return
     except StepRejected:
-        if stalling.may_have_overflowed(run, method.point):
+        if stalling.scaled_size(run, method.point) > stalling.SETTINGS.far:
             raise Breakdown("the iterates diverged") from None
         raise
     point = run.system.at(step.w, step.F)
@@ -119,6 +107,8 @@ def _iterate(run: Run, state: State) -> None:
     x = candidate.point.x if candidate.residual <= run.options.tol else step.x
     if run.monitor.record(candidate.residual, step.c, step.kind, lambda: x):
         state.ending = STOPPED_BY_CALLBACK
+    elif state.residual > run.options.tol:
+        stalling.observe_iterate(run, state, point)
 
 
 def _start_method(run: Run, point: Point, scale: Scale, iterations: int) -> MethodState:
@@ -139,7 +129,6 @@ def _start_method(run: Run, point: Point, scale: Scale, iterations: int) -> Meth
 
 def _move_to(run: Run, method: MethodState, point: Point, iterations: int) -> None:
     """Make the point the last iterate. A Jacobian that costs m values of F serves at least m iterations."""
-    method.last_move = run.distance(point.x, method.point.x)
     method.point = point
     period = run.F.jacobian_cost
     has_moved = np.any(abs(point.x - method.linearized_at) > SETTINGS.large_move * abs(point.x))
@@ -167,9 +156,11 @@ def _assess_step(run: Run, method: MethodState, step: Step) -> Candidate:
 
 
 def _unrounded_unless_solved(run: Run, candidate: Candidate, point: Point) -> Candidate:
-    """Short of a solution, x stays the method's own, since rounding it could take it out of C."""
-    has_same_x = candidate.point.F is point.F
-    if candidate.residual <= run.options.tol or has_same_x:
+    """Short of a solution, x stays the method's own, since rounding it could take it out of C.
+
+    The residual is still the rounded point's. `last_point.py` reconciles the two if the run ends here.
+    """
+    if candidate.residual <= run.options.tol or np.array_equal(candidate.point.x, point.x):
         return candidate
     return replace(candidate, point=point)
 

@@ -8,6 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 import scipy.sparse as sp
 
+from cvxvi.adapter.text import TEXT
 from cvxvi.autodiff import matrices as mx
 from cvxvi.autodiff.jacobian import Jacobian
 from cvxvi.autodiff.matrices import Array
@@ -18,24 +19,14 @@ from cvxvi.newton.candidate import Candidate
 
 @dataclass(frozen=True)
 class MonotonicitySettings:
-    """Where pairs of points are tried.
+    """Where pairs of points are tried. Distances are in scaled variables."""
 
-    Attributes:
-        margin: The share of its terms that rounding in F, and the tolerance of C, may put into the product.
-        distances: Of a pair from the point, in scaled variables. The curvature may be negative only nearby.
-        inward_shares: Of the way to the centre of C, where a pair has more room.
-        segment_points: The points on the segment that the method has travelled. They are spaced
-            geometrically, as an adaptive step grows,
-        first_share: from this share of its length.
-        most_entries: The entries of a pair that a message names.
-    """
-
-    margin: float = 1e-7
-    distances: tuple[float, ...] = (1e-2, 1e-4)
-    inward_shares: tuple[float, ...] = (0.0, 0.05, 0.5)
+    margin: float = 1e-7  # the share of its terms that rounding, and the tolerance of C, put into the product
+    distances: tuple[float, ...] = (1e-2, 1e-4)  # from the point, since F may be non-monotone only near it
+    inward_shares: tuple[float, ...] = (0.0, 0.05, 0.5)  # of the way to the centre, where C has more room
+    # The method's path is sampled at geometric shares of its length, since an adaptive step grows so.
     segment_points: int = 120
     first_share: float = 1e-18
-    most_entries: int = 4
 
 
 SETTINGS = MonotonicitySettings()
@@ -201,7 +192,7 @@ def _describe_violation(run: Run, at: Candidate, a: Array, b: Array) -> str | No
         return None
 
     moved = int(np.count_nonzero(move))
-    shown = np.sort(np.argsort(-abs(move / at.scale.columns[:n]))[: min(SETTINGS.most_entries, moved)])
+    shown = np.sort(np.argsort(-abs(move / at.scale.columns[:n]))[: min(TEXT.max_named, moved)])
 
     def describe(x: Array) -> str:
         entries = [f"{run.instance.layout.name(index)}: {x[index]:.6g}" for index in shown]

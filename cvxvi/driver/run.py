@@ -74,17 +74,9 @@ class Run:
                 return Candidate.of(point, errors, self.data_scale)
         return self.assess(point)
 
-    def distance(self, x: Array, y: Array) -> float:
-        """‖x - y‖ in the data's scaling."""
-        return float(np.linalg.norm((x - y) / self.data_scale.columns[: len(x)]))
-
-    def natural_residual(self, point: Point) -> Array:
-        """w - Π(w - KKT residual), in the data's scaling."""
-        return scaling.natural_residual(self.system, point, self._merit_scale)
-
     def merit(self, point: Point) -> float:
-        """The largest entry of the natural residual."""
-        return float(abs(self.natural_residual(point)).max())
+        """The largest entry of the natural residual w - Π(w - KKT residual), in the data's scaling."""
+        return float(abs(scaling.natural_residual(self.system, point, self._merit_scale)).max())
 
     def is_improvement(self, new: Candidate, old: Candidate | None) -> bool:
         """Compare by the residual near a solution. Far from one it is close to 1, so the merit decides."""

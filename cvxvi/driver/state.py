@@ -5,7 +5,7 @@ from __future__ import annotations
 import enum
 import math
 from collections.abc import Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 
 from cvxvi.autodiff.matrices import Array
 from cvxvi.kkt.scaling import Scale
@@ -39,93 +39,50 @@ STOPPED_BY_CALLBACK = Ending(Reason.CALLBACK, "The callback stopped the run")
 
 @dataclass
 class MethodState:
-    """The proximal method in mid-run.
+    """The proximal method in mid-run."""
 
-    Attributes:
-        steps: The iterates to come.
-        point: The last iterate.
-        step_scale: The scaling in which the method takes its steps.
-        K: The Jacobian of the KKT residual at a recent iterate, for estimates of the residual.
-        scale: The scaling at that iterate.
-        linearized_at: The x of that iterate.
-        last_move: The scaled distance from the iterate before.
-    """
-
-    steps: Iterator[Step]
-    point: Point
-    step_scale: Scale
+    steps: Iterator[Step]  # the iterates to come
+    point: Point  # the last iterate
+    step_scale: Scale  # the scaling in which the method takes its steps
+    # The residual is estimated from the Jacobian and the scaling at a recent iterate, whose x is the third.
     K: Linearization
     scale: Scale
     linearized_at: Array
-    last_move: float = 0.0
 
 
-@dataclass(frozen=True)
+@dataclass
 class Round:
-    """What the method had reached at the end of one round of iterations.
+    """Where the run stood at the end of one round of the method, and what that round had changed."""
 
-    Attributes:
-        x: The last iterate.
-        size: The largest entry of its w, in the data's scaling.
-        distance: The scaled distance from the x of the round before.
-        path_length: The sum of the scaled lengths of the round's moves.
-        residual: That of the run's best point.
-        least_merit: The least 2-norm of the natural residual of any iterate so far.
-        merit_fall: How far the logarithm of that fell in this round.
-    """
-
-    x: Array
-    size: float
-    distance: float
-    path_length: float
-    residual: float
+    x: Array  # the last iterate
+    size: float  # the largest entry of its w, in the data's scaling
+    residual: float  # that of the best point
     least_merit: float
-    merit_fall: float
+    distance: float = 0.0  # the scaled distance from the x of the round before
+    merit_fall: float = 0.0  # the fall in the logarithm of the least merit
+    is_idle: bool = False  # whether the round gained nothing
 
 
 @dataclass
 class State:
-    """What a run has found so far.
+    """What a run has found so far."""
 
-    Attributes:
-        stage: The name of the stage that is running.
-        best: The best point. It lies in C, or it passes.
-        best_record: Its position in the history.
-        method: The proximal method, once it has begun.
-        iterations: Its iterations so far.
-        next_review: The iteration at which its current round ends.
-        least_merit: The least 2-norm of the natural residual of any of its iterates.
-        path_length: The sum of the scaled lengths of its moves in this round.
-        unmoved: The number of iterations in a row that have left x as it was.
-        rounds: Its finished rounds.
-        idle_rounds: How many of the last of them gained nothing.
-        failure: Why the method cannot go on. The other stages of its round are still tried.
-        newton_diverged: Whether the last Newton steps ended on a point too large to be checked.
-        iterate_to_probe: An iterate along which no ray has been sought yet.
-        newton_point_to_probe: The same for the point at which failed Newton steps ended.
-        has_tried_relaxation: Whether the certificate that depends on the model alone has been sought.
-        refusal: The message of the last stage that did not fit in memory.
-        ending: Why the run ended, unless it goes on or a point has passed.
-    """
+    stage: str = ""  # the name of the stage that is running
+    best: Candidate | None = None  # It lies in C, or it passes.
+    best_record: int = 0  # its position in the history
+    ending: Ending | None = None  # None while the run goes on, and after a point has passed
+    refusal: str = ""  # the message of the last stage that did not fit in memory
 
-    stage: str = ""
-    best: Candidate | None = None
-    best_record: int = 0
     method: MethodState | None = None
     iterations: int = 0
-    next_review: int = 0
-    least_merit: float = math.inf
-    path_length: float = 0.0
-    unmoved: int = 0
-    rounds: list[Round] = field(default_factory=list)
-    idle_rounds: int = 0
-    failure: str = ""
-    newton_diverged: bool = False
-    iterate_to_probe: Point | None = None
-    newton_point_to_probe: Point | None = None
+    round_end: int = 0  # the iteration at which the current round ends
+    last_round: Round | None = None
+    least_merit: float = math.inf  # of any of the method's iterates
+
+    # What the search for a ray has not tried yet: the model's own data, and the drift toward each point.
     has_tried_relaxation: bool = False
-    refusal: str = ""
-    ending: Ending | None = None
+    iterate_to_probe: Point | None = None
+    newton_point_to_probe: Point | None = None  # where failed Newton steps ended
 
     @property
     def residual(self) -> float:
