@@ -7,7 +7,7 @@ from collections.abc import Iterator, Mapping
 from typing import TYPE_CHECKING, Any
 
 from cvxvi.adapter.text import show
-from cvxvi.batches.scenarios import failed_result
+from cvxvi.batches.scenarios import ResultLinker, failed_result
 from cvxvi.errors import ModelError, SolverError
 from cvxvi.plot import plot_comparison
 from cvxvi.problem import Problem
@@ -148,6 +148,6 @@ def _solve_afresh(problem: Problem, arguments: Mapping[str, Any]) -> Result:
     try:
         return fresh.solve(**arguments)
     except Exception as error:
-        return failed_result(fresh, error)
+        return ResultLinker(fresh).link(failed_result(fresh, error), {})
     finally:
         problem._restore(snapshot)

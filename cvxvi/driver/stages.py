@@ -1,10 +1,10 @@
 """The order of attempts: everything that a solve may try, as one table.
 
 `solve.py` reads `STAGES` from the top, and skips a stage unless all its conditions hold. The phase of a stage
-says how often it is reached. Most problems are solved by the first stage of Newton steps that applies.
+says how often it is reached. By default the proximal method runs only if all the first Newton stages fail.
 
-A stage of Newton steps fixes only the start. The kinds of step that are tried from a start are the table in
-`newton/attempt.py`.
+A stage of Newton steps fixes only the start. The kinds of step that are tried from a start are listed in
+`newton/attempt.py`. After the last stage, `Problem._run` checks the status against the declared model.
 """
 
 from __future__ import annotations
@@ -80,8 +80,8 @@ def no_costly_cones(run: Run, state: State) -> bool:
     return not splitting.has_costly_cones(run.system)
 
 
-def affine_steps_diverged(run: Run, state: State) -> bool:
-    return run.system.is_affine and state.newton_diverged
+def is_affine(run: Run, state: State) -> bool:
+    return run.system.is_affine
 
 
 def start_matters(run: Run, state: State) -> bool:
@@ -92,23 +92,23 @@ def start_matters(run: Run, state: State) -> bool:
 
 
 def passed_without_newton(run: Run, state: State) -> bool:
-    """The start or an iterate of the method has passed, and has digits left to gain."""
+    """The start or an iterate of the method has passed, with a residual above zero."""
     if state.ending is not None or state.residual == 0:
         return False
     return run.monitor.history[state.best_record].kind != "newton"
 
 
-def passed_only_by_size(run: Run, state: State) -> bool:
+def passed_only_beside_own_terms(run: Run, state: State) -> bool:
     """The point's errors are small beside its own terms, but not beside the data, as far along a ray."""
     return state.ending is None and state.best is not None and state.best.against_data > run.options.tol
 
 
 def gave_up(run: Run, state: State) -> bool:
-    """The method has failed, or has used up enough iterations to show a drift."""
+    """The method has failed, or has reached `max_iters` after at least one round."""
     if state.ending is None:
         return False
     if state.ending.reason is Reason.ITERATION_LIMIT:
-        return state.iterations > iteration.SETTINGS.iterations_to_show_drift
+        return state.last_round is not None
     return state.ending.reason is Reason.FAILED
 
 
@@ -117,7 +117,7 @@ def no_solution_suspected(run: Run, state: State) -> bool:
 
     A run of the method alone that converges meets neither, so it spends no time on certificates.
     """
-    return run.options.uses_newton or stalling.suggests_ray(state)
+    return run.options.uses_newton or stalling.suggests_ray(run, state)
 
 
 STAGES = (
@@ -131,7 +131,7 @@ STAGES = (
     Stage(
         Phase.OPENING,
         "one iteration through the named backend",
-        iteration.iterate_until_review,
+        iteration.run_round,
         when=[backend_named],
         is_essential=True,
     ),
@@ -143,7 +143,7 @@ STAGES = (
     ),
     Stage(
         Phase.FIRST,
-        "Newton steps from the method's iterate",
+        "Newton steps from the named backend's iterate",
         acceleration.from_iterate,
         when=[newton_allowed, has_iterate],
     ),
@@ -153,13 +153,13 @@ STAGES = (
         acceleration.from_default_start,
         when=[newton_allowed],
     ),
+    Stage(Phase.FIRST, "search for a certificate", certification.certify, when=[newton_allowed]),
     Stage(
         Phase.FIRST,
         "Newton steps from the corner of the bounds",
         acceleration.from_corner,
-        when=[newton_allowed, affine_steps_diverged],
+        when=[newton_allowed, is_affine],
     ),
-    Stage(Phase.FIRST, "search for a certificate", certification.certify, when=[newton_allowed]),
     Stage(
         Phase.FIRST,
         "Newton steps of other kinds from the default start",
@@ -178,9 +178,10 @@ STAGES = (
         acceleration.from_restarts,
         when=[newton_allowed, start_matters],
     ),
+    # This one looks for a ray toward the point at which the stages since the last search ended.
     Stage(Phase.FIRST, "search for a certificate", certification.certify, when=[newton_allowed]),
     # The rounds end after 5, 13, 29, 61, ... iterations in all, so each is twice as long as the last.
-    Stage(Phase.REPEATED, "iterations of the method", iteration.iterate_until_review, is_essential=True),
+    Stage(Phase.REPEATED, "iterations of the method", iteration.run_round, is_essential=True),
     Stage(
         Phase.REPEATED,
         "Newton steps from the method's iterate",
@@ -199,7 +200,7 @@ STAGES = (
         Phase.CLOSING,
         "search for a certificate against the solution",
         certification.certify_against_best,
-        when=[passed_only_by_size],
+        when=[passed_only_beside_own_terms],
     ),
     Stage(Phase.CLOSING, "last search for a certificate", certification.certify, when=[gave_up]),
     Stage(Phase.CLOSING, "keeping the solution", continuation.remember_solution),
