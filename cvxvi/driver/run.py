@@ -4,9 +4,6 @@ from __future__ import annotations
 
 from functools import cached_property
 
-import numpy as np
-
-from cvxvi.autodiff.matrices import Array
 from cvxvi.check import optimality
 from cvxvi.clock import Clock
 from cvxvi.driver.cache import SolveCache

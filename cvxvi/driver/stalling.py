@@ -24,8 +24,12 @@ class StallSettings:
     """A size is the largest entry of w in the data's scaling."""
 
     gain: float = 0.05  # the least relative change in a round that counts
-    growth: float = 1.5  # what is proportional to the number of iterations doubles in a round, so exceeds this
-    merit_floor: float = 1e-10  # an F that only tends to zero lowers the merit for ever, so below this is no gain
+    growth: float = (
+        1.5  # what is proportional to the number of iterations doubles in a round, so exceeds this
+    )
+    merit_floor: float = (
+        1e-10  # an F that only tends to zero lowers the merit for ever, so below this is no gain
+    )
     least_iterations: int = 100  # an adaptive step needs time to settle
     least_iterations_alone: int = 500  # without Newton steps, whose failure is evidence too
     large: float = 1e2  # iterates that grow beyond this size suggest a ray
@@ -61,7 +65,9 @@ def end_if_stalled(run: Run, state: State) -> None:
     last.is_idle = not _has_gained(run, previous, last)
     state.last_round = last
 
-    least_iterations = SETTINGS.least_iterations if run.options.uses_newton else SETTINGS.least_iterations_alone
+    least_iterations = (
+        SETTINGS.least_iterations if run.options.uses_newton else SETTINGS.least_iterations_alone
+    )
     has_idled = previous.is_idle and last.is_idle and state.iterations >= least_iterations
     if not has_idled and not (run.options.uses_newton and _is_at_best_accuracy(previous, last)):
         return
@@ -96,9 +102,10 @@ def _has_gained(run: Run, previous: Round, last: Round) -> bool:
         return True
     if _falls(previous.residual, last.residual) and not is_growing:
         return True
-    # Where F is constant, the method crosses C at a steady speed and a constant merit. Newton steps jump.
-    is_crossing = _grows(previous.distance, last.distance) and last.size < SETTINGS.large
-    return is_crossing and not run.options.uses_newton
+    # Where F is constant, so is the merit, and the method covers twice the distance in twice the iterations.
+    # Newton steps would cross such a region at once.
+    is_steady = abs(last.distance - 2 * previous.distance) < previous.distance / 2
+    return is_steady and last.size < SETTINGS.large and not run.options.uses_newton
 
 
 def _is_at_best_accuracy(previous: Round, last: Round) -> bool:

@@ -16,8 +16,8 @@ from cvxvi.model.instance import Instance
 from cvxvi.newton import starts
 
 _SHARES_TOWARD_CENTRE = (1e-2, 0.5, 1.0)  # of the way, tried in turn when F is not finite at the start
-# The centre itself may be a pole by symmetry, as 0 is of 1/x and any x = y of 1/(x - y). A shift by 1 leaves the
-# first kind, and random moves of these sizes, near and far and to either side, leave the second.
+# The centre itself may be a pole by symmetry, as 0 is of 1/x and any x = y of 1/(x - y). A shift by 1 leaves
+# the first kind. Random moves of these sizes, near and far and to either side, leave the second.
 _RANDOM_MOVES = (0.0, 0.5, 0.5, 3.0, 30.0, -3.0)
 
 
@@ -27,7 +27,7 @@ class Guess:
 
     Attributes:
         x: The variables' entries, with NaN for those that are not known.
-        rest: The entries of w after x, from an earlier solve at that x: auxiliary variables, then multipliers.
+        rest: The rest of w, from an earlier solve at that x: auxiliary variables, then multipliers.
     """
 
     x: Array
