@@ -1,4 +1,4 @@
-"""The errors of the conditions that belong to a cone: s in K, z in K*, and ⟨s, z⟩ = 0."""
+"""The errors of the conditions that belong to a cone: s is in it, z is in its dual, and ⟨s, z⟩ = 0."""
 
 from __future__ import annotations
 
@@ -6,28 +6,30 @@ import numpy as np
 
 from cvxvi.autodiff import matrices as mx
 from cvxvi.autodiff.matrices import Array
-from cvxvi.check import blocks
+from cvxvi.check.blocks import BlockSizes
 from cvxvi.check.settings import SETTINGS
-from cvxvi.check.term_sizes import TermSizes, capped_errors
+from cvxvi.check.term_sizes import TermSizes, share_that_counts
 from cvxvi.kkt.cones import ConeGroup
 from cvxvi.kkt.system import Linearization, Point, System
 from cvxvi.tolerances import UNDERFLOW
 
 
 def errors_in_cones(
-    system: System, cones: ConeGroup, point: Point, K: Linearization, sizes: TermSizes, denominator: Array
+    cones: ConeGroup, point: Point, block: BlockSizes, denominator: Array, data_share: Array
 ) -> Array:
-    """The errors of one group's conditions at a point. `denominator` is what each slack is measured in."""
+    """The errors of one group's conditions, with each slack measured in its `denominator`."""
     index = cones.index
     slacks = point.kkt_residual[index]
-    floor = _slack_floor(system, point.w, K, sizes)[index] if cones.has_trace_entries else 0.0
+    floor = _slack_floor(block)[index] if cones.has_tiny_entries else 0.0
     units = cones.admissible_bound(np.maximum(denominator[index], floor))
     errors = cone_errors(cones, point.w[index], slacks, units)
-    if cones.has_trace_entries:
+    if cones.has_tiny_entries:
         # The floor does not excuse a negative argument of a logarithm or a power.
         is_negative = cones.bounding_entries() & (slacks < 0)
         errors = np.maximum(errors, np.where(is_negative, -slacks / denominator[index], 0.0))
-    return capped_errors(errors, _radius_share(cones, np.maximum(sizes.terms[index], floor)))
+    # The cone's radius and its block's data both cap the denominator, and the smaller cap applies.
+    share = np.minimum(_radius_share(cones, np.maximum(block.sizes.terms[index], floor)), data_share[index])
+    return np.where(share < SETTINGS.diverged_share, 1.0, errors / share_that_counts(share))
 
 
 def cone_errors(cones: ConeGroup, multipliers: Array, slacks: Array, units: Array) -> Array:
@@ -55,17 +57,19 @@ def _radius_share(cones: ConeGroup, terms: Array) -> Array:
     return np.where((terms[:, is_bounding] > 0).all(axis=1, keepdims=True), shares, 1.0)
 
 
-def _slack_floor(system: System, w: Array, K: Linearization, sizes: TermSizes) -> Array:
-    """The least that each slack's terms count for, in a cone whose solution may have entries like exp(-100).
+def _slack_floor(block: BlockSizes) -> Array:
+    """|G| f, where fⱼ is the least size that variable j counts for in a cone that may have tiny entries.
 
-    A sum such as x₁ + x₂ = 1 does not determine such an entry to relative accuracy. So each variable counts
-    for at least `trace_share` of the length that balances it against its block. Small constants and bounds
-    shorten that length, so that a constraint such as exp(x) <= 1e-20 is still checked in full.
+    A sum such as x₁ + x₂ = 1 does not determine x₂ = exp(-100) to relative accuracy. So fⱼ is
+    `tiny_entry_share` of the variable's reference size. A small constant or bound reduces that size, so that
+    a constraint such as exp(x) <= 1e-20 is still checked in full.
     """
-    objective = blocks.objective_size(K, w, sizes.terms)
-    lengths = objective * blocks.condition_weights(K, w, sizes.terms, objective)
+    system = block.system
+    K = block.K
+    sizes = block.sizes
+    lengths = block.objective / block.reference
     row_weights = np.where(system.in_cones, 0.0, 1 / np.maximum(sizes.terms, UNDERFLOW))
-    floors = SETTINGS.trace_share / (1 / lengths + _sensitivity_of_data(system, K, sizes, row_weights))
+    floors = SETTINGS.tiny_entry_share / (1 / lengths + _sensitivity_of_data(system, K, sizes, row_weights))
 
     # CVXPY writes exp(x) + y <= 1 as exp(x) <= t and t + y <= 1. The auxiliary t counts for all the terms of
     # the second row, so that the cone is measured as the user's constraint would be.

@@ -6,23 +6,26 @@ coordinate is on a bound and the entry has the sign that the bound allows. A con
     its violation / the sum of the absolute values of its terms,
 
 which is a componentwise backward error, as in the theorem of Oettli and Prager. The residual is the largest
-error. `errors` amends that quotient in five steps, wherever large terms could hide an error or floating point
-has no digits to check.
+error. Large terms could hide a violation, so the denominator is in fact the least of
+
+- the terms, as far as the formula of a nonlinear F confirms them (`nonlinear.py`);
+- a multiple of the condition's own constant (`term_sizes.denominator_cap`);
+- a multiple of the data of its block (`blocks.py` and `term_sizes.share_that_counts`).
 """
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
 from cvxvi.autodiff.matrices import Array
-from cvxvi.check import blocks, nonlinear
+from cvxvi.check import nonlinear
+from cvxvi.check.blocks import BlockSizes
 from cvxvi.check.cones import errors_in_cones
 from cvxvi.check.settings import SETTINGS
-from cvxvi.check.term_sizes import TermSizes, capped_errors, denominator_cap, tapes
+from cvxvi.check.term_sizes import TermSizes, denominator_cap, share_that_counts, tapes
 from cvxvi.kkt.system import Linearization, Point, System
-from cvxvi.tolerances import ROUNDING
 
 
 @dataclass
@@ -33,7 +36,7 @@ class Errors:
     terms: Array  # the sums of the absolute values of the terms
     is_uncheckable: Array | bool = False  # F has underflowed or rounded to a constant, so the error is 1
     has_diverged: bool = False  # some block is so large that its data are lost in rounding
-    # See `blocks.error_against_data`. It is computed only if the residual is small. Where it exceeds `tol`,
+    # See `BlockSizes.error_against_data`. It is computed only for a small residual. Where it exceeds `tol`,
     # the point may lie far along a ray, and the driver seeks a certificate before it accepts the point.
     against_data: float = 0.0
 
@@ -50,38 +53,41 @@ def errors(system: System, point: Point, K: Linearization | None = None) -> Erro
         K = system.linearize(point.w)
     sizes = TermSizes.of(system, point, K)
     violation = np.where(sizes.active_bounds, 0.0, abs(point.kkt_residual))
+    block = BlockSizes(system, K, point.w, sizes)
 
-    # 1. Divide by the terms, as far as a nonlinear F confirms them and the condition's constant allows.
     confirmed_terms, is_uncheckable = nonlinear.confirmed_terms(system, point, K, sizes)
     cap = denominator_cap(sizes.terms, sizes.constant, _is_violated_constraint(system, point))
-    denominator = np.minimum(confirmed_terms, cap)
+    own_denominator = np.minimum(confirmed_terms, cap)
+    data_share = block.data_share(np.where(system.in_cones, 0.0, violation / own_denominator))
+    denominator = np.minimum(own_denominator, share_that_counts(data_share) * confirmed_terms)
     relative = np.where(violation > 0, violation / denominator, 0.0)
 
-    # 2. A `cvxvi.function` cannot be inspected, so it is also measured against its secants.
+    # The conditions of a cone are judged together, by a projection.
+    for cones in system.cones:
+        relative[cones.index] = errors_in_cones(cones, point, block, own_denominator, data_share)
+
+    # A `cvxvi.function` cannot be inspected, so it is also measured against its secants.
     n = system.n
     has_external_function = any(tape.has_external_function for tape in tapes(system))
     if has_external_function and relative[:n].max() < SETTINGS.clear_failure:
         relative[:n] = np.fmax(relative[:n], nonlinear.errors_against_secants(system, point, violation[:n]))
 
-    # 3. The conditions of a cone are judged together, by a projection.
-    for cones in system.cones:
-        relative[cones.index] = errors_in_cones(system, cones, point, K, sizes, denominator)
-
-    # 4. Large multipliers times small violations must not add up to a duality gap.
+    # Large multipliers times small violations must not add up to a duality gap.
     if system.size > system.N and relative.max() < SETTINGS.clear_failure:
         relative = np.maximum(relative, _gap_errors(system, K, point.w, sizes, violation))
 
-    # 5. Compare each condition with the rest of its block.
-    found = Errors(np.where(is_uncheckable, 1.0, np.fmin(relative, 1.0)), sizes.terms, is_uncheckable)
-    share_below_cap = np.fmin(denominator / confirmed_terms, 1.0)
-    found = _compare_with_blocks(system, K, point.w, sizes, found, share_below_cap)
+    # A condition that is only rounding noise passes. One that floating point cannot check fails.
+    relative = block.with_noise_excused(np.fmin(relative, 1.0))
+    is_lost = data_share < SETTINGS.diverged_share
+    relative[is_uncheckable | is_lost] = 1.0
 
+    found = Errors(relative, sizes.terms, is_uncheckable, bool(is_lost.any()))
     if found.residual < SETTINGS.clear_failure:
         signed_violation = np.sign(point.kkt_residual) * violation
         if system.cones:
-            in_cones = -np.sign(point.w) * found.relative * sizes.terms
+            in_cones = -np.sign(point.w) * relative * sizes.terms
             signed_violation = np.where(system.in_cones, in_cones, signed_violation)
-        found.against_data = blocks.error_against_data(system, K, point.w, sizes, signed_violation)
+        found.against_data = block.error_against_data(signed_violation)
     return found
 
 
@@ -112,38 +118,6 @@ def _gap_errors(system: System, K: Linearization, w: Array, sizes: TermSizes, vi
     objective_terms[: system.n] += K.absolute @ abs(w[: system.n])
     objective = K.blocks.sum(abs(w) * objective_terms)
     constraint_terms = K.blocks.sum(multipliers * sizes.terms)
+    # The objective is to the gap what the constant is to a violated constraint.
     denominator = denominator_cap(constraint_terms, objective, is_violated_constraint=True)
     return np.where(gaps > 0, K.blocks.sum(gaps) / denominator, 0.0)
-
-
-def _compare_with_blocks(
-    system: System, K: Linearization, w: Array, sizes: TermSizes, found: Errors, share_below_cap: Array
-) -> Errors:
-    """Lower the errors of conditions that are mere rounding noise, and raise those of a diverging block.
-
-    `share_below_cap` is the share of each condition's terms that its denominator kept in step 1.
-    """
-    relative = found.relative
-    may_be_noise = (relative > SETTINGS.min_share_of_terms) & ~sizes.is_nonlinear
-    may_diverge = ~sizes.active_bounds & (sizes.terms > SETTINGS.max_cancellation * sizes.data)
-    if not (may_be_noise.any() or may_diverge.any()):
-        return found
-
-    # Noise is affine and tiny. If any other condition clearly fails, nothing below can change the status.
-    fails_clearly = relative > SETTINGS.clear_failure
-    if np.any(fails_clearly & sizes.is_nonlinear):
-        return found
-    objective = blocks.objective_size(K, w, sizes.terms)
-    if np.any(fails_clearly & (sizes.terms * abs(w) > ROUNDING * objective)):
-        return found
-
-    weights = blocks.condition_weights(K, w, sizes.terms, objective)
-    is_noise = blocks.is_noise(system, K, w, sizes, weights, relative > ROUNDING) & (objective > 0)
-    relative = np.where(is_noise, np.minimum(relative, sizes.terms * weights), relative)
-
-    # The block's data cap the denominator as the condition's own constant did. The stricter cap applies.
-    data_share = blocks.data_share(system, K, w, sizes, weights)
-    by_block = capped_errors(relative * share_below_cap, data_share)
-    relative = np.where(may_diverge, np.maximum(relative, by_block), relative)
-    has_diverged = bool(np.any(may_diverge & (data_share < SETTINGS.diverged_share)))
-    return replace(found, relative=relative, has_diverged=has_diverged)

@@ -22,16 +22,15 @@ class ResidualSettings:
     # A denominator is at most this many times its block's data. At the default tolerance, that checks those
     # three digits.
     max_denominator_over_data: float = 1e5
-    # In an exponential or power cone, a variable counts for at least this share of its length in its block.
-    # At the default tolerance, that allows it an error of 1e-12 of that length, which Newton steps reach.
-    trace_share: float = 1e-4
+    # In a cone with `has_tiny_entries`, a variable counts for at least this share of its reference size.
+    # At the default tolerance, that allows it an error of 1e-12 of that size, which Newton steps reach.
+    tiny_entry_share: float = 1e-4
     # An error above this fails any sensible tolerance, so the costlier tests are skipped.
     clear_failure: float = 1e-2
 
-    # The longest chain of active conditions through which the data count as determining a coordinate.
-    max_chain_length: int = 20
-    # Each sweep of the balancing in `blocks.condition_weights` halves the logarithm of an imbalance.
-    max_balancing_sweeps: int = 20
+    # Of the iterations over a block. A sweep follows a chain of conditions by one link, or halves the
+    # logarithm of an imbalance.
+    max_sweeps: int = 20
 
     # Secants span this share of each coordinate.
     secant_step: float = 1e-2

@@ -84,14 +84,10 @@ def denominator_cap(terms: Array, constant: Array, is_violated_constraint: Array
     return np.where(is_above_rounding(constant, terms), cap, np.inf)
 
 
-def capped_errors(errors: Array, data_share: Array) -> Array:
-    """Errors that were relative to the terms, taken relative to a cap set by data of this share of the terms.
+def share_that_counts(data_share: Array) -> Array:
+    """The share of its terms that a denominator may be, if the data are `data_share` of those terms.
 
-    The cap is that of `denominator_cap`, but never more than `max_denominator_over_data` times the data.
-    Where the data are lost in rounding, the error is 1.
+    This is `denominator_cap` over the terms, but never more than `max_denominator_over_data` times the data.
     """
-    rounding_allowance = np.minimum(
-        SETTINGS.min_share_of_terms, SETTINGS.max_denominator_over_data * data_share
-    )
-    share_that_counts = np.minimum(SETTINGS.max_cancellation * data_share + rounding_allowance, 1.0)
-    return np.where(data_share < SETTINGS.diverged_share, 1.0, np.fmin(errors / share_that_counts, 1.0))
+    for_rounding = np.minimum(SETTINGS.min_share_of_terms, SETTINGS.max_denominator_over_data * data_share)
+    return np.minimum(SETTINGS.max_cancellation * data_share + for_rounding, 1.0)

@@ -75,6 +75,7 @@ def round_to_candidate(
         trial = _moved(system, trial, _onto_cone_faces(system, trial, K, radius, tol))
 
     best = Candidate(point, np.inf, scale)
+    # Check the first trial, one after each spreading round, and one with all tiny entries at zero.
     for rounds_done in range(SETTINGS.spreading_rounds + 2):
         errors = optimality.errors(system, trial, K)
         is_exact = system.is_affine or (is_own_derivative and trial.F is point.F)
@@ -84,11 +85,10 @@ def round_to_candidate(
             best = Candidate.of(trial, errors, scale)
         if best.residual <= tol:
             return best
-        is_noise = errors.is_uncheckable & (abs(trial.w) < SETTINGS.max_uncheckable_size * data.columns)
-        vanishes = ((abs(trial.w) < radius) | is_noise) & (trial.w != 0) & _may_be_zero(system)
-        fails = errors.relative > tol
-        for cones in system.cones:
-            fails[cones.index] = fails[cones.index].any(axis=1, keepdims=True)
+        is_moderate = abs(trial.w) < SETTINGS.max_uncheckable_size * data.columns
+        is_tiny = (abs(trial.w) < radius) | (errors.is_uncheckable & is_moderate)
+        vanishes = is_tiny & (trial.w != 0) & _may_be_zero(system)
+        fails = _failing_conditions(system, errors, tol)
         if rounds_done < SETTINGS.spreading_rounds:
             vanishes &= fails | (K.abs_rmatvec(fails.astype(float)) > 0)
         if not vanishes.any():
@@ -107,8 +107,16 @@ def _rounding_radius(system: System, point: Point, scale: Scale, data: Scale) ->
     """How far each coordinate may be moved."""
     sizes = np.maximum(scale.columns, data.columns)
     larger_scale = Scale(sizes, np.maximum(scale.objective, data.objective), scale.blocks).admissible(system)
-    error = abs(scaling.natural_residual(system, point, larger_scale)).max()
+    error = scaling.residual_norm(system, point, larger_scale)
     return np.clip(np.sqrt(error), SETTINGS.min_radius, SETTINGS.max_radius) * sizes
+
+
+def _failing_conditions(system: System, errors: optimality.Errors, tol: float) -> Array:
+    """A cone fails as a whole, whichever of its entries shows the error."""
+    fails = errors.relative > tol
+    for cones in system.cones:
+        fails[cones.index] = fails[cones.index].any(axis=1, keepdims=True)
+    return fails
 
 
 def _may_be_zero(system: System) -> Array:
@@ -138,7 +146,7 @@ def _onto_cone_faces(system: System, point: Point, K: Linearization, radius: Arr
             belongs_at_zero[radii] = terms[radii] < SETTINGS.apex_share_of_tol * tol * terms[index].max(
                 axis=1
             )
-        if cones.has_trace_entries:
+        if cones.has_tiny_entries:
             belongs_at_zero[index] = cones.bounding_entries() & (point.kkt_residual[index] < 0)
     is_read = K.abs_rmatvec(belongs_at_zero) > 0
     return np.where(is_read & _may_be_zero(system) & (abs(point.w) < radius), 0.0, point.w)

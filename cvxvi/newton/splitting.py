@@ -38,20 +38,15 @@ class SplittingSettings:
 
     relaxation: float = 1.5  # α. Any value in (0, 2) converges
     memory: int = 10  # of the Anderson extrapolation
-    regularisation: float = 1e-10  # of its least-squares problem
     # R on a coordinate without bounds. It is small, so that the linear solve all but meets that equation.
     free_weight: float = 1e-4
-    # R on a cone moves halfway, in its logarithm, to |slack| / |multiplier|, kept within this factor of 1.
-    max_cone_weight: float = 1e3
     # New factors cost time and clear the extrapolation's memory, so R must change by this factor somewhere.
     min_weight_change: float = 2.5
 
-    # A round has this many iterations, or this share of all iterations so far if that is more.
-    min_round: int = 25
-    round_growth: float = 0.25
-    # After so many iterations, the run ends unless their second half has divided the error by `min_gain`.
+    round_length: int = 25
+    # After so many rounds, the run ends unless their second half has divided the error by `min_gain`.
     # A sublinear rate, as on a problem with no solution, gains a factor of 2 at most.
-    min_iterations: int = 400
+    min_rounds: int = 16
     min_gain: float = 3.0
     brief_iterations: int = 125  # they cost about a third of a gap program with sparse factors
 
@@ -60,12 +55,11 @@ class SplittingSettings:
     costly_newton_step: float = 100.0  # in iterations. A semidefinite cone of order 20 costs about this much
     near: float = 1e-4  # the error up to which another method's answer is worth finishing
     check_below: float = 1e-7  # the error from which the status check may pass
-    final_share: float = 1e-2  # of the tolerance. The rounds go on to this residual while they gain
+    final_share: float = 1e-2  # of the tolerance. A smaller residual needs no further round
 
     # A Jacobian with more entries, and more in each row, is costly to factor. A diagonal is tried first.
     many_entries: int = 50_000
     many_entries_per_row: int = 30
-    factorisation_speed: float = 100  # how much faster a dense LU's arithmetic is than a sparse product's
     # That diagonal is this share of the Jacobian's norm, which this many power iterations estimate.
     diagonal_share: float = 0.75
     power_iterations: int = 4
@@ -89,13 +83,9 @@ def run(search: Search, point: Point, scale: Scale, max_iterations: float = np.i
     system = search.system
     K = system.linearize(point.w)
     if is_costly_to_factor(K.J):
-        # Before giving up on products, spend about as long on them as dense factors would take.
-        patience = K.n**3 / (SETTINGS.factorisation_speed * mx.entries(K.J.matrix).size + 1)
-        min_iterations = np.clip(patience, 2 * SETTINGS.min_round, SETTINGS.min_iterations)
-        _run_rounds(search, _Splitting(system, point, scale, factors_J=False), min_iterations, np.inf)
+        _run_rounds(search, _Splitting(system, point, scale, factors_J=False), np.inf)
     if not search.is_finished and K.J.product is None:
-        splitting = _Splitting(system, point, scale, factors_J=True)
-        _run_rounds(search, splitting, SETTINGS.min_iterations, max_iterations)
+        _run_rounds(search, _Splitting(system, point, scale, factors_J=True), max_iterations)
 
 
 def run_briefly(search: Search, point: Point, scale: Scale) -> None:
@@ -123,38 +113,27 @@ def is_costly_to_factor(J: Jacobian) -> bool:
     return J.product is not None or mx.entries(J.matrix).size > most_entries
 
 
-def _run_rounds(search: Search, splitting: _Splitting, min_iterations: float, max_iterations: float) -> None:
-    """Run until a point passes or, after `min_iterations`, the error falls too slowly."""
+def _run_rounds(search: Search, splitting: _Splitting, max_iterations: float) -> None:
     system = search.system
-    history: list[tuple[int, float]] = []  # the count of iterations and the error, after each round
+    errors: list[float] = []  # after each round
     iterations = 0
     last_newton = 0
     while iterations < max_iterations and search.clock.seconds_left > 0:
-        length = max(SETTINGS.min_round, int(SETTINGS.round_growth * iterations))
-        if not splitting.run_round(length, search.clock):
+        if not splitting.run_round(search.clock):
             return
-        iterations += length
+        iterations += SETTINGS.round_length
         point = search.last_point = splitting.point
         error = scaling.residual_norm(system, point, splitting.scale)
+        errors.append(error)
         search.report("splitting", error)
-        was_exact = bool(history) and history[-1][1] < ROUNDING
-        has_stalled = was_exact or (
-            iterations >= min_iterations and not _has_gained(history, iterations, error)
-        )
-        history.append((iterations, error))
-
+        has_stalled = _has_stalled(errors)
         if error < SETTINGS.check_below or has_stalled:
-            previous = search.residual
+            had_passed = search.is_finished
             search.consider(point, splitting.scale)
-            has_levelled_off = previous <= search.tol and search.residual > previous / SETTINGS.min_gain
-            if (
-                search.residual <= SETTINGS.final_share * search.tol
-                or has_levelled_off
-                or search.has_diverged
-            ):
+            # One more round is run after a point has passed, since it adds digits cheaply.
+            if had_passed or search.residual <= SETTINGS.final_share * search.tol or search.has_diverged:
                 return
-        is_newton_due = iterations - last_newton >= 2 * _newton_step_cost(system)
-        if error < SETTINGS.newton_below and is_newton_due:
+        if error < SETTINGS.newton_below and iterations - last_newton >= 2 * _newton_step_cost(system):
             last_newton = iterations
             josephy.finish(search, point, splitting.scale)
             if search.is_finished:
@@ -164,11 +143,12 @@ def _run_rounds(search: Search, splitting: _Splitting, min_iterations: float, ma
         splitting.rescale()
 
 
-def _has_gained(history: list[tuple[int, float]], iterations: int, error: float) -> bool:
-    """Whether the second half of the iterations has lowered the error enough."""
-    first_half = [old for count, old in history if count <= iterations / 2]
-    second_half = [old for count, old in history if count > iterations / 2]
-    return SETTINGS.min_gain * min([error, *second_half]) < first_half[-1]
+def _has_stalled(errors: list[float]) -> bool:
+    """Whether the error has reached rounding, or the second half of the rounds has gained too little."""
+    half = len(errors) // 2
+    if half and errors[-2] < ROUNDING:
+        return True
+    return len(errors) >= SETTINGS.min_rounds and SETTINGS.min_gain * min(errors[half:]) > errors[half - 1]
 
 
 class _Splitting:
@@ -189,7 +169,7 @@ class _Splitting:
         self._is_free = np.isinf(system.lower) & np.isinf(system.upper) & ~system.in_cones
         self._weights = np.where(self._is_free, SETTINGS.free_weight, 1.0)
         self._linear = LinearSolver()
-        self._anderson = Anderson(SETTINGS.memory, SETTINGS.regularisation)
+        self._anderson = Anderson(SETTINGS.memory)
         # The last w, and the slack R (w - v) that is complementary to it.
         self._w = point.w
         self._slack = np.where(self._is_free, 0.0, point.kkt_residual)
@@ -229,11 +209,11 @@ class _Splitting:
         y = self.point.w + self._solve(rhs)
         return np.concatenate([SETTINGS.relaxation * (y - self._w), y[:n] - last_x])
 
-    def run_round(self, length: int, clock: Clock) -> bool:
+    def run_round(self, clock: Clock) -> bool:
         """Iterate, and then move the point towards the last w. Return whether that was possible."""
         last_norm = np.inf
         plain_state = None  # the result of the last iteration, if it was then extrapolated
-        for _ in range(length):
+        for _ in range(SETTINGS.round_length):
             if clock.seconds_left <= 0:
                 break
             step = self._step(self._state)
@@ -258,20 +238,12 @@ class _Splitting:
         return True
 
     def rescale(self) -> None:
-        """Scale the variables for the new point, and give each cone's slack and multiplier equal weight."""
+        """Scale the variables for the new point, unless the old factors still suit it."""
         system = self._system
         scale = scaling.from_point(system, self.point, self.scale).admissible(system)
-        weights = self._weights.copy()
-        for cones in system.cones:
-            index = cones.index
-            slack = np.linalg.norm(self._slack[index] / scale.rows[index], axis=1, keepdims=True)
-            multiplier = np.linalg.norm(self._w[index] / scale.columns[index], axis=1, keepdims=True)
-            floor = (slack + multiplier) / SETTINGS.max_cone_weight + TINY
-            weights[index] = np.sqrt(weights[index] * (slack + floor) / (multiplier + floor))
-        change = abs(np.log(weights * scale.metric / self._R)).max()
+        change = abs(np.log(scale.metric / self.scale.metric)).max()
         if change > np.log(SETTINGS.min_weight_change) or not system.is_affine:
             self.scale = scale
-            self._weights = weights
             self._factor()
 
 

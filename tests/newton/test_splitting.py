@@ -1,5 +1,7 @@
 """Douglas-Rachford splitting, on models whose cones are too large for a gap program."""
 
+from dataclasses import replace
+
 import cvxpy as cp
 import numpy as np
 import pytest
@@ -8,6 +10,7 @@ import workloads
 import cvxvi
 from cvxvi.kkt.linear_solver import LinearSolver
 from cvxvi.kkt.programs import Program
+from cvxvi.newton import splitting
 
 
 @pytest.fixture(autouse=True)
@@ -76,9 +79,10 @@ def test_a_nonlinear_map(as_function):
     assert distance_from_solution(X.value, F(X.value)) < 1e-8
 
 
-def test_a_dense_skew_jacobian_is_factored_when_products_fail(row_lengths):
-    G = symmetric(40)
-    W = np.triu(5 * symmetric(40, seed=1))
+def test_a_dense_skew_jacobian_is_factored_when_products_fail(row_lengths, monkeypatch):
+    monkeypatch.setattr(splitting, "SETTINGS", replace(splitting.SETTINGS, many_entries=0))
+    G = symmetric(20)
+    W = np.triu(20 * symmetric(20, seed=1))
     W = W - W.T
     X = cp.Variable(G.shape, PSD=True)
 

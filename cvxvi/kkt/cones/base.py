@@ -28,8 +28,6 @@ class ConeGroup(ABC):
 
     name: ClassVar[str]  # as in "the exponential cone"
     is_second_order: ClassVar[bool] = False
-    # Whether entries of one boundary point can differ by hundreds of orders of magnitude, as 1 and exp(-500).
-    has_trace_entries: ClassVar[bool] = False
 
     @property
     def count(self) -> int:
@@ -38,6 +36,11 @@ class ConeGroup(ABC):
     @property
     def dimension(self) -> int:
         return self.index.shape[1]
+
+    @property
+    def has_tiny_entries(self) -> bool:
+        """Whether ordinary data can give one entry of a slack a far smaller size, as exp(-50) or (1e-6)²."""
+        return False
 
     @property
     def description(self) -> str:

@@ -45,7 +45,6 @@ class Exponential(NonsymmetricCone):
     shift: Array = field(default_factory=lambda: np.zeros(1))
 
     name = "exponential"
-    has_trace_entries = True
 
     def _projection_piece(self, points: Array) -> Array:
         x, y, z = points.T

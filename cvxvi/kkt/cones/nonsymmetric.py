@@ -23,6 +23,10 @@ class NonsymmetricCone(ConeGroup):
     Moreau's decomposition Π*(v) = v + Π(-v) gives the projection onto K* from the one onto K.
     """
 
+    @property
+    def has_tiny_entries(self) -> bool:
+        return True
+
     @abstractmethod
     def _projection_derivative(self, points: Array) -> Array:
         """The derivative of `project` at each row, as an array of 3 by 3 blocks."""

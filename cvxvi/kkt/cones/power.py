@@ -33,7 +33,6 @@ class Power(NonsymmetricCone):
     alpha: Array
 
     name = "power"
-    has_trace_entries = True
 
     def _mean(self, x: Array, y: Array) -> Array:
         """x^α y^(1-α), which is NaN if x or y is negative."""

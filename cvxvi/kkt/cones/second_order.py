@@ -40,6 +40,10 @@ class SecondOrder(ConeGroup):
     name = "second-order"
     is_second_order = True
 
+    @property
+    def has_tiny_entries(self) -> bool:
+        return self.rotated
+
     def _rotate(self, points: Array) -> Array:
         """Map the rotated form to the standard one, or back. The map is its own inverse."""
         if not self.rotated:

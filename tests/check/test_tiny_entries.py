@@ -101,3 +101,10 @@ def test_a_tiny_limit_in_the_model_is_not_taken_for_a_trace(as_bound):
     with np.errstate(all="ignore"):
         errors = optimality.errors(system, system.at(unconstrained)).relative
     assert errors[system.in_cones].max() > 1e-3
+
+
+def test_a_tiny_square_in_a_constraint():
+    """x₁² is 2.5e-11 beside terms of size 1, and the multiplier is 5e-6."""
+    x = cp.Variable(2)
+    solve({x: x - np.array([1 + 5e-6, 5e-6])}, constraints=[cp.exp(x[0] - 1) + cp.square(x[1]) <= 1])
+    assert_allclose(x.value, [1 - 2.5e-11, 5e-6 / (1 + 1e-5)], atol=1e-11)
