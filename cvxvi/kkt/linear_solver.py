@@ -2,6 +2,14 @@
 
 All work is in scaled variables, on S K S with S = diag(metric)^(-1/2). A small multiple of the identity makes
 a singular monotone matrix regular, and iterative refinement removes the error that it causes.
+
+Sparse factors are first made without row exchanges, which is much faster. Exchanges begin for one of three
+reasons, and then stay on:
+
+1. The matrix has small pivots, and no small regularisation lets the factors solve a test system.
+2. Refinement fails on a right-hand side, and on a consistent test system too. Pivots that vanish only during
+   the elimination show in this way.
+3. The caller finds that the regularisation distorts its steps, and calls `pivot`.
 """
 
 from __future__ import annotations

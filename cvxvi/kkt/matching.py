@@ -1,7 +1,8 @@
 """Reorders the rows of a sparse K whose equations are not listed in the order of their variables.
 
 GAMS allows that for free variables. A fill-reducing order presumes pivots on the diagonal, so a bipartite
-matching first moves each misplaced row to a column in which it has an entry.
+matching first moves each misplaced row to a column in which it has a large entry. Row exchanges alone would
+give the same solution, but the failed orders and their fill make a shuffled mesh many times slower.
 """
 
 from __future__ import annotations
@@ -14,11 +15,14 @@ from cvxvi.autodiff import matrices as mx
 from cvxvi.autodiff.jacobian import Jacobian
 from cvxvi.autodiff.matrices import Array
 from cvxvi.kkt.system import Linearization
+from cvxvi.linalg.equilibration import largest_entries
+from cvxvi.tolerances import TINY
 
-# The matching's costs for one row. As few rows are moved as will give each misplaced row a column.
+# The matching's costs for one row. As few rows are moved as will give each misplaced row a column. A move to
+# a small entry costs up to twice as much. The costs are whole numbers, so that ties are exact.
 _COST_OF_STAYING = 1.0
-_COST_OF_MOVING = 2.0
-_COST_OF_STAYING_MISPLACED = 100.0
+_COST_OF_MOVING = 10.0
+_COST_OF_STAYING_MISPLACED = 1000.0
 
 
 def row_order(K: Linearization) -> Array | None:
@@ -30,7 +34,8 @@ def row_order(K: Linearization) -> Array | None:
     candidates = np.flatnonzero((K.J.diagonal() == 0) & (K.G.absolute.column_counts[: K.n] == 0))
     if not len(candidates):
         return None
-    pattern = mx.absolute(mx.sparse(K.J.matrix)).sign()
+    sizes = mx.absolute(mx.sparse(K.J.matrix))
+    pattern = sizes.sign()
     counts = pattern[candidates].sum(axis=1)
     mirrored_counts = pattern[candidates].multiply(pattern[:, candidates].T).sum(axis=1)
     misplaced = candidates[(counts > 0) & (2 * mirrored_counts <= counts)]
@@ -38,7 +43,9 @@ def row_order(K: Linearization) -> Array | None:
         return None
     diagonal_costs = np.full(K.n, _COST_OF_STAYING)
     diagonal_costs[misplaced] = _COST_OF_STAYING_MISPLACED
-    costs = _COST_OF_MOVING * pattern + sp.diags_array(diagonal_costs - _COST_OF_MOVING * pattern.diagonal())
+    costs = mx.scaled(sizes, 1 / np.maximum(largest_entries(sizes)[0], TINY))
+    costs.data = np.round(_COST_OF_MOVING * (2 - costs.data))
+    costs = costs + sp.diags_array(diagonal_costs - costs.diagonal())
     _, positions = min_weight_full_bipartite_matching(mx.sparse(costs))
     if np.array_equal(positions, np.arange(K.n)):
         return None

@@ -8,6 +8,7 @@ import scipy.sparse as sp
 from cvxvi import Problem, memory
 from cvxvi.autodiff.jacobian import Jacobian
 from cvxvi.errors import TooLarge
+from cvxvi.kkt import matching
 from cvxvi.kkt.linear_solver import LinearSolver
 from cvxvi.kkt.scaling import Scale
 from cvxvi.kkt.system import ConstraintMatrix, Linearization
@@ -141,3 +142,10 @@ def test_a_solve_goes_on_when_the_sparse_factors_do_not_fit(monkeypatch):
     result = Problem({x: A @ x - 1}).solve()
     assert result.status == "optimal" and result.iterations > 0
     np.testing.assert_allclose(A @ x.value, 1, atol=1e-6)
+
+
+def test_the_rows_of_a_shuffled_mesh_are_matched_to_their_largest_entries():
+    mesh = grid(15, 2)
+    order = np.random.default_rng(0).permutation(15**2)
+    K = Linearization(Jacobian(mesh[order]), ConstraintMatrix(sp.csr_array((0, 15**2))), np.zeros(0))
+    assert np.mean(order[matching.row_order(K)] == np.arange(15**2)) > 0.8
