@@ -91,7 +91,7 @@ def polish(run: Run, state: State) -> None:
     assert state.best is not None
     with newton_search(run, state) as search:
         search.best = state.best
-        semismooth.run(search, state.best.point, state.best.scale, _POLISHING_STEPS, patience=0.5)
+        semismooth.run(search, state.best.point, state.best.scale, _POLISHING_STEPS, patience=0)
 
 
 def _keep_if_better(run: Run, state: State, found: Candidate | None) -> None:
