@@ -96,6 +96,7 @@ def _iterate(run: Run, state: State) -> None:
         if stalling.scaled_size(run, method.point) > stalling.SETTINGS.far:
             raise Breakdown("the iterates diverged") from None
         raise
+    previous = method.point
     point = run.system.at(step.w, step.F)
     _move_to(run, method, point, state.iterations)
     candidate = _assess_step(run, method, step)
@@ -108,7 +109,7 @@ def _iterate(run: Run, state: State) -> None:
     if run.monitor.record(candidate.residual, step.c, step.kind, lambda: x):
         state.ending = STOPPED_BY_CALLBACK
     elif state.residual > run.options.tol:
-        stalling.observe_iterate(run, state, point)
+        stalling.observe_iterate(run, state, point, previous)
 
 
 def _start_method(run: Run, point: Point, scale: Scale, iterations: int) -> MethodState:

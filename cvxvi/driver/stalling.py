@@ -12,6 +12,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from cvxvi.autodiff.matrices import Array
 from cvxvi.driver import diagnosis
 from cvxvi.driver.run import INACCURATE, Run
 from cvxvi.driver.state import Ending, Reason, Round, State
@@ -40,8 +41,9 @@ class StallSettings:
 SETTINGS = StallSettings()
 
 
-def observe_iterate(run: Run, state: State, point: Point) -> None:
-    """Note the merit of a new iterate. Raises `Breakdown` if it is about to overflow."""
+def observe_iterate(run: Run, state: State, point: Point, previous: Point) -> None:
+    """Note the merit and the move of a new iterate. Raises `Breakdown` if it is about to overflow."""
+    state.path_length += _scaled_length(run, point.x - previous.x)
     state.least_merit = min(state.least_merit, run.merit(point))
     if not scaled_size(run, point) < SETTINGS.diverged:
         raise Breakdown("the iterates diverged")
@@ -52,17 +54,20 @@ def end_if_stalled(run: Run, state: State) -> None:
     assert state.method is not None
     point = state.method.point
     size = scaled_size(run, point)
+    path_length = state.path_length
+    state.path_length = 0.0
     previous = state.last_round
     if previous is None:
         state.last_round = Round(point.x, size, state.residual, state.least_merit)
         return
     move = point.x - previous.x
-    distance = float(np.linalg.norm(move / run.data_scale.columns[: run.system.n]))
+    distance = _scaled_length(run, move)
     merit_fall = 0.0
     if state.least_merit > SETTINGS.merit_floor:
         merit_fall = math.log(previous.least_merit / state.least_merit)
-    last = Round(point.x, size, state.residual, state.least_merit, distance, merit_fall)
-    last.is_idle = not _has_gained(run, previous, last)
+    residual = min(state.residual, previous.residual)
+    last = Round(point.x, size, residual, state.least_merit, distance, merit_fall)
+    last.is_idle = not _has_gained(run, previous, last, is_straight=distance > path_length / 2)
     state.last_round = last
 
     least_iterations = (
@@ -93,7 +98,11 @@ def scaled_size(run: Run, point: Point) -> float:
     return float(abs(point.w / run.data_scale.columns).max())
 
 
-def _has_gained(run: Run, previous: Round, last: Round) -> bool:
+def _scaled_length(run: Run, move: Array) -> float:
+    return float(np.linalg.norm(move / run.data_scale.columns[: len(move)]))
+
+
+def _has_gained(run: Run, previous: Round, last: Round, is_straight: bool) -> bool:
     is_growing = _grows(previous.size, last.size)
     if is_growing and last.size > SETTINGS.far:
         return False
@@ -102,9 +111,9 @@ def _has_gained(run: Run, previous: Round, last: Round) -> bool:
         return True
     if _falls(previous.residual, last.residual) and not is_growing:
         return True
-    # Where F is constant, so is the merit, and the method covers twice the distance in twice the iterations.
+    # Where F is constant, so is the merit, and the method moves in a straight line at a steady speed.
     # Newton steps would cross such a region at once.
-    is_steady = abs(last.distance - 2 * previous.distance) < previous.distance / 2
+    is_steady = is_straight and _grows(previous.distance, last.distance)
     return is_steady and last.size < SETTINGS.large and not run.options.uses_newton
 
 

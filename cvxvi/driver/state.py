@@ -56,7 +56,7 @@ class Round:
 
     x: Array  # the last iterate
     size: float  # the largest entry of its w, in the data's scaling
-    residual: float  # that of the best point
+    residual: float  # the least that the best point has had at the end of a round
     least_merit: float
     distance: float = 0.0  # the scaled distance from the x of the round before
     merit_fall: float = 0.0  # the fall in the logarithm of the least merit
@@ -78,6 +78,7 @@ class State:
     round_end: int = 0  # the iteration at which the current round ends
     last_round: Round | None = None
     least_merit: float = math.inf  # of any of the method's iterates
+    path_length: float = 0.0  # the sum of the scaled lengths of the current round's moves
 
     # What the search for a ray has not tried yet: the model's own data, and the drift toward each point.
     has_tried_relaxation: bool = False
