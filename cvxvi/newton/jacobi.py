@@ -98,11 +98,11 @@ def sweep(system: System, K: Linearization, point: Point, v: Array, scale: Scale
     w = extrapolated = _project(system, v)
     first_error = error(w)
     is_active = w != v
-    for sweep in range(SETTINGS.max_sweeps):
+    for k in range(SETTINGS.max_sweeps):
         previous = w
         w = _project(system, extrapolated - step_lengths * residual(extrapolated))
-        extrapolated = w + sweep / (sweep + 3) * (w - previous)
-        if (sweep + 1) % SETTINGS.check_interval:
+        extrapolated = w + k / (k + 3) * (w - previous)
+        if (k + 1) % SETTINGS.check_interval:
             continue
         if not error(w) < first_error:
             break

@@ -154,14 +154,15 @@ def _take_steps(
         was_damped = damping > ROUNDING and move.max() > SETTINGS.check_below
         damping *= SETTINGS.damping_decay
 
-        if merits.is_small and merits.has_more_to_gain:
+        may_use_chord = not (is_chord_step or was_damped)
+        is_chord_step = may_use_chord and merits.chord_step_would_finish
+        if merits.is_small and (merits.has_more_to_gain or is_chord_step):
             closest = unchecked = point
         elif merits.is_small:
             closest = point if merits.current < merits.least else closest
             if _check(search, point, scale, merits) and not was_damped:
                 break
-        is_nearly_done = merits.chord_step_would_finish or search.residual <= search.tol
-        is_chord_step = is_nearly_done and not (is_chord_step or was_damped)
+            is_chord_step = may_use_chord and search.residual <= search.tol
         merits.close_step()
         if merits.failures > patience or merits.current > max_merit or search.residual == 0:
             break

@@ -8,13 +8,12 @@ import scipy.sparse as sp
 
 import cvxvi
 from cvxvi.kkt.jordan import Algebra, NesterovTodd
-from cvxvi.newton import josephy, splitting
+from cvxvi.newton import attempt, interior
 
 
 @pytest.fixture(autouse=True)
-def without_clarabel(monkeypatch):
-    monkeypatch.setattr(josephy, "run", lambda *args: None)
-    monkeypatch.setattr(splitting, "run", lambda *args: None)
+def only_interior_steps(monkeypatch):
+    monkeypatch.setattr(attempt, "_WITH_CONES", (attempt._Kind(interior.run),))
 
 
 def solve(problem):
@@ -37,7 +36,7 @@ SHAPES = {
 MAPS = {
     "sparse": lambda x, M: M @ x,
     "dense": lambda x, M: (M.toarray() + 0.01) @ x,
-    "curved": lambda x, M: M @ x + cp.exp(x),
+    "nonlinear": lambda x, M: M @ x + cp.exp(x),
     "skew": lambda x, M: (M - M.T) @ x + 0.01 * x,
 }
 
@@ -46,12 +45,15 @@ MAPS = {
 @pytest.mark.parametrize("shape", SHAPES)
 def test_the_answer_is_its_own_proximal_point(shape, kind):
     n = 100
-    x, q = cp.Variable(n), 3 * np.random.default_rng(0).normal(size=n)
+    x = cp.Variable(n)
+    q = 3 * np.random.default_rng(0).normal(size=n)
     M = sp.diags_array([-1.5, 3.0, -0.5], offsets=[-1, 0, 1], shape=(n, n), format="csr")
-    F, (phi, constraints) = MAPS[kind](x, M) + q, SHAPES[shape](x)
+    F = MAPS[kind](x, M) + q
+    phi, constraints = SHAPES[shape](x)
     solve(cvxvi.Problem({x: F}, phi, constraints))
-    found, pushed = x.value, x.value - F.value
-    prox = cp.Problem(cp.Minimize(cp.sum_squares(x - pushed) / 2 + phi), constraints)
+    found = x.value
+    forward = x.value - F.value
+    prox = cp.Problem(cp.Minimize(cp.sum_squares(x - forward) / 2 + phi), constraints)
     prox.solve(cp.CLARABEL, tol_gap_abs=1e-9, tol_gap_rel=1e-9)
     assert abs(x.value - found).max() < 3e-4  # the root of Clarabel's gap
 
@@ -63,14 +65,15 @@ def test_group_norms_are_finished_exactly():
 
 
 @pytest.mark.parametrize("seed", range(2))
-def test_an_image_whose_jumps_fade_over_many_decades(seed):
+def test_an_image_whose_jumps_span_many_decades(seed):
     model = large.image(45, seed)
     assert solve(model.problem()).newton_steps < 32
     assert model.check() < 1e-4
 
 
 def test_the_scaling_meets_its_definition():
-    rng, algebra = np.random.default_rng(0), Algebra(np.array([4, 1, 2, 7]))
+    rng = np.random.default_rng(0)
+    algebra = Algebra(np.array([4, 1, 2, 7]))
     z, s, step = rng.normal(size=(3, 14))
     z, s = (a + algebra.times_identity(0.1 - algebra.eigenvalues(a)[1]) for a in (z, s))
     W = NesterovTodd.of(algebra, z, s)

@@ -13,13 +13,14 @@ from cvxvi.driver import feasible_set
 ROUTES = [{}, {"accelerate": False}, {"solver": "CLARABEL"}]
 
 
-def flat_program(seed, n):
+def program_with_no_interior(seed, n):
     """A linear program with doubled rows, and inequalities that can hold only as equalities."""
     rng = np.random.default_rng(seed)
     x = rng.uniform(0, 3, n) * (rng.random(n) < 0.5)
     E = sp.random_array((n // 3, n), density=4 / n, rng=rng, format="csr")
     G = sp.random_array((n // 4, n), density=4 / n, rng=rng, format="csr")
-    E, G = sp.vstack([E, E[:3] + E[1:4]], "csr"), sp.vstack([G, -G[: n // 8], -sp.eye_array(n)], "csr")
+    E = sp.vstack([E, E[:3] + E[1:4]], "csr")
+    G = sp.vstack([G, -G[: n // 8], -sp.eye_array(n)], "csr")
     q = -E.T @ rng.normal(size=E.shape[0]) - G.T @ (
         rng.random(G.shape[0]) * np.r_[np.ones(G.shape[0] - n), x == 0]
     )
@@ -31,7 +32,8 @@ def flat_program(seed, n):
 @pytest.mark.parametrize("seed", [0, 1, 2, 3, 896])
 @pytest.mark.parametrize("n", [24, 400])
 def test_duals_stay_moderate_where_C_has_no_interior(n, seed):
-    (program, least), x = flat_program(seed, n), cp.Variable(n)
+    program, least = program_with_no_interior(seed, n)
+    x = cp.Variable(n)
     rows = program.constraints(x)
     result = Problem({x: program.q}, constraints=list(rows.values())).solve()
     duals = rows["G"].dual_value, rows["E"].dual_value
@@ -71,7 +73,8 @@ def test_rows_that_conflict_by_a_computed_zero_and_have_no_other_constant(rows, 
 
 
 def test_a_tiny_constant_that_conflicts_with_nothing_is_kept():
-    x, unit = cp.Variable(2, nonneg=True), 1e-18
+    x = cp.Variable(2, nonneg=True)
+    unit = 1e-18
     assert (
         Problem(x - unit * np.array([3, 2]), constraints=[cp.sum(x) == 3 * unit]).solve().status == "optimal"
     )
@@ -80,7 +83,8 @@ def test_a_tiny_constant_that_conflicts_with_nothing_is_kept():
 
 @pytest.mark.parametrize("unit", [1e-16, 1e-18, 1e-30])
 def test_a_tiny_constant_is_kept_beside_unrelated_rows_that_conflict_by_noise(unit):
-    x, y = cp.Variable(3, nonneg=True), cp.Variable(2, nonneg=True)
+    x = cp.Variable(3, nonneg=True)
+    y = cp.Variable(2, nonneg=True)
     F = {x: x - np.array([3, 2, 1]), y: y - unit * np.array([3, 2])}
     rows = [x[0] + x[1] <= 0.3 - 0.1 - 0.2, cp.sum(y) == 3 * unit]
     assert Problem(F, constraints=rows).solve().status == "optimal"
@@ -88,7 +92,8 @@ def test_a_tiny_constant_is_kept_beside_unrelated_rows_that_conflict_by_noise(un
 
 
 def test_a_tiny_constant_that_only_a_tiny_coefficient_can_meet_is_kept():
-    x, unit = cp.Variable(2), 1e-14
+    x = cp.Variable(2)
+    unit = 1e-14
     problem = Problem([x[0] + 1, unit**2 * x[1]], constraints=[x[0] >= 0, x[0] + unit * x[1] == -1e-16])
     assert problem.solve().status == "optimal"
     np.testing.assert_allclose(x.value, [0, -1e-2], atol=1e-9)
@@ -111,18 +116,20 @@ def test_a_ray_beside_an_empty_set_is_not_unbounded_however_remote_the_centre(mo
     n = int(rng.choice([3, 8, 13, 20]))
     A = rng.integers(-3, 4, (int(rng.integers(1, n)), n)) * 1.0
     A[:, 0] += A[:, 0] == 0
-    weights, units = rng.integers(1, 4, len(A)), 10 ** rng.uniform(-2, 2, n) * 10.0 ** rng.integers(-5, 6)
+    weights = rng.integers(1, 4, len(A))
+    units = 10 ** rng.uniform(-2, 2, n) * 10.0 ** rng.integers(-5, 6)
     x = cp.Variable(n)
-    y, row_units = cp.multiply(units, x) - rng.integers(-3, 4, n), 10 ** rng.uniform(-3, 3, len(A))
+    y = cp.multiply(units, x) - rng.integers(-3, 4, n)
+    row_units = 10 ** rng.uniform(-3, 3, len(A))
     rows = [cp.multiply(row_units, A @ y) <= 0, weights @ A @ y >= 10 ** rng.uniform(-3.5, 0)]
     rows.append(rng.integers(-3, 4, (n, n)) @ y <= 5)
     assert Problem({x: units * rng.normal(size=n)}, constraints=rows).solve().status == "infeasible"
 
 
 @pytest.mark.parametrize("offset", [1e-3, 10, 1e5])
-def test_a_run_off_along_an_equality_is_a_ray(offset):
+def test_divergence_along_an_equality_is_a_ray(offset):
     x = cp.Variable(2, nonneg=True)
-    F = [2 - 3 * x[1], 2 + 3 * x[0]]  # its push along (1, 1) is 4 - 3 (x[1] - x[0])
+    F = [2 - 3 * x[1], 2 + 3 * x[0]]  # its component along (1, 1) is 4 - 3 (x[1] - x[0])
     assert Problem(F, constraints=[x[1] - x[0] == 2 + offset]).solve().status == "unbounded"
 
 
@@ -133,7 +140,9 @@ def test_a_run_off_along_an_equality_is_a_ray(offset):
     ids=["equal", "bound", "row"],
 )
 def test_entropy_with_entries_that_C_holds_at_zero(closed, options):
-    x, room, cost = cp.Variable(5), cp.Parameter(value=0.0), np.arange(5.0)
+    x = cp.Variable(5)
+    room = cp.Parameter(value=0.0)
+    cost = np.arange(5.0)
     problem = Problem({x: cost}, -cp.sum(cp.entr(x)), [closed(x, room), cp.sum(x) == 1])
     logit = np.exp(-cost[2:]) / np.exp(-cost[2:]).sum()
     for room.value in (0.0, 0.1, 0.0):
@@ -143,7 +152,9 @@ def test_entropy_with_entries_that_C_holds_at_zero(closed, options):
 
 
 def test_a_gravity_model_with_an_empty_zone_and_no_trips_within_zones():
-    trips, out, into = cp.Variable((4, 4)), np.array([3.0, 0, 2, 4]), np.array([2.0, 3, 1, 3])
+    trips = cp.Variable((4, 4))
+    out = np.array([3.0, 0, 2, 4])
+    into = np.array([2.0, 3, 1, 3])
     cost = abs(np.subtract.outer(*[np.arange(4.0)] * 2))
     rows = [cp.sum(trips, axis=1) == out, cp.sum(trips, axis=0) == into, cp.diag(trips) == 0]
     assert Problem({trips: cost}, -cp.sum(cp.entr(trips)), rows).solve().status == "optimal"

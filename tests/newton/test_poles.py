@@ -37,7 +37,7 @@ def test_logit_shares_keep_their_digits_until_they_underflow(as_phi):
     np.testing.assert_allclose(x.value, softmax(-FAR_APART), rtol=1e-6, atol=2e-100)
 
 
-def test_a_term_that_underflows_beside_a_live_slope():
+def test_a_term_that_underflows_beside_one_that_does_not():
     x = cp.Variable(2)
     assert Problem(x - [0, 2000], cp.log_sum_exp(x)).solve().status == "optimal"
     np.testing.assert_allclose(x.value, [0, 1999], atol=1e-12)

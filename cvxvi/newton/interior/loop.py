@@ -97,7 +97,8 @@ class _Path:
 
         # 4. Move, and renew the scaling unless the move is small.
         move = abs((new_point.w - self._scaled_at) / iterate.scale.columns).max()
-        if system.is_affine and move > SETTINGS.max_move:
+        is_huge = system.is_affine and move > SETTINGS.max_move
+        if is_huge and self._bias(K, direction, errors) > 10 * ROUNDING * move:
             return False
         self._count_step(errors, length)
         values = self._values_after(K, direction, length)
@@ -144,10 +145,14 @@ class _Path:
         regularisation = linear_solver.SETTINGS.pivot_regularisation
         if not (errors.infeasibility > 10 * ROUNDING and errors.largest < regularisation):
             return False
+        return self._bias(K, direction, errors) > SETTINGS.max_bias * errors.infeasibility
+
+    def _bias(self, K: Linearization, direction: Direction, errors: Errors) -> float:
+        """The largest scaled error of the direction in the first of Newton's equations."""
         iterate = self.iterate
         adjoint_duals = iterate.adjoint(part.duals for part in self._values_after(K, direction, 1.0))
         bias = iterate.is_free * (self._new_adjoint(K, direction) - adjoint_duals)
-        return bool(abs(bias / errors.rows).max() > SETTINGS.max_bias * errors.infeasibility)
+        return float(abs(bias / errors.rows).max())
 
     def _count_step(self, errors: Errors, length: float) -> None:
         if length < SETTINGS.short_step:

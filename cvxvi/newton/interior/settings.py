@@ -111,7 +111,8 @@ class InteriorSettings:
     max_short_steps: int = 12
     # An affine problem has also stalled when, once nearly feasible, it takes more steps than this to halve μ.
     max_idle_steps: int = 20
-    # An affine problem has no solution that could be checked if a step would move a scaled variable this far.
+    # A scaled move this large that misses Newton's equations by more than rounding comes from a singular
+    # system with no solution. It ends the path of an affine problem.
     max_move: float = 1e8
     # The method has diverged when the objective scale has grown by this factor.
     max_growth: float = 1e60
