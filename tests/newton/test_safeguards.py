@@ -75,13 +75,30 @@ def test_interior_steps_cancel_negative_diagonal_entries(seed, monkeypatch):
         (3, "max_short_steps", 60),
         (27, "max_growth", 40),
         (121, "max_futile_tries", 60),
-        (321, "max_idle_steps", 250),
     ],
 )
 def test_the_central_path_of_a_problem_with_no_solution_ends_early(seed, setting, limit, monkeypatch):
     guarded = steps_on_planted(seed)
     change_interior_settings(monkeypatch, **{setting: np.inf})
     assert_saves_steps(guarded, unchecked_steps_on_planted(seed), limit)
+
+
+def test_a_nearly_feasible_path_that_stops_gaining_is_left_to_semismooth_steps(monkeypatch):
+    """Every step is cut to a length that is not called short, but takes over 30 steps to halve the error."""
+    damped_step = loop.damped_step
+
+    def cut_step(system, K, point, step, length, *rest):
+        return damped_step(system, K, point, step, min(length, 1.05 * SETTINGS.short_step), *rest)
+
+    def steps_with(**changes):
+        change_interior_settings(monkeypatch, nearly_feasible=np.inf, **changes)
+        x = cp.Variable(2, nonneg=True)
+        result = Problem({x: np.array([1.0, 2.0])}, constraints=[cp.sum(x) == 1]).solve()
+        np.testing.assert_allclose(x.value, [1, 0], atol=1e-8)
+        return steps(result)
+
+    monkeypatch.setattr(loop, "damped_step", cut_step)
+    assert_saves_steps(steps_with(), steps_with(max_idle_steps=np.inf), limit=40)
 
 
 @pytest.mark.parametrize("exponent", [2, 4])
