@@ -5,8 +5,8 @@ diagonal R, one iteration treats the two parts in turn (Lions and Mercier, 1979)
 
     w = Π(v),    r(y) + R (y - (2w - v)) = 0,    v ← v + α (y - w).
 
-So it needs one projection, and one solve with K + R, whose factors serve many iterations. No matrix of a
-cone's derivative is ever formed. It converges if K is monotone, and Anderson extrapolation speeds it up.
+So it needs one projection, and one solve with K + R, whose factors serve many iterations. It forms no
+derivative of a projection. It converges if K is monotone, and Anderson extrapolation speeds it up.
 
 The iterations come in rounds. After each, r is linearised anew and the variables are scaled anew. Semismooth
 steps then try to finish, as far as they cost no more than the iterations did.
@@ -34,16 +34,14 @@ from cvxvi.tolerances import ROUNDING, TINY
 
 @dataclass(frozen=True)
 class SplittingSettings:
-    """The error is the largest entry of the scaled natural residual. R is relative to the metric."""
+    """The error is `scaling.residual_norm`. R is the metric, times the weight below on some coordinates."""
 
-    relaxation: float = 1.5  # α. Any value in (0, 2) converges
+    step_length: float = 1.5  # α. Any value in (0, 2) converges
     memory: int = 10  # of the Anderson extrapolation
-    # R on a coordinate without bounds. It is small, so that the linear solve all but meets that equation.
-    free_weight: float = 1e-4
-    # New factors cost time and clear the extrapolation's memory, so R must change by this factor somewhere.
-    min_weight_change: float = 2.5
+    # On a coordinate without bounds. It is small, so that the linear solve nearly meets that equation.
+    unbounded_weight: float = 1e-4
 
-    round_length: int = 25
+    round_length: int = 25  # iterations, which together cost more than the new factors that follow them
     # After so many rounds, the run ends unless their second half has divided the error by `min_gain`.
     # A sublinear rate, as on a problem with no solution, gains a factor of 2 at most.
     min_rounds: int = 16
@@ -166,13 +164,12 @@ class _Splitting:
         self.scale = scale.admissible(system)
         self._system = system
         self._factors_J = factors_J
-        self._is_free = np.isinf(system.lower) & np.isinf(system.upper) & ~system.in_cones
-        self._weights = np.where(self._is_free, SETTINGS.free_weight, 1.0)
+        is_unbounded = np.isinf(system.lower) & np.isinf(system.upper) & ~system.in_cones
+        self._weights = np.where(is_unbounded, SETTINGS.unbounded_weight, 1.0)
         self._linear = LinearSolver()
-        self._anderson = Anderson(SETTINGS.memory)
         # The last w, and the slack R (w - v) that is complementary to it.
         self._w = point.w
-        self._slack = np.where(self._is_free, 0.0, point.kkt_residual)
+        self._slack = np.where(is_unbounded, 0.0, point.kkt_residual)
         self._factor()
 
     def _factor(self) -> None:
@@ -190,7 +187,6 @@ class _Splitting:
             squared_norm_weights = np.concatenate([squared_norm_weights, self._D / self.scale.objective[:n]])
         self._norm_weights = np.sqrt(squared_norm_weights)
         self._solve = self._linear.factor(K, self._R, system.lower < system.upper, self.scale, accuracy=1.0)
-        self._anderson.reset()
 
     def _step(self, state: Array) -> Array:
         """The change that one iteration makes. The state is v and, unless J is factored, the last y's x."""
@@ -202,15 +198,16 @@ class _Splitting:
         # Solve for y - point, which keeps the solve's error small near a solution.
         rhs = self._R * (self._w - self.point.w) + self._slack - self.point.kkt_residual
         if self._factors_J:
-            return SETTINGS.relaxation * (self.point.w + self._solve(rhs) - self._w)
+            return SETTINGS.step_length * (self.point.w + self._solve(rhs) - self._w)
         last_x = state[system.size :]
         x_change = last_x - self.point.x
         rhs[:n] -= self._K.J @ x_change - self._D * x_change
         y = self.point.w + self._solve(rhs)
-        return np.concatenate([SETTINGS.relaxation * (y - self._w), y[:n] - last_x])
+        return np.concatenate([SETTINGS.step_length * (y - self._w), y[:n] - last_x])
 
     def run_round(self, clock: Clock) -> bool:
         """Iterate, and then move the point towards the last w. Return whether that was possible."""
+        anderson = Anderson(SETTINGS.memory)
         last_norm = np.inf
         plain_state = None  # the result of the last iteration, if it was then extrapolated
         for _ in range(SETTINGS.round_length):
@@ -223,13 +220,13 @@ class _Splitting:
             if plain_state is not None and not norm <= last_norm:
                 self._state = plain_state
                 plain_state = None
-                self._anderson.reset()
+                anderson.reset()
                 continue
             if not np.isfinite(norm):
                 return False
             last_norm = norm
             image = self._state + step
-            self._state = self._anderson.extrapolate(image, weighted_step)
+            self._state = anderson.extrapolate(image, weighted_step)
             plain_state = None if self._state is image else image
         moved = josephy.step_towards(self._system, self._K, self.point, self._w, self.scale)
         if moved is None:
@@ -238,13 +235,9 @@ class _Splitting:
         return True
 
     def rescale(self) -> None:
-        """Scale the variables for the new point, unless the old factors still suit it."""
-        system = self._system
-        scale = scaling.from_point(system, self.point, self.scale).admissible(system)
-        change = abs(np.log(scale.metric / self.scale.metric)).max()
-        if change > np.log(SETTINGS.min_weight_change) or not system.is_affine:
-            self.scale = scale
-            self._factor()
+        """Scale the variables for the new point."""
+        self.scale = scaling.from_point(self._system, self.point, self.scale).admissible(self._system)
+        self._factor()
 
 
 def _dominating_diagonal(J: Jacobian, metric: Array) -> Array:

@@ -80,7 +80,7 @@ def test_a_nonlinear_map(as_function):
 
 
 def test_a_dense_skew_jacobian_is_factored_when_products_fail(row_lengths, monkeypatch):
-    monkeypatch.setattr(splitting, "SETTINGS", replace(splitting.SETTINGS, many_entries=0))
+    monkeypatch.setattr(splitting, "SETTINGS", replace(splitting.SETTINGS, many_entries=0, min_rounds=2))
     G = symmetric(20)
     W = np.triu(20 * symmetric(20, seed=1))
     W = W - W.T
