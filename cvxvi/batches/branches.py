@@ -14,8 +14,6 @@ F stands for the sum of F and the gradient of phi's smooth terms.
 
 from __future__ import annotations
 
-from dataclasses import dataclass
-
 import numpy as np
 import scipy.sparse as sp
 
@@ -24,21 +22,13 @@ from cvxvi.autodiff.jacobian import Jacobian
 from cvxvi.autodiff.matrices import Array, Matrix
 from cvxvi.kkt.system import Point, System
 from cvxvi.model.instance import Instance
+from cvxvi.sensitivity.inverse import NEGLIGIBLE
 from cvxvi.sensitivity.lifted_model import scale_at_solution
 from cvxvi.sensitivity.reduced_system import ReducedSystem
 from cvxvi.tolerances import ROUNDING
 
-
-@dataclass(frozen=True)
-class BranchSettings:
-    # With its diagonal scaled to one, a symmetric matrix is definite above the first eigenvalue, and
-    # semidefinite above the second. Its rounding errors lie between the two.
-    definite: float = 1e-8
-    semidefinite: float = -1e-12
-    secant_slack: float = 1e-2  # the share of a derivative's terms by which the secant may lie outside
-
-
-SETTINGS = BranchSettings()
+_SEMIDEFINITE = -100 * ROUNDING  # the least eigenvalue that rounding gives such a matrix with a unit diagonal
+_SECANT_SLACK = 1e-2  # the share of a derivative's terms by which a secant may lie outside the two estimates
 
 
 def is_reached_from(instance: Instance, point: Point, positions: Array, starts: Array) -> Array:
@@ -52,8 +42,8 @@ def is_reached_from(instance: Instance, point: Point, positions: Array, starts: 
     system = instance.system
     J = system.linearize(point.w).J
     least = _least_eigenvalues(J, positions)
-    passes = least > SETTINGS.semidefinite
-    is_singular = passes & (least <= SETTINGS.definite)
+    passes = least > _SEMIDEFINITE
+    is_singular = passes & (least <= NEGLIGIBLE)
     if is_singular.any():
         reduced = ReducedSystem(system, point, scale_at_solution(system, point, instance.tape), 0.0, True)
         passes &= ~is_singular | reduced.is_unique[positions].all(axis=1)
@@ -62,14 +52,14 @@ def is_reached_from(instance: Instance, point: Point, positions: Array, starts: 
 
     start = system.at(_with_starts(system, point.w, positions, starts))
     J_start = system.linearize(start.w).J
-    passes &= _least_eigenvalues(J_start, positions) > SETTINGS.semidefinite
+    passes &= _least_eigenvalues(J_start, positions) > _SEMIDEFINITE
     return passes & _is_secant_between(system, start, point, J_start, J)[positions].all(axis=1)
 
 
 def is_monotone_at(system: System, positions: Array, starts: Array) -> Array:
     """Marks the members whose F is monotone at their start. No other member can pass the tests."""
     J = system.linearize(_with_starts(system, np.zeros(system.size), positions, starts)).J
-    return _least_eigenvalues(J, positions) > SETTINGS.semidefinite
+    return _least_eigenvalues(J, positions) > _SEMIDEFINITE
 
 
 def _with_starts(system: System, w: Array, positions: Array, starts: Array) -> Array:
@@ -120,6 +110,6 @@ def _is_secant_between(system: System, start: Point, end: Point, J_start: Jacobi
     step = end.x - start.x
     secant = (end.kkt_residual - start.kkt_residual)[: system.n]
     estimates = np.array([J_start @ step, J_end @ step])
-    slack = SETTINGS.secant_slack * np.minimum(abs(J_start) @ abs(step), abs(J_end) @ abs(step))
+    slack = _SECANT_SLACK * np.minimum(abs(J_start) @ abs(step), abs(J_end) @ abs(step))
     slack += ROUNDING * (abs(J_end) @ abs(end.x) + abs(end.F))
     return (estimates.min(axis=0) - slack <= secant) & (secant <= estimates.max(axis=0) + slack)

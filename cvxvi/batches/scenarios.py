@@ -19,13 +19,12 @@ from cvxvi.batches.stack import Members, Stacks, StackSolution
 from cvxvi.errors import ModelError
 from cvxvi.problem import Problem
 from cvxvi.result import Record, Result
+from cvxvi.sensitivity.inverse import NEGLIGIBLE
 from cvxvi.tolerances import ROUNDING
 
 # The values of some Parameters, by their positions in `problem.parameters()`. Unlike a Parameter's identity,
 # its position survives a trip to another process.
 Scenario: TypeAlias = dict[int, Any]
-
-_SAME_START = 1e-6  # two starts whose entries agree to this share are one solution, computed twice
 
 
 class _StackedAnswer(NamedTuple):
@@ -186,4 +185,4 @@ def _member_results(problem: Problem, solution: StackSolution) -> list[Result]:
 def _is_same_point(first: Array, second: Array) -> bool:
     if np.array_equal(first, second, equal_nan=True):
         return True
-    return bool(np.all(abs(first - second) <= _SAME_START * abs(first) + ROUNDING * abs(first).max()))
+    return bool(np.all(abs(first - second) <= NEGLIGIBLE * abs(first) + ROUNDING * abs(first).max()))

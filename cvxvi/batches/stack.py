@@ -38,6 +38,7 @@ from cvxvi.model.reformulation import Reformulation
 from cvxvi.problem import Problem
 from cvxvi.result import Result
 from cvxvi.sensitivity.parameter_values import ParameterLayout, parameters_at
+from cvxvi.sensitivity.sensitivity import RecentValues
 
 
 @dataclass(frozen=True)
@@ -47,7 +48,6 @@ class StackSettings:
     max_member_size: int = 128  # In a larger model the arithmetic outweighs the Python calls.
     max_size: int = 10_000  # A larger stack is no faster, and loses more when it fails.
     min_count: int = 16  # members. Fewer do not repay the compilation of a stack
-    max_compiled: int = 8  # sizes of stack that are kept, for a layer whose batches vary in size
 
 
 SETTINGS = StackSettings()
@@ -229,7 +229,7 @@ class Stacks:
         is_small = problem._model.layout.n <= SETTINGS.max_member_size
         self._is_stackable = is_small and not _checks_states_in_each_solve(problem)
         self._member_size = 0  # It is not known until the Parameters have values.
-        self._by_count: dict[int, Stack] = {}
+        self._by_count = RecentValues[Stack | None]()
 
     def applies(self, count: int, solve_args: Mapping[str, Any]) -> bool:
         """Whether to stack. Some arguments ask for something that only a member's own run can do."""
@@ -270,7 +270,9 @@ class Stacks:
         self, members: Members, groups: list[Array], count: int, solve_args: Mapping[str, Any]
     ) -> Iterator[tuple[Array, StackSolution]]:
         """Halve a group that fails. If both halves fail too, failures are too common to isolate."""
-        stack = self._stack(count) if self.applies(count, solve_args) else None
+        if not self.applies(count, solve_args):
+            return
+        stack = self._by_count.get(count, lambda: self._compile(count))
         if stack is None:
             return
         solutions = [stack.solve_members(members.take(padded(group, count)), solve_args) for group in groups]
@@ -283,20 +285,15 @@ class Stacks:
                 halves = np.array_split(group, 2)
                 yield from self._solve_or_bisect(members, halves, math.ceil(count / 2), solve_args)
 
-    def _stack(self, count: int) -> Stack | None:
-        if count not in self._by_count:
-            plain = self.problem._reformulation.declaration
-            outputs = substitute_each(self.outputs, self.problem._sensitivities.plain_duals)
-            try:
-                with deep_recursion(self.problem._expressions()):
-                    stack = Stack(plain, self.varying, outputs, count)
-            except NotStackable:
-                self._is_stackable = False
-                return None
-            if len(self._by_count) >= SETTINGS.max_compiled:
-                del self._by_count[next(iter(self._by_count))]
-            self._by_count[count] = stack
-        return self._by_count[count]
+    def _compile(self, count: int) -> Stack | None:
+        plain = self.problem._reformulation.declaration
+        outputs = substitute_each(self.outputs, self.problem._sensitivities.plain_duals)
+        try:
+            with deep_recursion(self.problem._expressions()):
+                return Stack(plain, self.varying, outputs, count)
+        except NotStackable:
+            self._is_stackable = False
+            return None
 
 
 def _checks_states_in_each_solve(problem: Problem) -> bool:

@@ -6,8 +6,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from cvxvi.autodiff.jacobian import Jacobian
 from cvxvi.autodiff.matrices import Array
 from cvxvi.kkt import scaling
+from cvxvi.kkt.cones import ConeGroup
 from cvxvi.kkt.scaling import Scale
 from cvxvi.kkt.system import Linearization, Point, System
 from cvxvi.tolerances import ROUNDING
@@ -20,8 +22,9 @@ class ActiveSetSettings:
     # The tolerance is this multiple of the point's relative error, and no more than the maximum.
     error_factor: float = 1e4
     max_tolerance: float = 1e-7
-    # A scaled value below this share of the tolerance is zero, however small its own terms are.
-    absolute_share: float = 0.1
+    # A scaled value below this share of the tolerance is zero, however small its own terms are. A step of the
+    # tolerance over this share is clearly not zero.
+    margin: float = 0.1
     # x times the derivative of log x exceeds this share of |log x|, for every x in floating point.
     pole_share: float = 1e-4
 
@@ -39,7 +42,7 @@ class ZeroTolerances:
     @staticmethod
     def for_error(error: float) -> ZeroTolerances:
         relative = min(SETTINGS.error_factor * error, SETTINGS.max_tolerance)
-        return ZeroTolerances(relative, SETTINGS.absolute_share * relative)
+        return ZeroTolerances(relative, SETTINGS.margin * relative)
 
 
 @dataclass
@@ -100,6 +103,23 @@ def identify_active_set(
         zero.relative * terms, zero.absolute * scale.rows
     )
     return ActiveSet(at_lower, active & ~at_lower, active & has_zero_residual & ~is_fixed)
+
+
+def linearise_cones(cones: ConeGroup, z: Array, s: Array, zero: ZeroTolerances) -> tuple[Jacobian, Array]:
+    """The derivative D of the projection Π onto the dual cone at z - s, and which cones are weakly active.
+
+    Each row of the multipliers z and the slacks s belongs to one cone. They are complementary exactly if
+    z = Π(z - s). Where strict complementarity fails, Π has a kink there, and D is the limit from the side on
+    which the parts of z that are zero stay zero.
+    """
+    length = np.linalg.norm(z - s, axis=1, keepdims=True)
+    point = np.divide(z - s, length, out=np.zeros(z.shape), where=length > zero.absolute)
+    step = zero.relative * cones.interior_point()
+    is_at_kink = cones.dual_projection_piece(point + step) != cones.dual_projection_piece(point - step)
+    clear_step = step / SETTINGS.margin
+    return cones.dual_projection_derivative(
+        np.where(is_at_kink[:, None], point - clear_step, point)
+    ), is_at_kink
 
 
 def rescaled_near_poles(system: System, point: Point, scale: Scale) -> Scale:

@@ -25,6 +25,7 @@ from cvxvi.autodiff.tape import Tape
 from cvxvi.errors import ModelError
 from cvxvi.kkt.operator import Operator
 from cvxvi.model.atom_table import Differentiation, record_of
+from cvxvi.sensitivity.inverse import NEGLIGIBLE
 from cvxvi.tolerances import EPSILON, ROUNDING
 
 MESSAGE_WIDTH = 80  # the most characters of an expression in a message
@@ -41,7 +42,6 @@ class DifferenceSettings:
     target_error: float = 1e-10  # an estimate with this relative error needs no wider difference
     consistency: float = 100  # a new estimate lies within this multiple of the error of the one it replaces
     truncation_factor: float = 1e3  # at this multiple of the least error, truncation error dominates
-    max_error: float = 1e-6  # the share of its row's terms by which an entry may be wrong
 
 
 SETTINGS = DifferenceSettings()
@@ -81,7 +81,7 @@ class Differences:
 
     def inexact_columns(self, moves: Array) -> Array:
         """The entries of x whose columns are too inexact, if x moves by about these amounts."""
-        allowed = SETTINGS.max_error * (abs(self.jacobian) @ moves)
+        allowed = NEGLIGIBLE * (abs(self.jacobian) @ moves)
         own_moves = moves[self._columns]
         is_inexact = self._is_unknown | (self._errors * own_moves > allowed[:, None]).any(axis=0)
         return self._columns[is_inexact & (own_moves > 0)]

@@ -13,8 +13,8 @@ import numpy as np
 
 from cvxvi.autodiff.matrices import Array
 from cvxvi.model.hidden import HiddenVariable
-from cvxvi.sensitivity.inverse import generic_vector
-from cvxvi.sensitivity.local_derivative import CANCELLATION, LocalDerivative
+from cvxvi.sensitivity.inverse import NEGLIGIBLE, generic_vector
+from cvxvi.sensitivity.local_derivative import LocalDerivative
 from cvxvi.tolerances import ROUNDING
 
 MAX_NAMES = 4  # of one kind, in a message
@@ -79,7 +79,7 @@ class Directions:
         name = self._solution.instance.condition_name
         if not self._derivative.is_consistent(direction):
             weakly_active = np.flatnonzero(reduced.active_set.weakly_active)
-            dependent = np.flatnonzero(abs(reduced.left_null) > CANCELLATION * reduced.left_null_scale)
+            dependent = np.flatnonzero(abs(reduced.left_null) > NEGLIGIBLE * reduced.left_null_scale)
             return [name(index) for index in [*weakly_active, *dependent][:MAX_NAMES]]
         change = self._solution_change(direction)
         names = [name(index) for index in reduced.disturbed(change)[:MAX_NAMES]]
@@ -151,7 +151,7 @@ class Directions:
             return F if phi_gradient is None else F + phi_gradient(argument[:n])
 
         is_active = self._reduced.active_set.active[:n]
-        dx_error = np.where(is_active, 0.0, CANCELLATION * self._reduced.change_scale[:n])
+        dx_error = np.where(is_active, 0.0, NEGLIGIBLE * self._reduced.change_scale[:n])
         derivative_terms = abs(J) @ np.maximum(abs(dx), dx_error) + abs(partials) @ abs(dp)
         value_terms = abs(solution.partials) @ abs(solution.argument) + abs(J) @ abs(solution.argument[:n])
         return _has_kink(F_along, J @ dx + partials @ dp, derivative_terms, value_terms)

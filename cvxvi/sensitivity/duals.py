@@ -17,9 +17,7 @@ from cvxvi.errors import ModelError
 from cvxvi.model.cone_form import ConeForm
 from cvxvi.model.instance import Instance
 from cvxvi.sensitivity.active_set import ActiveSet
-from cvxvi.sensitivity.inverse import generic_vector
-
-_PROBE_TOLERANCE = 1e-9  # to which the matrix found by probing must reproduce CVXPY's own duals
+from cvxvi.sensitivity.inverse import NEGLIGIBLE, generic_vector
 
 
 class DualMap:
@@ -90,7 +88,7 @@ class DualMap:
             sources = np.clip(np.rint(weighted[entries] / coefficients[entries]).astype(int), 0, count - 1)
             part = sp.csr_array((coefficients[entries], (entries, sources)), shape=matrix.shape)
             matrix = mx.sparse(matrix + part)
-        if not np.allclose(matrix @ probe, expected, _PROBE_TOLERANCE, _PROBE_TOLERANCE):
+        if not np.allclose(matrix @ probe, expected, NEGLIGIBLE, NEGLIGIBLE):
             raise ModelError(
                 "CVXPY builds the duals of this model's cones in a way that cannot be differentiated."
             )

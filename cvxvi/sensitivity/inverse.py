@@ -16,23 +16,25 @@ import scipy.sparse as sp
 
 from cvxvi.autodiff import matrices as mx
 from cvxvi.autodiff.matrices import Array, Matrix
+from cvxvi.kkt import dense
+from cvxvi.linalg import iterative
 from cvxvi.linalg.equilibration import ruiz
-from cvxvi.linalg.iterative import refine
 from cvxvi.linalg.lu import lu
 from cvxvi.tolerances import COMPUTED_ZERO
 
 ApproximateInverse: TypeAlias = Callable[[Array, bool], Array]  # its arguments are those of `solve`
 
 
+# A smaller share of a sum's terms, or of a null vector's length, counts as zero. That allows for data in
+# single precision, and for a solution that is good to only this many digits.
+NEGLIGIBLE = 1e-6
+
+
 @dataclass(frozen=True)
 class InverseSettings:
-    dense_order: int = 200  # Up to this order, LAPACK is faster than SuperLU.
-    dense_share: float = 1 / 16  # So it is from this share of nonzero entries.
     max_refinements: int = 12
-    contraction: float = 0.5  # the projection goes on while each step shrinks A v by this factor
     null_residual: float = 1e-10  # stable factors give a null vector v with |A v| below this
     max_null_growth: float = 1e3  # a longer projection shows a null space that nearly lies in the range
-    min_null_length: float = 1e-6  # a shorter projection of a unit vector shows that there is no null space
 
 
 SETTINGS = InverseSettings()
@@ -55,8 +57,8 @@ class GeneralisedInverse:
 
     def __init__(self, matrix: Matrix, threshold: float) -> None:
         size = matrix.shape[0]
-        is_small = size <= SETTINGS.dense_order
-        is_dense = is_small or np.count_nonzero(mx.entries(matrix)) >= SETTINGS.dense_share * size**2
+        is_small = size <= dense.SETTINGS.small_order
+        is_dense = is_small or np.count_nonzero(mx.entries(matrix)) >= dense.SETTINGS.min_density * size**2
         matrix = mx.dense(matrix) if is_dense else mx.sparse(matrix)
         self.row_scale, self.column_scale = ruiz(matrix)
         self._matrix = mx.scaled(matrix, self.row_scale, self.column_scale)
@@ -72,7 +74,7 @@ class GeneralisedInverse:
         matrix = self._matrix.T if transposed else self._matrix
         rhs_scale = self.column_scale if transposed else self.row_scale
         solution_scale = self.row_scale if transposed else self.column_scale
-        solution, _ = refine(
+        solution, _ = iterative.refine(
             lambda columns: matrix @ columns,
             lambda columns: self._approximate(columns, transposed),
             rhs_scale[:, None] * rhs,
@@ -96,11 +98,11 @@ class GeneralisedInverse:
         for _ in range(SETTINGS.max_refinements):
             image = matrix @ vector
             error = abs(image).max()
-            if not error < SETTINGS.contraction * previous_error:
+            if not error < iterative.SETTINGS.contraction * previous_error:
                 break
             previous_error = error
             vector = vector - self._approximate(image[:, None], transposed)[:, 0]
-            if abs(vector).max() < SETTINGS.min_null_length:
+            if abs(vector).max() < NEGLIGIBLE:
                 return np.zeros(len(vector))
         return vector
 

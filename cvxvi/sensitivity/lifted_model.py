@@ -24,6 +24,7 @@ from cvxvi.kkt.scaling import Scale
 from cvxvi.kkt.system import Point, System
 from cvxvi.model.instance import Instance
 from cvxvi.model.model import Model
+from cvxvi.sensitivity.inverse import NEGLIGIBLE
 from cvxvi.sensitivity.lifting import Lifting
 from cvxvi.sensitivity.parameter_tape import ParameterTape
 from cvxvi.sensitivity.parameter_values import gradient_in_all_entries, parameters_at
@@ -35,7 +36,6 @@ class PolishSettings:
 
     exact_residual: float = 1e-12  # a point with this residual needs no polishing
     tol: float = 1e-9  # of the polishing solve, whose Newton steps go well past it where they can
-    usable_residual: float = 1e-6  # with a larger residual, the active set cannot be identified
     multiplier_iterations: int = 100  # of the proximal method, while some multipliers are unknown
     negligible_scale: float = 1e-10  # a block with this share of the data's objective scale is zero
 
@@ -96,7 +96,7 @@ class LiftedModel:
             return None
         errors = optimality.errors(system, lifted_point)
         unpolished = PolishedPoint(w, errors.residual)
-        is_usable = errors.residual <= SETTINGS.usable_residual
+        is_usable = errors.residual <= NEGLIGIBLE
         # Where large terms cancel, the residual can be large although Newton steps have nothing to gain.
         is_rounding = abs(lifted_point.kkt_residual) <= SETTINGS.exact_residual * errors.terms
         is_converged = not system.cones and np.all(system.active_bounds(lifted_point) | is_rounding)
@@ -187,6 +187,6 @@ def solve_quietly(
             result, w = solve(model.instance(), options, guess, cache, time.perf_counter())
     except (SolverError, ModelError):
         return None
-    if w is None or not result.residual <= SETTINGS.usable_residual:
+    if w is None or not result.residual <= NEGLIGIBLE:
         return None
     return PolishedPoint(w, result.residual)

@@ -22,12 +22,10 @@ from cvxvi.autodiff import matrices as mx
 from cvxvi.autodiff.jacobian import Jacobian
 from cvxvi.autodiff.matrices import Array
 from cvxvi.sensitivity.differences import Differences, inexact_differences_error
+from cvxvi.sensitivity.inverse import NEGLIGIBLE
 from cvxvi.sensitivity.linearisation import LinearisedSolution
 from cvxvi.sensitivity.parameter_tape import ParameterTape
 from cvxvi.sensitivity.parameter_values import ParameterLayout, parameters_at
-
-# A sum is zero if it is below this share of its terms. That allows for data given in single precision.
-CANCELLATION = 1e-6
 
 
 class Output:
@@ -123,7 +121,7 @@ class LocalDerivative:
         if not reduced.null_change.any():
             return Inexact(np.zeros(len(self.value)), np.zeros(len(self.value)))
         terms = abs(self.output_partials) @ (abs(self._read) @ reduced.null_change_scale)
-        return Inexact(self.output_partials @ (self._read @ reduced.null_change), CANCELLATION * terms)
+        return Inexact(self.output_partials @ (self._read @ reduced.null_change), NEGLIGIBLE * terms)
 
     @cached_property
     def inconsistency(self) -> Inexact:
@@ -133,7 +131,7 @@ class LocalDerivative:
             return Inexact(np.zeros(self.wrt.n), np.zeros(self.wrt.n))
         n = reduced.system.n
         terms = abs(self.F_in_parameters).T @ reduced.left_null_scale[:n]
-        return Inexact(self.F_in_parameters.T @ reduced.left_null[:n], CANCELLATION * terms)
+        return Inexact(self.F_in_parameters.T @ reduced.left_null[:n], NEGLIGIBLE * terms)
 
     def is_consistent(self, dp: Array) -> bool:
         """Whether the reduced system has a solution for dp."""

@@ -25,14 +25,14 @@ from cvxvi.kkt import scaling
 from cvxvi.kkt.dense import is_dense
 from cvxvi.kkt.scaling import Scale
 from cvxvi.kkt.system import Linearization, Point, System
-from cvxvi.sensitivity import cones
 from cvxvi.sensitivity.active_set import (
     ZeroTolerances,
     distance_to_bounds,
     identify_active_set,
+    linearise_cones,
     rescaled_near_poles,
 )
-from cvxvi.sensitivity.inverse import GeneralisedInverse
+from cvxvi.sensitivity.inverse import NEGLIGIBLE, GeneralisedInverse
 from cvxvi.tolerances import ROUNDING
 
 
@@ -40,7 +40,6 @@ from cvxvi.tolerances import ROUNDING
 class ReducedSystemSettings:
     difference_error: float = 1e-8  # the relative error of a Jacobian that comes from differences
     singular_factor: float = 100  # a singular value below this multiple of the relative error is zero
-    null_entry: float = 1e-6  # a larger entry of an equilibrated null vector is more than rounding
     disturbance: float = 1e-9  # a scaled change above this share of the largest is more than rounding
     release_rounds: int = 6  # of the search for a null vector that leaves weakly active bounds
     max_dense_rows: int = 3  # with more constraints than this for each variable, a dense K is mostly zeros
@@ -89,7 +88,7 @@ class ReducedSystem:
     def is_unique(self) -> Array:
         """Marks the coordinates of w that are the same in all nearby solutions."""
         size = self.system.size
-        return abs(self.null_change[:size]) <= SETTINGS.null_entry * self.null_change_scale[:size]
+        return abs(self.null_change[:size]) <= NEGLIGIBLE * self.null_change_scale[:size]
 
     def solve(self, q: Array) -> Array:
         """The change (dw, dr) for each column q of changes in F."""
@@ -173,10 +172,7 @@ class ReducedSystem:
             index = group.index
             z = self.point.w[index] / columns[index]
             s = self.point.kkt_residual[index] / self.scale.rows[index]
-            zero = self._zero
-            D_group, is_weakly_active = cones.linearised(
-                group.scaled(columns), z, s, zero.relative, zero.absolute
-            )
+            D_group, is_weakly_active = linearise_cones(group.scaled(columns), z, s, self._zero)
             self.active_set.weakly_active[index[is_weakly_active]] = True
             select = identity[index.ravel()]
             D = D + select.T @ _without_rounding(D_group.matrix) @ select
@@ -200,10 +196,10 @@ class ReducedSystem:
             move[:size] = inward
             move[self._unknowns] = self._inverse.project_on_null_space(move[self._unknowns])
             gain = inward * move[:size]
-            if gain.min() >= -SETTINGS.null_entry:
-                self.active_set.release(gain > SETTINGS.null_entry)
+            if gain.min() >= -NEGLIGIBLE:
+                self.active_set.release(gain > NEGLIGIBLE)
                 return
-            candidates &= gain > SETTINGS.null_entry
+            candidates &= gain > NEGLIGIBLE
 
     def _factor(self, is_free: Array) -> None:
         self.free = np.flatnonzero(is_free)

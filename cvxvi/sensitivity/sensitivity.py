@@ -27,6 +27,7 @@ from cvxvi.model.model import Model
 from cvxvi.model.reformulation import Reformulation
 from cvxvi.sensitivity.differences import MESSAGE_WIDTH
 from cvxvi.sensitivity.directions import MAX_NAMES, Directions
+from cvxvi.sensitivity.inverse import NEGLIGIBLE
 from cvxvi.sensitivity.lifted_model import LiftedModel
 from cvxvi.sensitivity.linearisation import LinearisedSolution, Lineariser, Solution
 from cvxvi.sensitivity.local_derivative import LocalDerivative, Output
@@ -44,7 +45,6 @@ class OneSidedSettings:
     retry_factor: float = 100  # shortens a step that crossed a kink, and lengthens one that was not solved
     clearance: float = 10  # the next change of the active set should lie this many steps away
     continuity: float = 1e-2  # the share by which a neighbour's derivative may differ from the secant to it
-    agreement: float = 1e-6  # the share by which the two sides' derivatives may differ if there is no kink
 
 
 SETTINGS = OneSidedSettings()
@@ -76,7 +76,7 @@ class Sensitivities:
         self.reformulation = reformulation
         self._model = model
         self._cache = cache
-        self._outputs = _RecentValues[Output]()
+        self._outputs = RecentValues[Output]()
         self._current: Sensitivity | None = None
 
     @cached_property
@@ -117,8 +117,8 @@ class Sensitivity:
     def __init__(self, shared: Sensitivities, solution: Solution) -> None:
         self.solution = solution
         self._shared = shared
-        self._neighbours = _RecentValues[LinearisedSolution | None]()
-        self._local_derivatives = _RecentValues[LocalDerivative]()
+        self._neighbours = RecentValues[LinearisedSolution | None]()
+        self._local_derivatives = RecentValues[LocalDerivative]()
 
     def derivative(
         self, expressions: Sequence[cp.Expression], wrt: ParameterLayout, weights: Array | None = None
@@ -199,7 +199,7 @@ class Sensitivity:
             )
             raise _no_derivative_error(local.wrt, at_fault, kinks)
         rates = [observed @ limit.forward(direction[:, None])[:, 0] for limit in limits]
-        allowed = SETTINGS.agreement * (abs(observed) @ local.typical_size(direction) + abs(rates[0]))
+        allowed = NEGLIGIBLE * (abs(observed) @ local.typical_size(direction) + abs(rates[0]))
         if len(limits) == 1 or np.any(abs(rates[0] - rates[1]) > allowed):
             warnings.warn(
                 f"There is no derivative here, because of a tie or a kink at {_listed(kinks)}. "
@@ -279,7 +279,7 @@ class Sensitivity:
         )
 
 
-class _RecentValues(Generic[T]):
+class RecentValues(Generic[T]):
     """A cache of the last few values that were computed, for a caller who asks for them again."""
 
     _CAPACITY = 8

@@ -118,10 +118,16 @@ def _workers(kind: str) -> Iterator[Executor]:
             with ProcessPoolExecutor(WORKERS, multiprocessing.get_context("spawn")) as pool:
                 yield pool
         else:
+            import dask
             import distributed
 
+            # By default Dask makes the allocator return every large array to the system, which is slow.
+            allocator = {"distributed.nanny.pre-spawn-environ.MALLOC_TRIM_THRESHOLD_": None}
             options = {"threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": None}
-            with distributed.LocalCluster(n_workers=WORKERS, **options) as cluster:
+            with (
+                dask.config.set(allocator),
+                distributed.LocalCluster(n_workers=WORKERS, **options) as cluster,
+            ):
                 with distributed.Client(cluster) as client:
                     yield client
 
