@@ -17,7 +17,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from cvxvi.adapter import tree
-from cvxvi.adapter.text import show
+from cvxvi.adapter.text import TEXT, show
 from cvxvi.autodiff import matrices as mx
 from cvxvi.autodiff.jacobian import Jacobian
 from cvxvi.autodiff.matrices import Array
@@ -27,8 +27,6 @@ from cvxvi.kkt.operator import Operator
 from cvxvi.model.atom_table import Differentiation, record_of
 from cvxvi.sensitivity.inverse import NEGLIGIBLE
 from cvxvi.tolerances import EPSILON, ROUNDING
-
-MESSAGE_WIDTH = 80  # the most characters of an expression in a message
 
 
 @dataclass(frozen=True)
@@ -53,7 +51,7 @@ def lacks_derivative(node: cp.Expression) -> bool:
 
 
 def inexact_differences_error(roots: Iterable[cp.Expression], where: str) -> ModelError:
-    names = dict.fromkeys(show(node, MESSAGE_WIDTH) for node in tree.walk(roots) if lacks_derivative(node))
+    names = dict.fromkeys(show(node, TEXT.short_width) for node in tree.walk(roots) if lacks_derivative(node))
     return ModelError(
         f"Differences do not give six digits of the slope of {' or '.join(names)}{where}: it is too noisy "
         "or too steep at the solution. Derivatives need it as a cvxvi.function with a jac."

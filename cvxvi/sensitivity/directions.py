@@ -11,13 +11,12 @@ from functools import cached_property
 
 import numpy as np
 
+from cvxvi.adapter.text import TEXT
 from cvxvi.autodiff.matrices import Array
 from cvxvi.model.hidden import HiddenVariable
 from cvxvi.sensitivity.inverse import NEGLIGIBLE, generic_vector
 from cvxvi.sensitivity.local_derivative import LocalDerivative
 from cvxvi.tolerances import ROUNDING
-
-MAX_NAMES = 4  # of one kind, in a message
 
 
 @dataclass(frozen=True)
@@ -80,12 +79,12 @@ class Directions:
         if not self._derivative.is_consistent(direction):
             weakly_active = np.flatnonzero(reduced.active_set.weakly_active)
             dependent = np.flatnonzero(abs(reduced.left_null) > NEGLIGIBLE * reduced.left_null_scale)
-            return [name(index) for index in [*weakly_active, *dependent][:MAX_NAMES]]
+            return [name(index) for index in [*weakly_active, *dependent][: TEXT.max_named]]
         change = self._solution_change(direction)
-        names = [name(index) for index in reduced.disturbed(change)[:MAX_NAMES]]
+        names = [name(index) for index in reduced.disturbed(change)[: TEXT.max_named]]
         if not self._solution.is_smooth:
             entries = np.flatnonzero(self._kinks_of_F(direction, change[: self._n]))
-            names += [f"the condition of {name(index)}" for index in entries[:MAX_NAMES]]
+            names += [f"the condition of {name(index)}" for index in entries[: TEXT.max_named]]
         if not self._derivative.is_output_smooth and self._kinks_of_output(direction, change).any():
             names.append("the expression that is differentiated")
         return names

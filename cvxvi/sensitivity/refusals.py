@@ -7,12 +7,12 @@ import numpy as np
 
 from cvxvi.adapter import tree
 from cvxvi.adapter.copying import callback_of
-from cvxvi.adapter.text import show
+from cvxvi.adapter.text import TEXT, show
 from cvxvi.adapter.values import as_array, leaf_value
 from cvxvi.atoms.function import Function
 from cvxvi.autodiff.matrices import Array
 from cvxvi.autodiff.tape import Tape
-from cvxvi.sensitivity.differences import MESSAGE_WIDTH, lacks_derivative
+from cvxvi.sensitivity.differences import lacks_derivative
 from cvxvi.sensitivity.linearisation import LinearisedSolution
 from cvxvi.sensitivity.parameter_values import ParameterValues, parameters_at, perturbed
 
@@ -35,7 +35,7 @@ def find_refusals(solution: LinearisedSolution) -> dict[int, str]:
 
 
 def _reason_for_argument_of(node: cp.Expression) -> str:
-    text = show(node, MESSAGE_WIDTH)
+    text = show(node, TEXT.short_width)
     if isinstance(node, Function):
         return f"it is passed to {text}, which has no jac. Give it one."
     return f"it stands in {text}, which has no rule for its derivative. Write it another way."

@@ -17,7 +17,7 @@ import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
 
-from cvxvi.adapter.text import show
+from cvxvi.adapter.text import TEXT, show
 from cvxvi.adapter.values import as_array, leaf_value
 from cvxvi.autodiff.matrices import Array, Sparse
 from cvxvi.driver.cache import SolveCache
@@ -25,8 +25,7 @@ from cvxvi.errors import ModelError, stacklevel
 from cvxvi.model.layout import entry_name
 from cvxvi.model.model import Model
 from cvxvi.model.reformulation import Reformulation
-from cvxvi.sensitivity.differences import MESSAGE_WIDTH
-from cvxvi.sensitivity.directions import MAX_NAMES, Directions
+from cvxvi.sensitivity.directions import Directions
 from cvxvi.sensitivity.inverse import NEGLIGIBLE
 from cvxvi.sensitivity.lifted_model import LiftedModel
 from cvxvi.sensitivity.linearisation import LinearisedSolution, Lineariser, Solution
@@ -261,16 +260,16 @@ class Sensitivity:
         reformulation = self._shared.reformulation
         constraints = [*reformulation.declaration.constraints, *(c for c, _ in reformulation.duals)]
         dual_names = {
-            id(dual): f"the dual of {show(constraint, MESSAGE_WIDTH)} "
+            id(dual): f"the dual of {show(constraint, TEXT.short_width)} "
             for constraint in constraints
             for dual in constraint.dual_variables
         }
         starts = np.cumsum([0, *(expression.size for expression in expressions)])
         names = []
-        for index in np.flatnonzero(is_not_unique)[: MAX_NAMES + 1]:
+        for index in np.flatnonzero(is_not_unique)[: TEXT.max_named + 1]:
             position = int(np.searchsorted(starts, index, side="right")) - 1
             expression = expressions[position]
-            name = dual_names.get(id(expression), show(expression, MESSAGE_WIDTH))
+            name = dual_names.get(id(expression), show(expression, TEXT.short_width))
             names.append(name + entry_name(index - starts[position], expression.shape))
         raise ModelError(
             f"The value of {_listed(names)} is not unique, or its conditions are singular, so it has no "
@@ -346,4 +345,4 @@ def _no_derivative_error(wrt: ParameterLayout, entries: Array, kinks: list[str])
 
 def _listed(names: list[str]) -> str:
     distinct = list(dict.fromkeys(name.strip() for name in names))
-    return ", ".join(distinct[:MAX_NAMES]) + (", ..." if len(distinct) > MAX_NAMES else "")
+    return ", ".join(distinct[: TEXT.max_named]) + (", ..." if len(distinct) > TEXT.max_named else "")
