@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import enum
 import re
 from dataclasses import dataclass
 from typing import Any, NamedTuple
@@ -22,8 +21,6 @@ class TextSettings:
     Attributes:
         width: The characters of one expression, which is about two lines of a terminal.
         short_width: The characters of an expression that shares its line with others.
-        head: The characters kept from the start of a formula that is longer than `width`.
-        tail: The characters kept from its end.
         max_listed: A longer list or array shows only a part, so that a large model fits on one screen.
         edge_items: The numbers shown at each end of such an array.
         max_numbers: A formula shows a constant with more entries than this by its shape.
@@ -32,8 +29,6 @@ class TextSettings:
 
     width: int = 200
     short_width: int = 120
-    head: int = 130
-    tail: int = 60
     max_listed: int = 12
     edge_items: int = 2
     max_numbers: int = 6
@@ -43,20 +38,16 @@ class TextSettings:
 TEXT = TextSettings()
 
 
-class _Precedence(enum.IntEnum):
-    SUM = 0
-    PRODUCT = 1
-    POWER = 2
-    ATOM = 3
+_SUM, _PRODUCT, _POWER, _ATOM = range(4)  # The precedences of operators.
 
 
 class _Text(NamedTuple):
     """A formula, and the precedence of its outermost operator."""
 
     text: str
-    precedence: _Precedence
+    precedence: int
 
-    def bracketed_below(self, precedence: _Precedence) -> str:
+    def bracketed_below(self, precedence: int) -> str:
         return self.text if self.precedence >= precedence else f"({self.text})"
 
 
@@ -64,12 +55,11 @@ class _Operator(NamedTuple):
     """A binary operator. `left` and `right` are the precedences that operands need to go without brackets."""
 
     symbol: str
-    precedence: _Precedence
-    left: _Precedence
-    right: _Precedence
+    precedence: int
+    left: int
+    right: int
 
 
-_SUM, _PRODUCT, _POWER, _ATOM = _Precedence
 _OPERATORS = {
     "multiply": _Operator(" * ", _PRODUCT, _PRODUCT, _POWER),
     "MulExpression": _Operator(" @ ", _PRODUCT, _PRODUCT, _POWER),
@@ -104,9 +94,7 @@ def formula(root: tree.Node) -> str:
     written: dict[int, _Text] = {}
     for node in tree.walk([root]):
         text, precedence = _write(node, [written[id(child)] for child in tree.children(node)])
-        if len(text) > TEXT.head + len(" ... ") + TEXT.tail:
-            text = f"{text[: TEXT.head]} ... {text[-TEXT.tail :]}"
-        written[id(node)] = _Text(text, precedence)
+        written[id(node)] = _Text(shortened(text, TEXT.width), precedence)
     return written[id(root)].text
 
 

@@ -59,15 +59,9 @@ def _is_subclass(kind: type, parent: type | tuple[type, ...]) -> bool:
 
 def is_foreign(node: object) -> bool:
     """Whether the node holds a sub-model of its own, which only CVXPY can interpret."""
-    node_class: type = type(node)
-    return _is_foreign_class(node_class)
-
-
-@functools.cache
-def _is_foreign_class(kind: type) -> bool:
-    if issubclass(kind, cp.perspective | SuppFuncAtom):
-        return True
-    return issubclass(kind, cp.Expression) and not issubclass(kind, Atom | Leaf)
+    if is_a(node, (Atom, Leaf)):
+        return is_a(node, (cp.perspective, SuppFuncAtom))
+    return is_a(node, cp.Expression)
 
 
 def is_elementwise(node: object) -> bool:
@@ -122,10 +116,7 @@ def walk(
 ) -> list[Any]:
     """Each distinct node under the roots, children first.
 
-    Args:
-        roots: Where the walk starts.
-        skip: Accepts the nodes that are left out, with all that lies under them.
-        below: Gives the nodes to visit before a node. It is called once for each node.
+    A node that `skip` accepts is left out, with all that lies under it. `below` is called once for each node.
     """
     roots = list(roots)  # The list keeps them alive, so that Python does not reuse their ids.
     order = []

@@ -32,10 +32,7 @@ class Compiled:
     again. Any other is folded into coefficients. A change then lowers the nodes that read it again, and makes
     a new tape.
 
-    Args:
-        expressions: What is lowered.
-        combine: Makes the tape's output from the values of the expressions.
-        factored: As in `Lowering`.
+    `combine` makes the tape's output from the values of the expressions. `factored` is as in `Lowering`.
     """
 
     def __init__(

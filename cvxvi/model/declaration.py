@@ -260,9 +260,7 @@ def _refuse_comparisons(value: Any, what: str) -> None:
 
 def _require_continuous_and_real(variable: cp.Variable) -> None:
     for attribute in ("integer", "boolean", "complex", "imag", "hermitian"):
-        value: Any = variable.attributes[
-            attribute
-        ]  # It is a flag, or a list of the entries that it concerns.
+        value: Any = variable.attributes[attribute]  # A flag, or the entries that it concerns.
         if value is not False and value is not None and np.size(value):
             kind = attribute if attribute in ("integer", "boolean") else "complex"
             raise ModelError(

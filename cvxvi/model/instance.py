@@ -48,7 +48,7 @@ class Instance:
         self,
         layout: Layout,
         F: Tape,
-        source: Rows,
+        compiled_rows: Rows,
         rows: RowData,
         phi: Phi,
         cone: ConeForm | None,
@@ -59,8 +59,8 @@ class Instance:
         self.rows = rows
         self.phi = phi
         self.cone = cone
-        self._source = source
-        self.row_constraints = source.constraints
+        self._compiled_rows = compiled_rows
+        self.row_constraints = compiled_rows.constraints
         self.players: list[Array] | None = None
         self.is_rewritten = False
         self.has_constraints = True
@@ -103,7 +103,7 @@ class Instance:
             return self.layout.name(index)
         row = index - self.system.N
         if 0 <= row < self.kinks.start:
-            constraint, entry = self._source.origin(self.rows.general[row])
+            constraint, entry = self._compiled_rows.origin(self.rows.general[row])
             where = f" (at {entry_name(entry, constraint.shape)})" if constraint.size > 1 else ""
             return show(constraint, TEXT.short_width) + where
         if 0 <= row < self.kinks.stop or self.cone is None:
@@ -193,7 +193,7 @@ class Instance:
 
     def _duals(self, z: Array, marginals: Array) -> Duals:
         multipliers = self.rows.multipliers(z[: self.kinks.start], marginals, self.F.lower, self.F.upper)
-        duals: Duals = self._source.split(multipliers)
+        duals: Duals = self._compiled_rows.split(multipliers)
         if self.cone is not None and self.cone.constraints:
             duals += self.cone.duals(z[self.kinks.stop :])
         return duals
@@ -211,7 +211,7 @@ class Instance:
                 marginals[np.argmax(is_at_fault)] = sign
                 weights += abs(self.rows.multipliers(np.zeros(len(self.rows.h)), marginals, lower, upper))
                 involves_domain |= bool(marginals.any())  # No constraint states this bound.
-        names = _names(self._source.split(weights)) if weights.any() else []
+        names = _names(self._compiled_rows.split(weights)) if weights.any() else []
         return [*names, _DOMAIN] if involves_domain else names
 
 

@@ -20,11 +20,7 @@ NOBODY = -1
 class Ownership:
     """Records which key, or which player, each entry of each variable belongs to.
 
-    Args:
-        what: What messages call the owners, in the plural.
-
-    Attributes:
-        owners: For each variable, the owner of each entry, by columns.
+    `owners` has, for each variable, the owner of each entry by columns. Messages call the owners `what`.
     """
 
     def __init__(self, what: str) -> None:

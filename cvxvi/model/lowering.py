@@ -26,17 +26,11 @@ from cvxvi.model.layout import Layout
 
 
 class Step(NamedTuple):
-    """One node to lower.
-
-    Attributes:
-        node: The node.
-        readers: The number of nodes that take it as an argument.
-        same_as: An earlier node with the same value, if there is one.
-    """
+    """One node to lower."""
 
     node: cp.Expression
-    readers: int
-    same_as: cp.Expression | None
+    readers: int  # The number of nodes that take it as an argument.
+    same_as: cp.Expression | None  # An earlier node with the same value.
 
 
 class Checkpoint(NamedTuple):
@@ -53,8 +47,6 @@ class Lowering:
     """One graph under construction.
 
     Args:
-        layout: Where each variable lies among the graph's unknowns.
-        kinds: Classifies the expressions.
         factored: Whether a product that would fill in is kept as its factors.
         inputs: Whether a term of a sum that reads only Parameters becomes an input of the graph, so that a
             new value needs no new graph. Every other Parameter is folded into the graph's coefficients.

@@ -17,7 +17,7 @@ from cvxvi.autodiff import matrices as mx
 from cvxvi.autodiff.graph import Graph, Value
 from cvxvi.autodiff.matrices import Array
 from cvxvi.errors import ModelError
-from cvxvi.model import computed_zeros, fixed_entries
+from cvxvi.model import presolve
 from cvxvi.model.audit import Audit
 from cvxvi.model.compiled import Compiled
 from cvxvi.model.cone_form import ConeForm
@@ -75,7 +75,7 @@ class Model:
         if last is not None and not self._changed:
             return last
         if last is None or self._changed & self._in_rows:
-            rows = computed_zeros.reconciled(self._rows.data(self._changed))
+            rows = presolve.without_rounding_conflicts(self._rows.data(self._changed))
         else:
             rows = last.rows
         if self._phi is None or self._changed & self._in_phi:
@@ -161,9 +161,10 @@ class Model:
         finite, then either C misses the domain, or the terms with a domain go to the cone form.
         """
         n = self.layout.n
-        system = instance.system
-        interior = system.default_point()[:n]
-        values = fixed_entries.find(instance.phi, instance.rows, system.lower[:n], system.upper[:n], interior)
+        interior = instance.system.default_point()[:n]
+        values = presolve.fixed_entries(
+            instance.phi, instance.rows, instance.F.lower, instance.F.upper, interior
+        )
         if values is not None:
             instance = self._assemble(instance.rows, instance.phi.with_fixed_entries(values))
             interior = instance.system.default_point()[:n]
@@ -173,12 +174,11 @@ class Model:
         instance.conflict = instance.conflict_with_open_domain()
         if instance.conflict:
             return instance
-        self._phi = Phi(self.declaration.phi, self.layout, self._kinds, poles=False)
+        self._phi = Phi(self.declaration.phi, self.layout, self._kinds, allows_poles=False)
         return self._assemble(instance.rows, self._phi)
 
     def _indices(self, pieces: Sequence[Piece]) -> Array:
-        found = [self.layout[variable].indices(entries) for variable, entries in pieces]
-        return found[0] if len(found) == 1 else np.concatenate(found)
+        return np.concatenate([self.layout[variable].indices(entries) for variable, entries in pieces])
 
 
 def _parameter_ids(roots: Iterable[tree.Node]) -> set[int]:

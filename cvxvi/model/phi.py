@@ -46,17 +46,17 @@ class Phi:
     - `conic` terms: the rest.
 
     Args:
-        poles: Whether a term with a domain, where its gradient may be infinite, can count as smooth.
+        allows_poles: Whether a term with a domain, where its gradient may be infinite, can count as smooth.
 
     Attributes:
         fixed_values: The values of the entries that `gradient` takes as constants, and NaN for the others.
     """
 
-    def __init__(self, phi: cp.Expression, layout: Layout, kinds: Kinds, poles: bool = True) -> None:
+    def __init__(self, phi: cp.Expression, layout: Layout, kinds: Kinds, allows_poles: bool = True) -> None:
         self._phi = phi
         self._layout = layout
         self._kinds = kinds
-        self._allows_poles = poles
+        self._allows_poles = allows_poles
         self._lowering = Lowering(layout, kinds, factored=False, inputs=False)
         self.linear = np.zeros(layout.n)
         self.smooth: list[Weighted] = []

@@ -81,12 +81,8 @@ class RowData:
     def multipliers(self, z: Array, marginals: Array, lower: Array, upper: Array) -> Array:
         """A multiplier for each entry. Where several entries state an active bound, the first gets it all.
 
-        Args:
-            z: The multipliers of the rows of G.
-            marginals: The multipliers of the bounds on x, positive at a lower bound and negative at an upper
-                one. Each that an entry accounts for is set to zero in place.
-            lower: The lower bounds in effect, which phi's domain may have tightened.
-            upper: The upper bounds in effect.
+        z holds the multipliers of the rows of G. `marginals` holds those of the bounds in effect, `lower` and
+        `upper`, and is positive at a lower one. Each that an entry accounts for is set to zero in place.
         """
         result = np.zeros(self.count)
         result[self.general] = z

@@ -14,6 +14,7 @@ import cvxpy as cp
 import numpy as np
 
 from cvxvi.adapter import tree
+from cvxvi.adapter.dependence import broadcast_entries
 from cvxvi.adapter.entries import labels
 from cvxvi.adapter.kinds import AFFINE
 from cvxvi.adapter.text import show
@@ -72,7 +73,7 @@ def whole(formula: Callable[..., Value]) -> Rule:
 def broadcast(value: Value, shape: tuple[int, ...], target: tuple[int, ...]) -> Value:
     if len(value) == math.prod(target):  # The shapes differ at most in axes of length one.
         return value
-    return value.take(np.broadcast_to(labels(shape), target).ravel(order="F"))
+    return value.take(broadcast_entries(shape, target))
 
 
 # Rules that need more of the lowering than the values of their arguments.
@@ -112,6 +113,7 @@ def rearrangement(lowering: Lowering, atom: tree.Atom) -> Value:
 
 
 def matmul(lowering: Lowering, atom: tree.Atom) -> Value:
+    """It is a method, so that a lowering in which Parameters vary can keep a sparse one sparse."""
     return lowering.matmul(atom)
 
 

@@ -1,9 +1,4 @@
-"""Reads constants such as 0.3 - 0.1 - 0.2 as zero, where their rounding errors would leave C empty.
-
-The variables are scaled by the constants. If rounding errors are the only constants that some rows have, a
-conflict of 1e-17 between them would count as much as any other. A small constant that causes no conflict
-is kept.
-"""
+"""Two changes to the arrays without which some solvable problems would have no KKT point."""
 
 from __future__ import annotations
 
@@ -17,14 +12,20 @@ from cvxvi.autodiff.jacobian import Jacobian
 from cvxvi.autodiff.matrices import Array, Sparse
 from cvxvi.kkt.blocks import Blocks
 from cvxvi.kkt.programs import Program
+from cvxvi.model.phi import Phi
 from cvxvi.model.rows import RowData
 from cvxvi.tolerances import COMPUTED_ZERO
 
 _TOLERANCE = 1e-6  # for a linear program whose answer is 0 or 1
+_MAX_PASSES = 20  # One forcing row can make the next one forcing. Longer chains than this are not followed.
 
 
-def reconciled(rows: RowData) -> RowData:
-    """The rows, with the constants set to zero in each conflicting block of rows through the origin."""
+def without_rounding_conflicts(rows: RowData) -> RowData:
+    """The rows, with constants such as 0.3 - 0.1 - 0.2 set to zero where they would leave C empty.
+
+    The variables are scaled by the constants. If rounding errors are the only constants of a block of rows,
+    a conflict of 1e-17 between them would count as much as any other.
+    """
     count, n = rows.G.shape
     if not count:
         return rows
@@ -68,3 +69,46 @@ def _is_in_conflict(normals: Sparse, offsets: Array, is_equality: Array) -> Arra
     program.nonneg(mx.sparse(minus_t), np.ones(block_count))
     answer = program.solve(q=np.concatenate([np.zeros(n), -np.ones(block_count)]), tolerance=_TOLERANCE)
     return answer.solved & (answer.x[n + labels] < 0.5)
+
+
+def fixed_entries(phi: Phi, rows: RowData, lower: Array, upper: Array, interior: Array) -> Array | None:
+    """The entries that C fixes where phi is finite but its gradient is not, as `x == 0` does under entropy.
+
+    No multiplier balances an infinite gradient, so phi must take those entries as constants. Returns their
+    values and NaN for the others, or None if there is none. The others are tested at `interior`.
+    """
+    if phi.domain is None or phi.gradient is None:
+        return None
+    lower, upper = _tighten_by_forcing_rows(rows, lower, upper)
+    domain_lower, domain_upper = phi.domain.bounds(len(lower))
+    is_on_boundary = (lower == upper) & ((lower == domain_lower) | (upper == domain_upper))
+    if not is_on_boundary.any():
+        return None
+    x = np.where(is_on_boundary, lower, interior)
+    is_fixed = is_on_boundary & ~np.isfinite(phi.gradient(x))
+    if not is_fixed.any() or not np.isfinite(phi(x)):
+        return None
+    return np.where(is_fixed, x, np.nan)
+
+
+def _tighten_by_forcing_rows(rows: RowData, lower: Array, upper: Array) -> tuple[Array, Array]:
+    """The bounds, with the variables of each forcing row fixed.
+
+    As in the presolve of linear programs, a·x <= b is forcing if the least a·x within the bounds equals b.
+    """
+    # An equality is two inequalities.
+    G = mx.vstack([rows.G, -rows.G[: rows.equalities]], len(lower))
+    h = np.concatenate([rows.h, -rows.h[: rows.equalities]])
+    row_of, col_of, values = mx.triplets(G)
+    row_of, col_of, values = (part[values != 0] for part in (row_of, col_of, values))
+    lower = lower.copy()
+    upper = upper.copy()
+    for _ in range(_MAX_PASSES):
+        minimiser = np.where(values > 0, lower[col_of], upper[col_of])
+        is_forcing = np.bincount(row_of, values * minimiser, len(h)) == h
+        is_forced = is_forcing[row_of] & (lower < upper)[col_of]
+        if not is_forced.any():
+            break
+        lower[col_of[is_forced]] = minimiser[is_forced]
+        upper[col_of[is_forced]] = minimiser[is_forced]
+    return lower, upper
