@@ -143,15 +143,14 @@ def _take_steps(
         if not is_chord_step:
             search.report("active set", merits.current)
             newton = factor(search, point, v, scale, damping)
-        step = newton(point, v)
-        move = abs(np.clip(v + step, system.lower, system.upper) - point.w) / scale.columns
-        taken = _finite_step(system, v, step, scale) if move.mean() < SETTINGS.max_move else None
+        taken = _move(system, point, v, newton(point, v), scale)
         if taken is None:
             break
+        move = abs((taken[0].w - point.w) / scale.columns).max()
         point, v = taken
         merits.current = _merit(system, point, scale)
         # Where the Jacobian is as small as the damping, an undamped step may still add digits.
-        was_damped = damping > ROUNDING and move.max() > SETTINGS.check_below
+        was_damped = damping > ROUNDING and move > SETTINGS.check_below
         damping *= SETTINGS.damping_decay
 
         may_use_chord = not (is_chord_step or was_damped)
@@ -186,13 +185,16 @@ def _start(system: System, point: Point, scale: Scale) -> tuple[Point, Array]:
     return point, point.w
 
 
-def _finite_step(system: System, v: Array, step: Array, scale: Scale) -> tuple[Point, Array] | None:
+def _move(system: System, point: Point, v: Array, step: Array, scale: Scale) -> tuple[Point, Array] | None:
     """The point and the v after the step, which is shortened if it would end on a pole of F."""
+    moves = abs(np.clip(v + step, system.lower, system.upper) - point.w) / scale.columns
+    if not moves.mean() < SETTINGS.max_move:
+        return None
     for length in SETTINGS.step_lengths:
         moved = v + length * step
-        point = system.at(system.project(moved, scale.columns))
-        if point.is_finite:
-            return point, moved
+        trial = system.at(system.project(moved, scale.columns))
+        if trial.is_finite:
+            return trial, moved
     return None
 
 

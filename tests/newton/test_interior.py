@@ -44,7 +44,7 @@ def test_the_direction_meets_the_linearised_product(steps):
 
 def test_a_step_stays_inside_the_cones_and_lowers_the_infeasibility_in_proportion(steps):
     for iterate, direction, following in steps:
-        length = min(0.995 * direction.max_length, 1.0)
+        length = min(loop.SETTINGS.for_system(iterate.system).step_fraction * direction.max_length, 1.0)
         expected = (1 - length * (1 - direction.sigma)) * iterate.infeasibility
         np.testing.assert_allclose(following.infeasibility, expected, atol=1e-6)
         for pair in following.pairs:

@@ -86,7 +86,7 @@ def _correct_centrality(
     solve: LinearMap, iterate: Iterate, direction: Direction, centres: list[Array]
 ) -> Direction:
     """Lengthen the step by moving the products that would block a longer one back towards σμ."""
-    for _ in range(SETTINGS.max_correctors):
+    for _ in range(SETTINGS.for_system(iterate.system).max_correctors):
         if direction.max_length > SETTINGS.long_step:
             break
         length = min(direction.max_length + SETTINGS.aim_increment, 1.0)

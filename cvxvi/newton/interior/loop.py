@@ -89,7 +89,7 @@ class _Path:
 
         # 3. Choose one step length for w, g and d. It stops short of the boundary, and is then shortened
         # until a nonlinear F stays near its linearisation.
-        length = min(SETTINGS.step_fraction * direction.max_length, 1.0)
+        length = min(SETTINGS.for_system(system).step_fraction * direction.max_length, 1.0)
         taken = damped_step(system, K, point, direction.w, length, self._linearisation_limit(), iterate.scale)
         if taken is None:
             return False

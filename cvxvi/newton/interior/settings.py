@@ -12,7 +12,9 @@ class PathSettings:
     """The numbers that depend on whether W is a box or has second-order cones.
 
     Attributes:
+        step_fraction: τ. A step goes at most this share of the way to the boundary.
         centring_exponent: The p in the centring parameter σ = (μ_aff / μ)^p. Mehrotra (1992) has 3.
+        max_correctors: The limit on Gondzio's correctors, each of which costs a solve.
         min_margin: The least distance of an affine problem's start from the boundary.
         margin_share: The start's margins are at least this share of the worst violation of a cone (for the
             gaps), and of the typical KKT residual (for the duals).
@@ -21,7 +23,9 @@ class PathSettings:
         max_delay: They wait no longer once μ has fallen by this further factor.
     """
 
+    step_fraction: float
     centring_exponent: float
+    max_correctors: int
     min_margin: float
     margin_share: float
     finish_below: float
@@ -35,7 +39,9 @@ class InteriorSettings:
 
     # On a box, semismooth steps need the exact active set.
     box: PathSettings = PathSettings(
+        step_fraction=0.995,
         centring_exponent=3,
+        max_correctors=5,
         min_margin=1e-3,
         margin_share=1.0,
         finish_below=1e-7,
@@ -45,7 +51,9 @@ class InteriorSettings:
     # The projection onto a cone is smooth along its boundary, so they converge from farther off. But where
     # cones stay degenerate they never do, and the path is followed to its end.
     conic: PathSettings = PathSettings(
+        step_fraction=0.99,
         centring_exponent=4,
+        max_correctors=2,
         min_margin=0.1,
         margin_share=0.5,
         finish_below=1e-4,
@@ -54,8 +62,6 @@ class InteriorSettings:
     )
 
     # The step.
-    # τ: a step goes at most this share of the way to the boundary.
-    step_fraction: float = 0.995
     # For a nonlinear F, a predictor of length α below this has its second-order term multiplied by α.
     short_predictor: float = 0.2
     # The forcing term: a linear solve may have a relative error of this times the error of the iterate.
@@ -65,7 +71,6 @@ class InteriorSettings:
     max_bias: float = 0.7
 
     # Gondzio's (1996) centrality correctors.
-    max_correctors: int = 5
     # With fewer gaps, a solve costs about as much as a factorisation, and correctors do not pay.
     min_gaps_for_correctors: int = 200
     # A direction that allows this step length needs none.
