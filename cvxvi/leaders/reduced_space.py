@@ -180,15 +180,21 @@ class _WithinPiece:
         self._row_signs = np.concatenate([piece[held], np.ones(len(mpec.is_equality) + 1)])
         self._is_equality = np.concatenate([np.zeros(len(sides) + len(held), dtype=bool), mpec.is_equality])
         self._state = remembered(self._solve_equations)
+        self._solves = 0
 
     def solve(self) -> Array:
         y, bounds = _scaled_parameters(self._start)
-        state = self._state(slsqp(self._values, self._jacobian, y, bounds, self._is_equality, EPSILON))
+        y = slsqp(self._values, self._jacobian, y, bounds, self._is_equality, EPSILON)
+        self._solves = 0
+        state = self._state(y)
         v = self._start.v if state is None else state[0]
         return np.clip(v, self._start.mpec.lower, self._start.mpec.upper)
 
     def _solve_equations(self, y: Array) -> tuple[Array, _ImplicitFunction] | None:
         """Newton's method on H_I = 0, from the last solution. None if it does not converge."""
+        self._solves += 1
+        if self._solves > SETTINGS.max_piece_solves:
+            raise StopOptimiser
         start = self._start
         mpec = start.mpec
         v = self._v.copy()

@@ -146,21 +146,33 @@ class LeaderSearch:
         if point is None or not point.is_feasible:
             self._record(None, name)
             return None
+        point = next((known for known in self.points if known.is_same_stationary(point, self._tol)), point)
+        self._keep(point)
+        step = self._steepest_descent(point)
+        small_gains = 0
         for _ in range(SETTINGS.max_moves):
-            point = next(
-                (known for known in self.points if known.is_same_stationary(point, self._tol)), point
-            )
+            if step is None or self.has_diverged(point) or small_gains == SETTINGS.max_small_gains:
+                break
+            better = self._best_move(point, step)
+            if better is point:
+                break
+            if not better.is_better_than(point, self._tol):
+                small_gains += 1
+            point = better
             self._keep(point)
             step = self._steepest_descent(point)
-            if step is None or self.has_diverged(point):
-                break
-            ends = (end for end in self._moves(point, step) if end is not None)
-            better = next((end for end in ends if end.is_better_than(point, 0.0)), None)
-            if better is None:
-                break
-            point = better
-        self._record(self._keep(point), name)
+        self._record(point, name)
         return point
+
+    def _best_move(self, point: LeaderPoint, direction: LpecStep) -> LeaderPoint:
+        """The first move that gains more than the tolerance, or else the best, or else the point itself."""
+        best = point
+        for end in self._moves(point, direction):
+            if end is not None and end.is_feasible and end.objective < best.objective:
+                best = end
+            if best.is_better_than(point, self._tol):
+                break
+        return best
 
     def _moves(self, point: LeaderPoint, direction: LpecStep) -> Iterator[LeaderPoint | None]:
         """The ends of ever dearer attempts to leave a point that is not stationary."""
@@ -184,7 +196,8 @@ class LeaderSearch:
         return False
 
     def _neighbours(self, best: LeaderPoint, rng: np.random.Generator) -> Iterator[LeaderPoint | None]:
-        if self.has_diverged(best):
+        # A large problem's descent that gave up would give up again nearby, after minutes.
+        if self.has_diverged(best) or (not self._is_small and best.residual > self._tol):
             return
         direction = np.where(self.mpec.is_multiplier, 0.0, rng.uniform(-1, 1, self.mpec.size))
         for sign in (1, -1):

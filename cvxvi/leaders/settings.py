@@ -39,6 +39,8 @@ class LeaderSettings:
     max_failures: int = 3
     # The limit on Newton steps for the equations of one piece. They start near the solution.
     newton_steps: int = 8
+    # Where the followers' reply is not unique, the limits of a piece are inexact, and SLSQP would not stop.
+    max_piece_solves: int = 50
     # SLSQP stops at a shorter step.
     least_step: float = 1e-11
     # An equation whose pivot is below this share of the largest depends on the others.
@@ -46,7 +48,7 @@ class LeaderSettings:
     # Gauss-Newton steps on the active equations. They converge quadratically from SLSQP's answer.
     projection_steps: int = 2
     # Added to the diagonal of the followers' Jacobian, which is singular if their reply is not unique.
-    regularisation: float = 1e-10
+    regularisation: float = 1e-8
     # What an optimiser is told where the objective has no value, so that its line search steps back.
     undefined_value: float = 1e3
 
@@ -65,6 +67,8 @@ class LeaderSettings:
     max_binaries: int = 150
     # The limit on the moves from piece to piece in one descent.
     max_moves: int = 30
+    # A descent ends after this many moves that each gain less than the tolerance.
+    max_small_gains: int = 3
     # A point this many times as large as the first start's scale is taken to diverge.
     divergence: float = 1e9
 
