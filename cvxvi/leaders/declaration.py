@@ -67,16 +67,11 @@ class LeaderDeclaration:
 
     def _require_parameters_in_use(self) -> None:
         used = [*self.followers.parameters(), *tree.parameters(self.expressions)]
-        if not {id(parameter) for parameter in self.followers.parameters()} & set(map(id, self.parameters)):
-            raise ModelError(
-                f"The followers read none of the leader's Parameters, such as {self.parameters[0].name()}. "
-                "Write the Parameter itself into their model, and not its value."
-            )
         for parameter in self.parameters:
             if not any(parameter is other for other in used):
                 raise ModelError(
                     f"The Parameter {parameter.name()} stands neither in the followers' problem nor in the "
-                    "leader's, so there is nothing to choose."
+                    "leader's. Write the Parameter itself into the model, and not its value."
                 )
 
 

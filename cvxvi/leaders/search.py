@@ -165,12 +165,16 @@ class LeaderSearch:
         return point
 
     def _best_move(self, point: LeaderPoint, direction: LpecStep) -> LeaderPoint:
-        """The first move that gains more than the tolerance, or else the best, or else the point itself."""
+        """The first move that gains enough, or else the best, or else the point itself.
+
+        In the full space any gain is enough, since SLSQP has then gone as far as the piece allows.
+        """
+        enough = 0.0 if self._is_small else self._tol
         best = point
         for end in self._moves(point, direction):
             if end is not None and end.is_feasible and end.objective < best.objective:
                 best = end
-            if best.is_better_than(point, self._tol):
+            if best.is_better_than(point, enough):
                 break
         return best
 
@@ -179,7 +183,8 @@ class LeaderSearch:
         yield self._follow(point, direction)
         for radius in SETTINGS.trust_radii:
             yield self._follow(point, lpec.trust_region_step(point, radius))
-        yield self._across_pieces(self.followers.reply(direction.v))
+        if point is self.ranked()[0]:  # This takes up to hundreds of solves.
+            yield self._across_pieces(self.followers.reply(direction.v))
 
     def _follow(self, point: LeaderPoint, step: LpecStep | None) -> LeaderPoint | None:
         """Minimise on the piece of a step that promises a gain."""

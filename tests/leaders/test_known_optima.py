@@ -172,6 +172,13 @@ def test_infinite_bounds_and_other_parameters():
         assert y.value == approx(answer)
 
 
+def test_followers_who_do_not_read_the_parameter():
+    """Gümüş and Floudas (2001). Only the leader's constraints tie x to y."""
+    x, y = cp.Parameter(bounds=[0, 8]), cp.Variable()
+    rows = [y - 2 * x <= 1, x - 2 * y <= -2, x + 2 * y <= 14]
+    assert solve((x - 3) ** 2 + (y - 2) ** 2, [x], cvxvi.nash({y: (y - 5) ** 2}), rows) == approx(9)
+
+
 def test_an_outside_function_without_a_jacobian():
     x, y = cp.Parameter(), cp.Variable()
     follower = cvxvi.Problem({y: cvxvi.function(np.sinh, y) - x})
