@@ -90,7 +90,7 @@ class ScenarioSolver:
         problem = self._problem
         if self._unwritten is not None:
             layout = problem._model.layout
-            layout.write([block.unpack(self._unwritten) for block in layout.blocks])
+            layout.write([part.unpack(self._unwritten) for part in layout.subvectors])
             has_multipliers = len(self._unwritten) > layout.n
             problem._last = self._unwritten if has_multipliers else None
             self._unwritten = None

@@ -95,8 +95,10 @@ class Stack(Problem):
         self.outputs = [self.stacking.stack(output) for output in outputs]
         declaration = self.stacking.declaration
         self._declare(declaration, Reformulation(declaration, []))  # It is plain already.
-        blocks = [self._model.layout[self.stacking.variables[id(x)]] for x in plain.variables]
-        self.positions = np.hstack([b.start + np.arange(b.size).reshape(count, -1) for b in blocks])
+        subvectors = [self._model.layout[self.stacking.variables[id(x)]] for x in plain.variables]
+        self.positions = np.hstack(
+            [part.start + np.arange(part.size).reshape(count, -1) for part in subvectors]
+        )
 
     def solve_members(self, members: Members, solve_args: Mapping[str, Any]) -> StackSolution | None:
         """None unless all are solved. It does not try if F is monotone at none of the starts."""

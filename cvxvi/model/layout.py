@@ -79,10 +79,6 @@ class Layout:
         return id(variable) in self._by_id
 
     @property
-    def blocks(self) -> list[Subvector]:  # TEMPORARY
-        return self.subvectors
-
-    @property
     def variables(self) -> list[cp.Variable]:
         return [part.variable for part in self.subvectors]
 

@@ -62,13 +62,15 @@ class Directions:
     def generic(self) -> Array:
         """A unit direction that respects the Parameters' signs, and otherwise relaxes the inequalities."""
         is_slack = np.zeros(self._n)  # The entry of F for an inequality's multiplier is its slack.
-        for block in self._solution.instance.layout.blocks:
-            is_slack[block.span] = isinstance(block.variable, HiddenVariable) and block.variable.is_nonneg()
+        for subvector in self._solution.instance.layout.subvectors:
+            is_slack[subvector.span] = (
+                isinstance(subvector.variable, HiddenVariable) and subvector.variable.is_nonneg()
+            )
         signs = np.sign(self._derivative.F_in_parameters.T @ is_slack)
-        for block in self._wrt.blocks:
-            if block.variable.is_nonneg() != block.variable.is_nonpos():
-                is_zero = self._parameter_values[block.span] == 0
-                signs[block.span][is_zero] = 1.0 if block.variable.is_nonneg() else -1.0
+        for subvector in self._wrt.subvectors:
+            if subvector.variable.is_nonneg() != subvector.variable.is_nonpos():
+                is_zero = self._parameter_values[subvector.span] == 0
+                signs[subvector.span][is_zero] = 1.0 if subvector.variable.is_nonneg() else -1.0
         dp = generic_vector(self._wrt.n)
         return self.normalised(self._parameter_scale * np.where(signs == 0, dp, signs * abs(dp)))
 
@@ -102,12 +104,12 @@ class Directions:
         effects = partials.T @ (1 / self._row_scale)
         scale = np.where(effects > 0, 1 / effects, 0.0)
         sizes = np.zeros(self._wrt.n)
-        for block in self._wrt.blocks:
-            sizes[block.span] = abs(self._parameter_values[block.span]).max() or 1.0
+        for subvector in self._wrt.subvectors:
+            sizes[subvector.span] = abs(self._parameter_values[subvector.span]).max() or 1.0
             # `effects` sums over the entries of F. Enlarge the change until some entry moves by its scale.
             own = np.zeros(self._wrt.n)
-            own[block.span] = scale[block.span]
-            scale[block.span] /= min((partials @ own / self._row_scale).max(), 1.0) or 1.0
+            own[subvector.span] = scale[subvector.span]
+            scale[subvector.span] /= min((partials @ own / self._row_scale).max(), 1.0) or 1.0
         scale = np.where(effects > 0, scale, sizes)
         if np.all(scale <= sizes) or self._is_F_linear_along(scale * generic_vector(len(scale))):
             return scale

@@ -141,9 +141,9 @@ class LiftedModel:
         shifts = weights * point.x - point.F
         values = []
         for variable, parameters in coefficients.items():
-            block = model.layout[variable]
+            subvector = model.layout[variable]
             for parameter, vector in zip(parameters, (weights, shifts), strict=True):
-                entries = gradient_in_all_entries(block, vector[block.span])
+                entries = gradient_in_all_entries(subvector, vector[subvector.span])
                 values.append((parameter, entries.reshape(parameter.shape, order="F")))
         with parameters_at(values):
             return solve_quietly(model, cache, Guess(w[: model.layout.n]), SETTINGS.multiplier_iterations)

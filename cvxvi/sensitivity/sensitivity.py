@@ -143,7 +143,7 @@ class Sensitivity:
         self, expressions: Sequence[cp.Expression], wrt: ParameterLayout, dp: Array, required: int
     ) -> Array:
         """The one-sided derivative, with NaN for what is not unique. The first `required` entries must be."""
-        self._require_differentiable([parameter for parameter, block in wrt.items() if dp[block.span].any()])
+        self._require_differentiable([parameter for parameter, part in wrt.items() if dp[part.span].any()])
         local = self._local_derivative(expressions, wrt)
         is_unique = ~local.null_change.is_nonzero
         self._require_unique(expressions, ~is_unique[:required])
@@ -319,10 +319,10 @@ def _is_continuation(
 def _entries_that_meet_kinks(directions: Directions, wrt: ParameterLayout) -> Array:
     """Marks each Parameter whose own part of the generic direction meets a kink, or all if none does."""
     meets_kink = np.zeros(wrt.n, dtype=bool)
-    for block in wrt.blocks:
+    for subvector in wrt.subvectors:
         own = np.zeros(wrt.n)
-        own[block.span] = directions.generic[block.span]
-        meets_kink[block.span] = bool(directions.kinks(own))
+        own[subvector.span] = directions.generic[subvector.span]
+        meets_kink[subvector.span] = bool(directions.kinks(own))
     return meets_kink if meets_kink.any() else ~meets_kink
 
 
@@ -335,7 +335,7 @@ def _why_no_solution(status: str | None) -> str:
 
 
 def _no_derivative_error(wrt: ParameterLayout, entries: Array, kinks: list[str]) -> ModelError:
-    names = [block.variable.name() for block in wrt.blocks if entries[block.span].any()]
+    names = [part.variable.name() for part in wrt.subvectors if entries[part.span].any()]
     return ModelError(
         f"There is no derivative in the Parameter {_listed(names)}: with a small change in it the solution "
         f"jumps, vanishes, or has no finite slope. See {_listed(kinks)}. If the Parameters must keep a "
