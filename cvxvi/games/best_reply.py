@@ -25,7 +25,7 @@ from cvxvi.errors import SolverError
 from cvxvi.games.conditions import optimality_conditions
 from cvxvi.games.players import read_players
 from cvxvi.linalg.curvature import negative_curvature_direction
-from cvxvi.model.argument_intervals import argument_intervals
+from cvxvi.model.argument_intervals import argument_intervals, has_assumed_sign
 from cvxvi.model.declaration import Declaration
 from cvxvi.model.hidden import inner, total
 from cvxvi.model.instance import Instance
@@ -333,9 +333,4 @@ class ReplyProblem:
 def _is_known_convex(cost: cp.Expression) -> bool:
     """By the DCP rules, except that a power such as x³ counts only if its base is nonnegative."""
     with deep_recursion([cost]):
-        for node in tree.walk([cost]):
-            exponent = tree.exponent(node)
-            is_odd_power = exponent is not None and exponent > 1 and exponent % 2 == 1
-            if is_odd_power and not node.args[0].is_nonneg():
-                return False
-        return cost.is_convex()
+        return cost.is_convex() and not any(map(has_assumed_sign, tree.walk([cost])))

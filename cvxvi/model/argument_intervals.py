@@ -93,7 +93,7 @@ def unproven_intervals(costs: list[cp.Expression]) -> dict[int, list[ArgumentInt
     varying = tree.above(arguments, lambda node: tree.is_a(node, cp.Variable))
     unproven: dict[int, list[ArgumentInterval]] = {}
     with deep_recursion(arguments):
-        unreliable = tree.above(arguments, _has_assumed_sign)
+        unreliable = tree.above(arguments, has_assumed_sign)
         for interval in intervals:
             if id(interval.argument) not in varying:
                 continue
@@ -114,7 +114,7 @@ def _drop_proven_entries(interval: ArgumentInterval) -> None:
     interval.upper[is_proven] = np.inf
 
 
-def _has_assumed_sign(node: tree.Node) -> bool:
+def has_assumed_sign(node: tree.Node) -> bool:
     """Whether CVXPY gives the node a sign that its value in a cost need not have.
 
     It takes x³ as nonnegative, since it keeps x >= 0. A wrap asserts a sign that holds only at a solution.

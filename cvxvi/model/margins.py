@@ -126,13 +126,11 @@ def _variation(
     """A nonlinear atom's value, and the most that it changes under a few perturbations of its arguments."""
 
     def value_after(perturbation: Perturbation) -> Array:
-        perturbed = {id(child): values[id(child)] for child in tree.children(atom)}
+        perturbed = {id(child): values[id(child)] for child in [*tree.children(atom), *tree.arguments(atom)]}
         for arg in tree.arguments(atom):
             if id(arg) in margins:
                 value = as_array(values[id(arg)])
                 perturbed[id(arg)] = value + perturbation(value, margins[id(arg)] + floor + SETTINGS.smallest)
-            else:
-                perturbed[id(arg)] = values[id(arg)]
         return as_array(evaluate(atom, perturbed))
 
     value = as_array(evaluate(atom, values))
