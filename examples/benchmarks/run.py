@@ -1,10 +1,10 @@
 """Times cvxvi beside other solvers, from the construction of the model to the answer.
 
     pip install ".[bench]"
-    python examples/benchmarks/run.py [--tntp FOLDER] [--release CHECKOUT] [--shrink FACTOR] [ROW ...]
+    python examples/benchmarks/run.py [--tntp FOLDER] [--shrink FACTOR] [ROW ...]
 
 FOLDER holds the SiouxFalls_*, Anaheim_* and Barcelona_* files of the Transportation Networks for Research
-Core Team (github.com/bstabler/TransportationNetworks). CHECKOUT is a checkout of cvxvi's first release.
+Core Team (github.com/bstabler/TransportationNetworks).
 A row whose peer or data is absent is skipped. Peak memory is measured on Linux and macOS; elsewhere the
 rows give their times, and say that it is not.
 """
@@ -24,9 +24,7 @@ from speed import again, batches, cones, games, gradients, obstacles, peers, ris
 from speed.timing import Row  # noqa: E402
 
 
-def rows(
-    tntp: Path | None = None, release: Path | None = None, shrink: int = 1
-) -> dict[str, Callable[[], Row]]:
+def rows(tntp: Path | None = None, shrink: int = 1) -> dict[str, Callable[[], Row]]:
     def shrunk(n: int) -> int:
         return 10 * max(1, n // (10 * shrink))  # groups() needs a multiple of ten
 
@@ -59,11 +57,11 @@ def rows(
         **{f"loop{n}": partial(route.by_hand, n) for n in (7, 50, 200)},
         "tolls": partial(gradients.tolls, tntp),
         "matrices": gradients.matrices,
+        "best-tolls": partial(roads.best_tolls, tntp),
         "sweep": batches.sweep,
         **{f"layer{n}": partial(batches.layer, n) for n in (10, 100)},
         **{f"layer{n}-rows": partial(batches.layer, n, has_dense_rows=True) for n in (10, 100)},
         **{kind: partial(batches.parallel_sweep, kind) for kind in ("processes", "dask")},
-        "backend": partial(route.five_iterations, release, shrunk(20_000)),
     }
 
 
@@ -72,7 +70,6 @@ def main() -> None:
         description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
     )
     parser.add_argument("--tntp", type=Path, metavar="FOLDER")
-    parser.add_argument("--release", type=Path, metavar="CHECKOUT")
     parser.add_argument(
         "--shrink", type=int, default=1, metavar="FACTOR", help="divide the large models' sizes"
     )
@@ -84,7 +81,7 @@ def main() -> None:
         parser.error("--shrink must be at least 1")
     sys.stdout.reconfigure(encoding="utf-8")  # Windows would write a redirected table in a legacy code page
     print("| Work | Beside | cvxvi (s) | Beside (s) | cvxvi ÷ beside | Check |\n|---|---|---|---|---|---|")
-    work, ratios = rows(args.tntp, args.release, args.shrink), {}
+    work, ratios = rows(args.tntp, args.shrink), {}
     for name in args.rows or work:
         try:
             row = work[name]()

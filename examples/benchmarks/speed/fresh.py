@@ -1,16 +1,13 @@
-"""What `timing.in_fresh_process` runs: MODEL SIZE OPTIONS in, and a Measure out, both as JSON."""
+"""What `timing.in_fresh_process` runs: it takes MODEL and SIZE, and prints a Measure as JSON."""
 
 from __future__ import annotations
 
 import json
 import re
 import sys
-import warnings
 from pathlib import Path
-from typing import Any
 
 import large
-import numpy as np
 
 from speed.timing import Measure, solved, timed
 
@@ -25,23 +22,16 @@ def peak_megabytes() -> float | None:
     return None
 
 
-def measure(name: str, size: int, options: dict[str, Any]) -> Measure:
-    def work() -> tuple[large.Model, np.ndarray]:
+def measure(name: str, size: int) -> Measure:
+    def work() -> large.Model:
         model = getattr(large, name)(size)
-        problem = model.problem()
-        if "max_iters" not in options:
-            return model, solved(problem, **options)
-        iterates = []  # the result holds the best of them, and the check is of the last
-        with warnings.catch_warnings(action="ignore"):
-            problem.solve(**options, callback=iterates.append)
-        problem.variables()[0].value = iterates[-1].x
-        return model, iterates[-1].x
+        solved(model.problem())
+        return model
 
-    # Two sizes of one model must both be timed warm.
-    seconds, (model, x) = timed(work, least=1 if "max_iters" in options else 2)
+    seconds, model = timed(work, least=2)  # Two sizes of one model must both be timed warm.
     megabytes = peak_megabytes()
-    return Measure(seconds, megabytes, float(model.check()), x[:: 1 + len(x) // 1000].tolist())
+    return Measure(seconds, megabytes, float(model.check()))
 
 
 if __name__ == "__main__":
-    print(json.dumps(measure(sys.argv[1], int(sys.argv[2]), json.loads(sys.argv[3]))))
+    print(json.dumps(measure(sys.argv[1], int(sys.argv[2]))))

@@ -9,6 +9,7 @@ import numpy as np
 import tntp
 import traffic
 
+import cvxvi
 from speed.timing import Row, timed
 
 GAP = 1e-10
@@ -45,3 +46,32 @@ def beside_beckmann(name: str, folder: Path | None) -> Row:
 def barcelona(folder: Path | None) -> Row:
     _, ours, check = _equilibrium("Barcelona", folder)
     return Row("Barcelona", "Anaheim", ours, _equilibrium("Anaheim", folder)[1], check)
+
+
+def best_tolls(folder: Path | None) -> Row:
+    """A leader's tolls on every link of Sioux Falls. They can bring about the system optimum."""
+    if folder is None:
+        raise FileNotFoundError("give --tntp FOLDER")
+    net = tntp.read(folder / "SiouxFalls_net.tntp", folder / "SiouxFalls_trips.tntp")
+    links = len(net.tail)
+
+    def leader() -> float:
+        v = cp.Variable(links)
+        toll = cp.Parameter(links, nonneg=True, value=np.zeros(links))
+        times = traffic.link_times(net, v)
+        drivers = cvxvi.Problem({v: times + toll}, 0, traffic.flow_constraints(net, v))
+        if (status := cvxvi.bilevel(v @ times, [toll], drivers).solve().status) != "optimal":
+            raise RuntimeError(f"cvxvi ended as {status}")
+        return v.value @ times.value
+
+    def system_optimum() -> float:
+        v = cp.Variable(links)
+        capacity = net.capacity / 1000
+        congestion = (net.free_time * net.B * capacity) @ cp.power(cp.multiply(1 / capacity, v), 5)
+        total = cp.Minimize(net.free_time @ v + congestion)
+        return 1000 * cp.Problem(total, traffic.flow_constraints(net, v, 1000)).solve(cp.CLARABEL)
+
+    ours, reached = timed(leader)
+    theirs, least = timed(system_optimum)
+    check = f"total time {reached:,.0f}; the least possible is {least:,.0f}"
+    return Row("The best 76 tolls, Sioux Falls", "the system optimum alone, Clarabel", ours, theirs, check)

@@ -3,14 +3,13 @@
 from __future__ import annotations
 
 import warnings
-from pathlib import Path
 
 import cvxpy as cp
 import numpy as np
 from scipy.special import xlogy
 
 import cvxvi
-from speed.timing import Row, in_fresh_process, timed
+from speed.timing import Row, timed
 
 ITERATIONS, STEP, MU = 20, 0.1, 0.01
 
@@ -51,15 +50,3 @@ def by_hand(n: int) -> Row:
     return Row(
         work, "the loop by hand, one DPP problem", ours, theirs, f"points differ by {abs(x - y).max():.0e}"
     )
-
-
-def five_iterations(release: Path | None, n: int = 20_000) -> Row:
-    options = {"solver": "CLARABEL", "accelerate": False, "max_iters": 5}
-    work, now = f"tridiagonal({n:,}), 5 Clarabel iterations", in_fresh_process("tridiagonal", n, **options)
-    check = f"error {now.error:.0e}; {now.peak()}"
-    if release is None:
-        return Row(work, "", now.seconds, np.nan, check)
-    then = in_fresh_process("tridiagonal", n, checkout=release, **options)
-    apart = abs(np.subtract(now.x, then.x)).max()
-    check += f"; peer's error {then.error:.0e}; last iterates differ by {apart:.0e}"
-    return Row(work, "the first release", now.seconds, then.seconds, check)

@@ -31,7 +31,6 @@ class Measure(NamedTuple):
     seconds: float
     megabytes: float | None  # the peak, imports included
     error: float
-    x: list[float]  # a sample of the answer
 
     def peak(self) -> str:
         return "memory is not measured here" if self.megabytes is None else f"peak {self.megabytes:.0f} MB"
@@ -57,13 +56,11 @@ def solved(problem: cvxvi.Problem, **options: Any) -> np.ndarray:
     return np.concatenate([np.ravel(variable.value) for variable in problem.F])
 
 
-def in_fresh_process(model: str, size: int, *, checkout: Path | None = None, **options: Any) -> Measure:
-    """Solves one of large.py's models in a new interpreter, with the cvxvi of `checkout` if one is given."""
-    root = (checkout or Path(cvxvi.__file__).parents[1]).resolve()
-    if not (root / "cvxvi" / "__init__.py").exists():
-        raise FileNotFoundError(f"{root} is no checkout of cvxvi")
+def in_fresh_process(model: str, size: int) -> Measure:
+    """Solves one of large.py's models in a new interpreter."""
+    root = Path(cvxvi.__file__).resolve().parents[1]
     path = os.pathsep.join([str(root), str(Path(__file__).resolve().parents[1])])
-    command = [sys.executable, "-P", "-m", "speed.fresh", model, str(size), json.dumps(options)]
+    command = [sys.executable, "-P", "-m", "speed.fresh", model, str(size)]
     done = subprocess.run(command, env=os.environ | {"PYTHONPATH": path}, capture_output=True, text=True)
     if done.returncode:
         raise RuntimeError((done.stderr.strip() or f"exit status {done.returncode}").splitlines()[-1])
