@@ -13,6 +13,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from cvxvi.adapter import tree
+from cvxvi.adapter.text import show
 from cvxvi.adapter.values import as_array, copy_of, leaf_value, overwrite
 from cvxvi.clock import Clock, TimeLimitReached
 from cvxvi.errors import SolverError, stacklevel
@@ -23,6 +24,7 @@ from cvxvi.leaders.mpec import Mpec
 from cvxvi.leaders.point import LeaderPoint
 from cvxvi.leaders.search import LeaderSearch
 from cvxvi.leaders.starts import read_starts
+from cvxvi.listing.report import Report, Section
 from cvxvi.problem import Problem
 from cvxvi.progress import Progress
 from cvxvi.proximal.arguments import check_range
@@ -145,6 +147,8 @@ class Bilevel:
                     residual=point.residual,
                     iterations=len(search.history),
                     history=search.history,
+                    _outline=None,
+                    _report=_with_choices(confirmed.report(), compiled, point),
                 )
         if not is_complete:
             return self._without_point(
@@ -170,6 +174,16 @@ class Bilevel:
             f"have no optimum. Give the leader a constraint that bounds {name}."
         )
 
+    def __str__(self) -> str:
+        leader = self._leader
+        names = ", ".join(parameter.name() for parameter in leader.parameters)
+        lines = [
+            f"choose    {names}",
+            f"to {'maximise' if leader.maximises else 'minimise'} {show(leader.objective)}",
+        ]
+        lines += [f"  with {show(constraint)}" for constraint in leader.constraints]
+        return "\n".join([*lines, "while the followers", str(leader.followers)])
+
     def __repr__(self) -> str:
         names = ", ".join(parameter.name() for parameter in self._leader.parameters)
         return f"Bilevel({names}; status={self.status!r}, value={self.value!r})"
@@ -188,6 +202,19 @@ def _conclusion(residual: float, tol: float, is_complete: bool) -> tuple[str, st
         f"The point is feasible and the best found, but its first-order residual is {residual:.1e}, above "
         f"tol = {tol:g}. The followers' reply may jump there, or a derivative may not exist."
     )
+
+
+def _with_choices(report: Report, compiled: CompiledLeader, point: LeaderPoint) -> Report:
+    """The followers' report, after rows for the leader's Parameters. Those have no marginal or error."""
+    sections = []
+    for parameter, part in compiled.layout.items():
+        columns = [
+            part.unpack(p).ravel(order="F") for p in (compiled.lower, point.parameters, compiled.upper)
+        ]
+        unknown = np.full(parameter.size, np.nan)
+        name = parameter.label or parameter.name()
+        sections.append(Section(name, parameter.shape, np.column_stack([*columns, unknown, unknown])))
+    return Report([*sections, *report._sections])
 
 
 def _proof_of_infeasibility(mpec: Mpec) -> str:

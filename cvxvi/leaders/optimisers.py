@@ -62,9 +62,9 @@ def slsqp(
 
     with quietly(), contextlib.suppress(StopOptimiser):  # SLSQP warns when rounding takes it past a bound.
         answer = minimize(
-            lambda y: values(y)[-1],
+            lambda y, *_: values(y)[-1],
             start,
-            jac=lambda y: jacobian(y)[-1].copy(),
+            jac=lambda y, *_: jacobian(y)[-1].copy(),
             method="SLSQP",
             bounds=bounds,
             constraints=[constraint("eq", equalities), constraint("ineq", inequalities)],
@@ -94,9 +94,9 @@ def lbfgsb(
 ) -> Array:
     """Minimise the only value within the bounds, with a limited-memory quasi-Newton method."""
     answer = minimize(
-        lambda y: values(y)[0],
+        lambda y, *_: values(y)[0],
         start,
-        jac=lambda y: jacobian(y)[0],
+        jac=lambda y, *_: jacobian(y)[0],
         method="L-BFGS-B",
         bounds=bounds,
         options={"ftol": accuracy, "gtol": 0.0},

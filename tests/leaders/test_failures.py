@@ -94,6 +94,15 @@ def test_the_result_keeps_a_parameter_that_only_the_leader_reads(m):
     assert result[own] == approx(2, abs=1e-6)
 
 
+def test_the_model_prints_and_the_report_starts_with_the_leaders_choice(m):
+    policy = m.led(cp.Maximize(m.y - m.x / 2), [m.x <= 3])
+    assert str(policy).startswith("choose    x\nto maximise y")
+    assert "x <= 3" in str(policy) and "y <= 4" in str(policy)
+    choice, reply, _ = policy.solve(starts=1).report()
+    assert (choice.name, choice.value, choice.upper) == ("x", approx(3), 3)
+    assert (reply.name, reply.value) == ("y", approx(3))
+
+
 def test_a_seed_fixes_the_answer(m):
     answers = []
     for _ in range(2):
