@@ -1,4 +1,4 @@
-"""Each part of the package imports only from those below it, and only the adapter looks inside CVXPY."""
+"""Each part imports only from those before it in LAYERS, and only the adapter looks inside CVXPY."""
 
 import ast
 import re

@@ -2,8 +2,8 @@
 
 The followers' constraints stay and their optimality is dropped. This is the high-point relaxation. If its
 convex part is empty, the leader's problem is infeasible. Otherwise, Parameters that make the first best as
-nearly an equilibrium as they can are a good start. Where taxes can decentralise the first best, they are
-the answer.
+nearly an equilibrium as they can are a good start. Where some Parameters make it an equilibrium
+exactly, they are the answer.
 """
 
 from __future__ import annotations

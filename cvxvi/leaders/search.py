@@ -48,7 +48,7 @@ class LeaderSearch:
     def run(self, given: list[Array], more: int, rng: np.random.Generator) -> None:
         replies = [self._keep(self.followers.reply(v)) for v in given]
         centre = replies[0] or self._point_at(given[0]) or self._point_at(self.mpec.origin)
-        # In a large problem each descent is dear, and none can improve on the first best.
+        # In a large problem each descent is slow, and none can improve on the first best.
         if more and centre is not None and not self._is_small and self._try_first_best(centre):
             return
         for v, reply in zip(given, replies, strict=True):
@@ -179,7 +179,7 @@ class LeaderSearch:
         return best
 
     def _moves(self, point: LeaderPoint, direction: LpecStep) -> Iterator[LeaderPoint | None]:
-        """The ends of ever dearer attempts to leave a point that is not stationary."""
+        """The points reached by attempts to leave a point that is not stationary, cheapest first."""
         yield self._follow(point, direction)
         for radius in SETTINGS.trust_radii:
             yield self._follow(point, lpec.trust_region_step(point, radius))
