@@ -114,14 +114,14 @@ def _sparse_factors(system: System, K: Linearization, v: Array, scale: Scale) ->
 def _newton_matrix(K: Jacobian, D: Jacobian) -> Jacobian:
     """(K + regularisation - I) D + I, in which the terms of low rank stay as factors."""
     identity = sp.eye_array(K.shape[0], format="csr")
-    shifted = mx.sparse(K.matrix) - (1 - SETTINGS.regularisation) * identity
-    factors = [(left, mx.sparse(right @ D.matrix)) for left, right in K.factors]
+    shifted = mx.sparse(mx.sparse(K.matrix) - (1 - SETTINGS.regularisation) * identity)
+    factors = [(left, right @ mx.sparse(D.matrix)) for left, right in K.factors]
     for left, right in D.factors:
         shifted_left = shifted @ left
         for U, V in K.factors:
             shifted_left = shifted_left + U @ (V @ left)
         factors.append((shifted_left, right))
-    return Jacobian(mx.sparse(shifted @ D.matrix + identity), factors)
+    return Jacobian(mx.sparse(shifted @ mx.sparse(D.matrix) + identity), factors)
 
 
 def _projection_derivative(system: System, v: Array, sizes: Array) -> Jacobian:
