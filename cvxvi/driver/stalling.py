@@ -18,6 +18,8 @@ from cvxvi.driver.run import INACCURATE, Run
 from cvxvi.driver.state import Ending, Reason, Round, State
 from cvxvi.errors import Breakdown
 from cvxvi.kkt.system import Point
+from cvxvi.newton import attempt
+from cvxvi.proximal.steps import is_adaptive
 
 
 @dataclass(frozen=True)
@@ -67,7 +69,8 @@ def end_if_stalled(run: Run, state: State) -> None:
         merit_fall = math.log(previous.least_merit / state.least_merit)
     residual = min(state.residual, previous.residual)
     last = Round(point.x, size, residual, state.least_merit, distance, merit_fall)
-    last.is_idle = not _has_gained(run, previous, last, is_straight=distance > path_length / 2)
+    has_gained = _has_gained(run, previous, last, is_straight=distance > path_length / 2)
+    last.is_idle = not has_gained and not _must_converge(run, point, previous, last)
     state.last_round = last
 
     least_iterations = (
@@ -117,11 +120,30 @@ def _has_gained(run: Run, previous: Round, last: Round, is_straight: bool) -> bo
     return is_steady and last.size < SETTINGS.large and not run.options.uses_newton
 
 
+def _must_converge(run: Run, point: Point, previous: Round, last: Round) -> bool:
+    """Whether the convergence theorem seems to apply, so that a plateau in the merit will end.
+
+    Bounded iterates of an adaptive method converge if F is monotone and continuous. At a jump they stop.
+    With Newton steps allowed, such a problem would have been solved by them.
+    """
+    if run.options.uses_newton:
+        return False
+    is_above_rounding = (
+        last.residual >= INACCURATE and min(last.distance, last.least_merit) > SETTINGS.merit_floor
+    )
+    if not is_adaptive(run.options.method) or not is_above_rounding or _grows(previous.size, last.size):
+        return False
+    return not attempt.has_negative_curvature(run.system, point, run.data_scale)
+
+
 def _is_at_best_accuracy(previous: Round, last: Round) -> bool:
     """Whether the problem is nearly solved, and the round has neither improved on that nor come closer."""
-    if last.residual >= INACCURATE or _falls(previous.residual, last.residual):
+    if last.residual >= INACCURATE:
         return False
-    return not _grows(previous.merit_fall, last.merit_fall) or _grows(previous.size, last.size)
+    has_improved = _falls(previous.residual, last.residual)
+    if _grows(previous.size, last.size):  # The residual also falls along a ray.
+        return not has_improved or last.size > SETTINGS.large
+    return not has_improved and not _grows(previous.merit_fall, last.merit_fall)
 
 
 def _falls(before: float, after: float) -> bool:

@@ -4,6 +4,7 @@ import cvxpy as cp
 import no_solution
 import numpy as np
 import pytest
+import workloads
 
 import cvxvi
 from cvxvi import Extragradient, Problem
@@ -44,6 +45,12 @@ def test_a_slow_run_goes_on(F, start, step):
     problem = Problem(F(cp.Variable(2)))
     result = problem.solve(Extragradient(step=step), accelerate=False, x0=start, max_iters=520)
     assert result.status == "user_limit" and result.iterations == 520
+
+
+def test_a_plateau_of_an_adaptive_method_on_a_monotone_problem_is_no_stall():
+    game = workloads.matrix_game(30, seed=3)
+    result = game.problem.solve("linesearch", accelerate="anderson", x0=game.start, max_iters=520)
+    assert result.status in ("user_limit", "optimal")
 
 
 def test_a_run_that_converges_seeks_no_certificate(monkeypatch):
