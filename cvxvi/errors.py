@@ -53,7 +53,7 @@ class SolverError(cp.SolverError):
 
 
 class NonMonotoneWarning(UserWarning):
-    """F is not monotone: ⟨F(a) - F(b), a - b⟩ < 0 at two points a and b, which the message gives.
+    """F is not monotone: ⟨F(u) - F(v), u - v⟩ < 0 at two points u and v, which the message gives.
 
     The convergence proofs need a monotone F. The warning comes when a run ends without a solution, or when
     the cause looks like a wrong sign, such as a profit where a cost belongs.

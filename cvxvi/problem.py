@@ -499,4 +499,5 @@ class Problem:
     @cached_property
     def _outline(self) -> Outline:
         dual_sources = {constraint.id: source.id for constraint, source in self._reformulation.duals}
-        return Outline(self.variables(), self.parameters(), self.constraints, dual_sources)
+        declared_count = len(self._declaration.constraints)
+        return Outline(self.variables(), self.parameters(), self.constraints, dual_sources, declared_count)

@@ -12,6 +12,7 @@ from cvxvi.check import optimality
 from cvxvi.driver.run import Run
 from cvxvi.kkt import scaling
 from cvxvi.kkt.linear_solver import LinearSolver
+from cvxvi.model.hidden import HiddenVariable
 from cvxvi.newton.candidate import Candidate
 
 
@@ -83,7 +84,7 @@ def describe_singularity(run: Run, at: Candidate) -> str:
 
 
 def describe_non_isolation(run: Run, at: Candidate, is_nonmonotone: bool) -> str:
-    """Say so if more solutions lie next to this one.
+    """Say so if more solutions, with other values of the user's variables, lie next to this one.
 
     The test costs a factorisation. So it is made only if F is not monotone, or if an entry of F is
     homogeneous of degree zero, as excess demand is in the prices.
@@ -97,11 +98,17 @@ def describe_non_isolation(run: Run, at: Candidate, is_nonmonotone: bool) -> str
     null_vector = _null_vector(run, at)
     if null_vector is None:
         return ""
+    visible_move = null_vector[: run.instance.layout.n].copy()
+    for part in run.instance.layout.subvectors:
+        if isinstance(part.variable, HiddenVariable):
+            visible_move[part.span] = 0.0
+    if not visible_move.any():
+        return ""
     for length in (SETTINGS.trial_move, -SETTINGS.trial_move):
         moved = system.at(np.clip(at.point.w + length * null_vector, system.lower, system.upper))
         if not optimality.errors(system, moved).residual < SETTINGS.trial_residual:
             return ""
-    direction = describe_direction(run, null_vector[: system.n])
+    direction = describe_direction(run, visible_move)
     return (
         f"The solution is not isolated: there are more along {direction}. If those are prices, fix one of "
         "them as the numeraire."

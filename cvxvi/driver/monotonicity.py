@@ -42,6 +42,7 @@ class Evidence:
 
     text: str
     suggests_wrong_sign: bool = False
+    is_specific: bool = True  # Whether it names points or variables. If not, it only explains a failure.
 
 
 def evidence_near(run: Run, at: Candidate) -> Evidence | None:
@@ -60,7 +61,7 @@ def evidence_near(run: Run, at: Candidate) -> Evidence | None:
         run.cache.note_monotone(run.instance, at)
         return None
     if run.instance.is_rewritten:  # a pair would name hidden variables
-        return Evidence("The conditions of this model need not be monotone.")
+        return Evidence("The conditions of this model need not be monotone.", is_specific=False)
     pair = _pair_in_C(run, at, direction)
     return None if pair is None else Evidence(f"F is not monotone: {pair}.")
 
@@ -200,4 +201,4 @@ def _describe_violation(run: Run, at: Candidate, a: Array, b: Array) -> str | No
             entries.append("...")
         return ", ".join(entries)
 
-    return f"⟨F(a) - F(b), a - b⟩ = {product:.3g} < 0 at a = ({describe(a)}) and b = ({describe(b)})"
+    return f"⟨F(u) - F(v), u - v⟩ = {product:.3g} < 0 at u = ({describe(a)}) and v = ({describe(b)})"

@@ -40,7 +40,7 @@ def conclude(run: Run, state: State) -> tuple[Result, Array | None]:
     if ending is not None and ending.reason is Reason.UNBOUNDED:
         assert ending.certificate is not None
         ray = diagnosis.describe_direction(run, ending.certificate[: run.system.n])
-        message = f"There is no solution{ending.detail}: F and phi favour moving x without end along {ray}."
+        message = f"There is no solution{ending.detail}: the model favours moving without end along {ray}."
         return _result(run, state, cp.UNBOUNDED, message, None), None
 
     extended = run
@@ -144,11 +144,12 @@ def _remarks(run: Run, state: State, best: Candidate, status: str) -> list[str]:
         evidence = monotonicity.evidence_near(run, best)
         if evidence is None and status != cp.OPTIMAL and state.method is not None:
             evidence = monotonicity.evidence_along_run(run, best, state.method.point.x)
-        if status == cp.OPTIMAL and not run.system.is_affine:
+        if status == cp.OPTIMAL and (evidence is not None or not run.system.is_affine):
             remarks.append(diagnosis.describe_non_isolation(run, best, is_nonmonotone=evidence is not None))
         if evidence is None:
             return remarks
-        remarks.append(evidence.text)
+        if evidence.is_specific or status != cp.OPTIMAL:
+            remarks.append(evidence.text)
         if evidence.suggests_wrong_sign:
             warn(evidence.text, NonMonotoneWarning)
         elif status != cp.OPTIMAL:

@@ -10,7 +10,9 @@ import cvxpy as cp
 
 from cvxvi.adapter.casting import as_scalar
 from cvxvi.adapter.entries import entries_of
+from cvxvi.adapter.text import formula
 from cvxvi.errors import ModelError
+from cvxvi.games.budgets import warn_of_partly_given_price
 from cvxvi.games.conditions import optimality_conditions
 from cvxvi.games.deviation import Deviations
 from cvxvi.games.players import Objective, PlayerKey, parts_of, read_players
@@ -42,6 +44,7 @@ class Game(Problem):
         self._players, self._ownership = read_players(objectives)
         self._conditions = optimality_conditions(self._players, self._ownership, as_constraints(constraints))
         self._declare(self._conditions.declaration)
+        warn_of_partly_given_price(self._declaration.constraints)
 
     @property
     def constraints(self) -> list[cp.Constraint]:
@@ -118,6 +121,14 @@ class _ByPlayer(dict[PlayerKey, float]):
             raise KeyError(key)
         return self[self._keys_by_entries[entries]]
 
+    def __repr__(self) -> str:
+        """CVXPY's own `repr` of `q[0]` does not name it."""
+        items = []
+        for key, gain in self.items():
+            names = ", ".join(map(formula, parts_of(key)))
+            items.append(f"({names}): {gain}" if isinstance(key, tuple) else f"{names}: {gain}")
+        return "{" + ", ".join(items) + "}"
+
 
 def _entries(key: PlayerKey) -> Hashable:
     pieces = [entries_of(part) for part in parts_of(key)]
@@ -143,6 +154,9 @@ def nash(costs: Mapping[Any, Objective], constraints: Constraints = ()) -> Game:
     Raises:
         ModelError: If a nonsmooth term or an inequality is not convex by the DCP rules, or if the equalities
             do not determine a state.
+
+    Warns:
+        UserWarning: If a budget has a price inside `given` in its spending, and outside in its income.
 
     Example:
         >>> q = cp.Variable(2, nonneg=True)

@@ -274,8 +274,8 @@ def _undetermined_message(name: str) -> str:
         f"The game reads the variable {name}, which no player controls and the equalities do not determine. "
         "If it follows from the players' choices, define it by equalities, or put its formula, even a "
         "kinked one, in its place in the costs. If it is a price that clears a market, add the market as a "
-        "player, {price: price * (supply - demand)}, instead of a constraint. If it is a constraint's dual, "
-        "list that constraint. If it is data, make it a Parameter. Give it to a player only if that player "
-        "is free to choose it. Then wrap the rivals' variables in its constraints in cvxvi.given, or the "
-        "rivals will share those constraints."
+        "player, {price: price * cvxvi.given(supply - demand)}, instead of a constraint. If it is a "
+        "constraint's dual, list that constraint. If it is data, make it a Parameter. Give it to a player "
+        "only if that player is free to choose it. Then wrap the rivals' variables in its constraints in "
+        "cvxvi.given, or the rivals will share those constraints."
     )

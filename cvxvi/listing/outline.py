@@ -29,6 +29,7 @@ class Outline:
         variables, parameters, constraints: The problem's own lists. Labels give positions in them.
         dual_sources: By the id of a constraint that the compiled model does not hold, the id of the variable
             or constraint that stands for it there.
+        declared_count: How many of the constraints the user wrote. The rest are bounds from costs' domains.
     """
 
     def __init__(
@@ -37,11 +38,13 @@ class Outline:
         parameters: Sequence[cp.Parameter],
         constraints: Sequence[cp.Constraint],
         dual_sources: Mapping[int, int],
+        declared_count: int,
     ) -> None:
         self._variables = variables
         self._parameters = parameters
         self._constraints = constraints
         self._dual_sources = dual_sources
+        self._declared_count = declared_count
 
     def report(self, solved: SolvedValues, conditions: Mapping[int, Entries]) -> Report:
         """What is not known, as after a solve that gave no point, is NaN."""
@@ -82,7 +85,8 @@ class Outline:
         if constraint.label:
             return constraint.label
         text = _AUTOMATIC_NAME.sub(lambda name: self._labels.get(name[0], name[0]), formula(constraint))
-        return f"constraints[{position}]: {shortened(text, _FORMULA_WIDTH)}"
+        source = f"constraints[{position}]" if position < self._declared_count else "domain of a cost"
+        return f"{source}: {shortened(text, _FORMULA_WIDTH)}"
 
 
 def _comparison_section(label: str, constraint: Any, solved: SolvedValues, error: Array) -> Section:

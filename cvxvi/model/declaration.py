@@ -28,6 +28,10 @@ T = TypeVar("T")
 # The nodes whose data have been checked, each by its id and by whether its data had to be finite.
 Checked = set[tuple[int, bool]]
 
+_ENTRY_ADVICE = (
+    "Give it an entry: the condition that determines it. Write 0 only if phi or the constraints determine it."
+)
+
 
 class Declaration:
     """F, phi and the constraints in one standard form, which has passed every check that needs no values.
@@ -121,7 +125,7 @@ class Declaration:
         )
         return ModelError(
             f"F[{reader.name()}] = {show(self.F[reader])} reads the variable {variable.name()}, which "
-            "is not a key of F. Give it an entry, even if that is 0, or make it a Parameter. If it is a "
+            f"is not a key of F. {_ENTRY_ADVICE} If it is data, make it a Parameter. If it is a "
             "constraint's dual, list that constraint."
         )
 
@@ -155,7 +159,8 @@ def _require_convex(constraint: cp.Constraint) -> None:
     if not is_convex:
         raise ModelError(
             f"The constraint {show(constraint)} is not convex by the DCP rules. If a factor "
-            "in it is taken as fixed, as a price is in a budget, wrap it in cvxvi.given. "
+            "in it is taken as fixed, wrap it in cvxvi.given wherever the constraint reads it. In a budget, "
+            "wrap the prices and the whole income: given(p) @ x <= given(income). "
             "Non-convex inequalities are not supported, and a nonlinear equality only where "
             "it defines a state of a game."
         )
@@ -197,7 +202,7 @@ def _as_mapping(F: Any, others: list[cp.Variable], duals: set[int]) -> dict[cp.V
             raise ModelError(
                 f"The keys of F must be variables, or entries or slices of them, but one is {show(key)}."
             )
-    ownership.require_whole("Give it an entry, even if that is 0.")
+    ownership.require_whole(_ENTRY_ADVICE)
     entries = with_shared_totals([_as_entry(key, value) for key, value in F.items()])
     return ownership.assemble(dict(zip(F, entries, strict=True)))
 
@@ -275,7 +280,10 @@ def check_data(root: tree.Node, what: str, checked: Checked, finite: bool) -> No
         if tree.is_a(node, (cp.Constant, cp.Parameter)) and node.is_complex():
             raise ModelError(f"{what} {show(root)} holds the complex number {show(node)}.")
         if tree.is_a(node, cp.Constant) and (fault := bad_number(node.value, finite)):
-            raise ModelError(f"{what} {show(root)} holds {fault} in its data {show(node)}.")
+            message = f"{what} {show(root)} holds {fault} in its data {show(node)}."
+            if fault == "NaN" and not node.shape:
+                message += " CVXPY reads None as NaN. For a dual_value, write constraint.dual_variables[0]."
+            raise ModelError(message)
 
 
 def bad_number(value: Any, finite: bool) -> str:

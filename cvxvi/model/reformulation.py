@@ -296,5 +296,5 @@ def _require_free_variable(constraint: cp.Constraint) -> None:
         raise ModelError(
             f"The constraint {show(constraint)} binds nobody, since all its variables are inside given. "
             "If it clears a market, leave it out and pair the price with supply - demand: as the price's "
-            "entry of F, or in a game as the player {price: price * (supply - demand)}."
+            "entry of F, or in a game as the player {price: price * cvxvi.given(supply - demand)}."
         )

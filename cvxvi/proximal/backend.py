@@ -124,8 +124,9 @@ class Backend:
         if mu > 0 and "exponential" not in self.cones:
             raise SolverError(
                 f"The solver {self.name} has no exponential cone, which the entropy term of the distance "
-                f"needs at mu = {mu:g}. Pass mu=0 to leave that term out, as in cvxvi.Extragradient(mu=0), "
-                f"or name an installed solver that has the cone: {_solvers_with('exponential')}."
+                f"needs at mu = {mu:g}. Leave that term out with solve(method=cvxvi.Extragradient(mu=0)), "
+                "or in your own method with vi.prox(..., mu=0). Or name an installed solver that has the "
+                f"cone: {_solvers_with('exponential')}."
             )
 
     def require_cones(self, instance: Instance) -> None:

@@ -116,7 +116,7 @@ def test_an_ill_conditioned_problem_is_no_ray():
 def test_a_map_that_is_not_monotone_warns_once_with_evidence(n, options):
     x = cp.Variable(n, bounds=[-1, 1])
     slopes = np.r_[np.ones(n - 1), -1]
-    with pytest.warns(cvxvi.NonMonotoneWarning, match=r"= -\d.* < 0 at a = ") as caught:
+    with pytest.warns(cvxvi.NonMonotoneWarning, match=r"= -\d.* < 0 at u = ") as caught:
         result = Problem(cp.multiply(slopes, x) - 0.5).solve(**options)
     assert len(caught) == 1 and caught[0].filename == __file__
     assert result.status == "optimal"
