@@ -18,8 +18,10 @@ from cvxvi.autodiff import matrices as mx
 from cvxvi.autodiff.matrices import STORAGE, Array, Matrix, Operand
 from cvxvi.autodiff.primitives import evaluate
 
-_MAX_TERMS = 8  # each term costs a NumPy call in every later operation, so a longer sum is merged
-_MAX_COEFFICIENTS = 2e8  # they take 1.6 GB, before any copy
+# Each term costs a NumPy call in every later operation, so a longer sum is merged.
+_MAX_TERMS = 8
+# This many coefficients take 1.6 GB, before any copy.
+_MAX_COEFFICIENTS = 2e8
 
 
 class TooDense(Exception):

@@ -15,7 +15,8 @@ from cvxvi.autodiff.primitives import PRIMITIVES
 from cvxvi.autodiff.schedule import FIRST_STEP_BATCH, INPUT_BATCH, X_BATCH, AffineMap, Step
 from cvxvi.autodiff.tape import Tape
 
-_MAX_FILL = 1e7  # the entries that multiplying out a shared total may add
+# Multiplying out a shared total may add at most this many entries.
+_MAX_FILL = 1e7
 
 
 class Interval(NamedTuple):

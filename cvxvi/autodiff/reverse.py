@@ -26,7 +26,8 @@ _NO_COST = -1
 _SEVERAL_COSTS = -2
 
 _UNKNOWNS = -1  # the index of the batch that holds x
-_MAX_SLICED_COSTS = 4  # for so few, slicing a dense matrix once for each is faster than listing its entries
+# With this few costs, slicing a dense matrix once for each is faster than listing its entries.
+_MAX_SLICED_COSTS = 4
 
 
 class _Batch(NamedTuple):
@@ -66,7 +67,7 @@ def partial_derivatives(costs: Value, which: Array, unknowns: Array) -> Value:
         for nodes in batches(costs, _is_differentiated)[FIRST_STEP_BATCH:]
     ]
     sweep = _Sweep(steps, count, _owners(unknowns, which, graph.size))
-    sweep.pull_back(costs, _Adjoint(np.arange(count), np.arange(count), graph.constant(np.ones(count))))
+    sweep.propagate(costs, _Adjoint(np.arange(count), np.arange(count), graph.constant(np.ones(count))))
     for index in reversed(range(len(steps))):
         adjoint = sweep.total(index)
         if adjoint is not None:
@@ -95,7 +96,7 @@ def _apply_chain_rule(sweep: _Sweep, step: _Batch, adjoint: _Adjoint) -> None:
             derivative = partial.rule(graph.apply, output, *args)
             if isinstance(derivative, Value):
                 derivative = _take(derivative, row_of_pair)
-            sweep.pull_back(arg, _Adjoint(adjoint.costs, row_of_pair, adjoint.value * derivative))
+            sweep.propagate(arg, _Adjoint(adjoint.costs, row_of_pair, adjoint.value * derivative))
 
 
 def _take(value: Value, rows: Array) -> Value:
@@ -150,7 +151,7 @@ class _Sweep:
         rows, cols, values = mx.triplets(term.matrix)
         return rows[values != 0], owners[cols[values != 0]]
 
-    def pull_back(self, value: Value, adjoint: _Adjoint) -> None:
+    def propagate(self, value: Value, adjoint: _Adjoint) -> None:
         """Pass the adjoint of an affine value on to the batches that it reads."""
         for term in value.terms:
             multiply = self._by_slices if _is_worth_slicing(term, adjoint.costs) else self._by_entries

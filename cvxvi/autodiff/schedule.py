@@ -203,7 +203,8 @@ class _MapBuilder:
         coef = term.matrix
         width = self.sizes[batch]
         if isinstance(coef, mx.Gather):
-            is_safe = batch == X_BATCH or coef.coef.all()  # a stored zero must not meet an infinite value
+            # A stored zero times an infinite value would be NaN.
+            is_safe = batch == X_BATCH or coef.coef.all()
             return mx.Gather(positions, coef.coef, width) if is_safe else None
         if np.array_equal(positions, np.arange(width)):
             return coef

@@ -27,8 +27,10 @@ from cvxvi.sensitivity.lifted_model import scale_at_solution
 from cvxvi.sensitivity.reduced_system import ReducedSystem
 from cvxvi.tolerances import ROUNDING
 
-_SEMIDEFINITE = -100 * ROUNDING  # the least eigenvalue that rounding gives such a matrix with a unit diagonal
-_SECANT_SLACK = 1e-2  # the share of a derivative's terms by which a secant may lie outside the two estimates
+# Rounding may give a positive semidefinite matrix with a unit diagonal an eigenvalue as low as this.
+_SEMIDEFINITE = -100 * ROUNDING
+# A secant may lie outside the two linear estimates by this share of a derivative's terms.
+_SECANT_SLACK = 1e-2
 
 
 def is_reached_from(instance: Instance, point: Point, positions: Array, starts: Array) -> Array:
@@ -69,7 +71,7 @@ def _with_starts(system: System, w: Array, positions: Array, starts: Array) -> A
 
 
 def _least_eigenvalues(J: Jacobian, positions: Array) -> Array:
-    """That of the symmetric part of each member's Jacobian, after its diagonal is scaled to one."""
+    """The least eigenvalue of the symmetric part of each member's Jacobian, scaled to a unit diagonal."""
     blocks = _diagonal_blocks(J, positions)
     if np.all(blocks == blocks[0]):
         blocks = blocks[:1]
@@ -90,14 +92,14 @@ def _diagonal_blocks(J: Jacobian, positions: Array) -> Array:
     count, size = positions.shape
     local = np.empty(count * size, dtype=int)
     local[positions] = np.arange(size)
-    # A row reads only its own member, so the members' columns can be folded onto one another.
-    rows = _folded(J.matrix, local, size)
+    # A row reads only its own member, so the members' columns can be added together.
+    rows = _summed_columns(J.matrix, local, size)
     for U, V in J.factors:
-        rows = rows + U @ _folded(V, local, size)
+        rows = rows + U @ _summed_columns(V, local, size)
     return rows[positions]
 
 
-def _folded(matrix: Matrix, columns: Array, width: int) -> Array:
+def _summed_columns(matrix: Matrix, columns: Array, width: int) -> Array:
     """The dense matrix whose column j is the sum of those columns i for which `columns[i]` is j."""
     matrix = mx.sparse(matrix)
     return sp.csr_array(

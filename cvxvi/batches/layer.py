@@ -40,7 +40,8 @@ from cvxvi.sensitivity.parameter_values import (
 Shape: TypeAlias = tuple[int, ...]
 Differentiable: TypeAlias = cp.Expression | cp.Constraint
 
-_SINGLE_PRECISION = 1e-5  # the share by which a product in single precision may miss being semidefinite
+# A product in single precision may miss being semidefinite by this share.
+_SINGLE_PRECISION = 1e-5
 # Layers set the values of CVXPY objects that they may share, and JAX calls them from several threads.
 _LOCK = threading.RLock()
 
@@ -138,10 +139,11 @@ class ArrayLayer:
         with _LOCK, _naming_index(np.arange(count), batch):
             solved = SolvedBatch(self._stacks, members, {**self._solve_args, **(solve_args or {})})
             shared = self._pack_shared()
-        ticket = float(secrets.randbits(52))  # It is exact as a double, and unlike that of any other process.
-        self._solved[ticket] = solved
+        # The id is exact as a double, and differs from those of other processes.
+        solve_id = float(secrets.randbits(52))
+        self._solved[solve_id] = solved
         rows = np.column_stack(
-            [np.full(count, ticket), np.arange(count), solved.x, *map(stacked_rows, members)]
+            [np.full(count, solve_id), np.arange(count), solved.x, *map(stacked_rows, members)]
         )
         record = Record(
             np.ascontiguousarray(rows).reshape(*batch, rows.shape[1]),
@@ -178,16 +180,16 @@ class ArrayLayer:
         rows = np.broadcast_to(record.members, (*batch, self._record_sizes[0]))
         shared = np.broadcast_to(record.shared, (*batch, self._record_sizes[1]))
         vectors = np.broadcast_to(vectors, (*batch, vectors.shape[-1])).reshape(count, vectors.shape[-1])
-        tickets = rows[..., 0].ravel()
+        solve_ids = rows[..., 0].ravel()
         members = rows[..., 1].ravel().astype(int)
         result = np.zeros((count, sum(map(math.prod, self.product_shapes(wanted, is_reverse)[1]))))
-        # A framework pads its saved arrays with zeros for a branch that did not run. Those have no ticket.
-        for ticket in np.unique(tickets[tickets > 0]):
-            positions = np.flatnonzero(tickets == ticket)
+        # A framework pads its saved arrays with zeros for a branch that did not run. Their solve id is 0.
+        for solve_id in np.unique(solve_ids[solve_ids > 0]):
+            positions = np.flatnonzero(solve_ids == solve_id)
             numbers = members[positions]
             values = self._unpack_shared(shared[np.unravel_index(positions[0], batch)])
             with _LOCK, parameters_at(values):
-                solved = self._solved.get(ticket)
+                solved = self._solved.get(solve_id)
                 if solved is None:
                     _, first, numbers = np.unique(numbers, return_index=True, return_inverse=True)
                     with _naming_index(positions[first], batch):
@@ -218,7 +220,7 @@ class ArrayLayer:
         return np.hstack([product.reshape(len(product), -1) for product in products])
 
     def _solve_again(self, rows: Array) -> SolvedBatch:
-        """The solutions in these rows of a record, each found again from itself."""
+        """The solutions in these rows of a record, each solved again from its saved x."""
         _, _, x, *parts = np.split(rows, np.cumsum(self._member_sizes)[:-1], axis=1)
         values = [
             unstacked(part, parameter.shape) for part, parameter in zip(parts, self.parameters, strict=True)

@@ -47,7 +47,8 @@ class StackSettings:
 
     max_member_size: int = 128  # In a larger model the arithmetic outweighs the Python calls.
     max_size: int = 10_000  # A larger stack is no faster, and loses more when it fails.
-    min_count: int = 16  # members. Fewer do not repay the compilation of a stack
+    # Fewer members than this do not justify the cost of compiling a stack.
+    min_count: int = 16
 
 
 SETTINGS = StackSettings()

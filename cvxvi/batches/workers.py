@@ -34,7 +34,8 @@ class WorkerSettings:
     # The first scenario pays for the compilation.
     chunk_seconds: float = 2.0
     setup_factor: float = 20
-    chunk_growth: int = 4  # a later task is sent this many times as many scenarios as the last one finished
+    # A later task is sent this many times as many scenarios as the last one finished.
+    chunk_growth: int = 4
 
 
 SETTINGS = WorkerSettings()

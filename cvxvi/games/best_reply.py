@@ -47,12 +47,14 @@ class ReplySettings:
     move_fractions: tuple[float, ...] = (1.0, 1e-4, 1e-8, 1e-12, 1e-16)
     # A solve only has to show a gain, and need not converge.
     descent_iterations: int = 100
-    # This is exact up to as many variables. Beyond that, the extreme eigenvalues converge first.
+    # Lanczos's method is exact with at most this many variables. With more, the extreme eigenvalues converge
+    # first.
     lanczos_steps: int = 50
 
     # The penalty on moving grows by this factor from one solve to the next, to show where the gain tends.
     penalty_growth: float = 100.0
-    # The gain diverges if each increment is at least this times the last. A logarithm's are equal to 0.1%.
+    # The gain diverges if each increment is at least this times the last. For a logarithm, successive
+    # increments agree to within 0.1%.
     divergent_ratio: float = 0.99
     # These multiples of a point lie beyond any best reply that the search could have missed.
     ray_lengths: tuple[float, float] = (1e15, 1e30)
@@ -234,7 +236,7 @@ class ReplyProblem:
 
     def _has_negative_curvature(self, x: Array) -> bool:
         """Whether the Hessian at x has negative curvature along the affine equalities."""
-        if not self._has_convex_constraints:  # The cost's Hessian then says nothing without the states'.
+        if not self._has_convex_constraints:  # The cost's Hessian omits the curvature of the states.
             return False
         rows = self._feasible_instance.rows
         hessian = self._gradient_tape.jacobian(x)
@@ -253,9 +255,9 @@ class ReplyProblem:
         starts = samples[: len(samples) // 2 + 1 : stride][: SETTINGS.local_searches]
         for x in starts:
             ends = self._feasible_points(self._solve(problem, x))
-            # Newton steps converge to a maximum too, whereas the method alone goes downhill.
-            went_uphill = bool(ends) and x is samples[0] and self._cost_at(ends[0]) > self._cost_at(x)
-            if self._has_convex_constraints and (went_uphill or not ends):
+            # Newton steps may converge to a maximum, whereas the proximal method lowers the cost.
+            cost_rose = bool(ends) and x is samples[0] and self._cost_at(ends[0]) > self._cost_at(x)
+            if self._has_convex_constraints and (cost_rose or not ends):
                 ends += self._feasible_points(self._solve(problem, x, accelerate=False))
             points += ends
         return points

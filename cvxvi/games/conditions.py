@@ -218,7 +218,10 @@ def _is_constrained(formula: Formula, constraints: list[cp.Constraint]) -> bool:
 def _impose_equalities(
     equalities: list[cp.Constraint], nonsmooth: list[Formula], extension: Extension
 ) -> list[HiddenVariable]:
-    """A multiplier for each. A nonsmooth formula is given, so its multiplier acts on the state alone."""
+    """A multiplier for each equality.
+
+    A nonsmooth formula is wrapped in `given`, so its multiplier acts on the state alone.
+    """
     states = {id(formula.equality): formula.state for formula in nonsmooth}
     multipliers = []
     for equality in equalities:

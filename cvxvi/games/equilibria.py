@@ -29,7 +29,7 @@ from cvxvi.result import Result
 class EquilibriaSettings:
     # Up to this many unknowns and multipliers, thousands of dense factorisations take only seconds.
     max_dense_size: int = 100
-    # Random faces for each start. If F is affine, all the work goes into faces.
+    # The number of random faces of the box for each start. If F is affine, only faces are searched.
     affine_faces: int = 400
     nonlinear_faces: int = 30
     # If F is nonlinear, this many solutions of each linearised problem start a Newton run.
@@ -38,9 +38,10 @@ class EquilibriaSettings:
     max_deflated_runs: int = 4
     # The standard deviation of the logarithm of a start's distance from a bound. It spans about four decades.
     log_spread: float = 1.5
-    # Two solutions are one within this relative distance.
+    # Two solutions within this relative distance count as the same.
     same_distance: float = 1e-6
-    # Within this one they are one if their midpoint is a solution too, as around a multiple root.
+    # Within this distance they count as the same if their midpoint is a solution too, as near a multiple
+    # root.
     near_distance: float = 1e-2
     # The method's iterations from each start. A start that Newton steps cannot use is seldom worth more.
     max_iters: int = 50

@@ -18,10 +18,10 @@ from cvxvi.kkt.scaling import Scale
 from cvxvi.kkt.system import System
 from cvxvi.newton.fischer_burmeister import box_equations
 
-# A face of the box gives each coordinate one of these.
-_AT_LOWER = -1
+# A face of the box gives each coordinate one of these. Each is the sign that the residual may have there.
+_AT_LOWER = 1
 _FREE = 0
-_AT_UPPER = 1
+_AT_UPPER = -1
 
 
 @dataclass(frozen=True)
@@ -39,7 +39,8 @@ class RootSettings:
     # A run that converges needs far fewer Newton steps, and far fewer halvings of each.
     max_newton_steps: int = 40
     max_halvings: int = 8
-    # This merit ends a run. It is well within the distance at which two solutions count as one.
+    # A run ends when the merit function is below this. Its error is then far less than the distance at which
+    # two solutions count as the same.
     merit_tolerance: float = 1e-10
 
 
@@ -47,7 +48,7 @@ SETTINGS = RootSettings()
 
 
 class RootFinder:
-    """It works in the scaled variables v = w / scale.columns.
+    """Finds candidate solutions. It works in the scaled variables v = w / scale.columns.
 
     Args:
         keys: The coordinates in which two solutions must differ to be distinct.

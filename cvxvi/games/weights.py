@@ -24,8 +24,8 @@ from cvxvi.model.hidden import Extension, HiddenVariable
 class WeightSettings:
     # The conditions of a distribution of weights are multiplied by this or less, which changes no solution.
     # On the central path it gives the weights a barrier 100 times that of the other variables. So they stay
-    # spread out until the losses are accurate enough to rank. Otherwise they settle on a wrong scenario, and
-    # the path turns back.
+    # spread out until the losses are accurate enough to rank. Otherwise they concentrate on a wrong
+    # scenario, and later steps must undo that.
     condition_scale: float = 0.01
 
 
@@ -79,7 +79,8 @@ class _Weights:
         highest = 1 / mean if k > 1 else np.inf  # A redundant bound would make the solution degenerate.
         densities = HiddenVariable(columns.shape, "the weights in ", self.atom, bounds=[0.0, highest])
         threshold = HiddenVariable((1, count), "the threshold of ", self.atom)
-        # The more scenarios there are for each that counts, the closer are the losses that must be ranked.
+        # The more scenarios there are for each of the k largest, the closer are the losses that must be
+        # ranked.
         scale = min(SETTINGS.condition_scale, mean) * mean
         self._extension.F[densities] = scale * (threshold - columns)
         self._extension.F[threshold] = scale * (length - cp.sum(densities, axis=0, keepdims=True))

@@ -15,8 +15,10 @@ from cvxvi.linalg.lu import lu
 
 @dataclass(frozen=True)
 class BlockSettings:
-    min_entries: int = 1500  # in the mean block. Smaller blocks do not repay a Python call each
-    max_fill: float = 3.0  # the blocks may hold this many times the matrix's entries
+    # If the mean block is smaller than this, a Python call for each block costs more than it saves.
+    min_entries: int = 1500
+    # The blocks may hold this many times the matrix's entries.
+    max_fill: float = 3.0
 
 
 SETTINGS = BlockSettings()

@@ -19,7 +19,8 @@ from cvxvi.linalg.iterative import LinearMap
 from cvxvi.linalg.lu import superlu_in_order
 from cvxvi.tolerances import ROUNDING
 
-_MAX_BAND_FILL = 6  # a band that stores at most this many times the entries beats a general factorisation
+# A band that stores at most this many times the matrix's entries is faster than a general factorisation.
+_MAX_BAND_FILL = 6
 
 
 class Pattern:
@@ -94,7 +95,7 @@ class BandLU:
 
     @staticmethod
     def if_narrow(pattern: Pattern, last: BandLU | None) -> BandLU | None:
-        """None if the band is too wide to pay. A pattern that fits in the `last` band keeps its order."""
+        """None if the band is too wide to be fast. A pattern that fits in the `last` band keeps its order."""
         if last is not None and len(last._order) == pattern.size:
             band = BandLU(pattern, last._order)
             if band._bandwidth == last._bandwidth:

@@ -22,7 +22,7 @@ class LUSettings:
 
     Attributes:
         stable_threshold: The usual compromise between the growth of entries and fill.
-        light_threshold: Exchanges rows only where a pivot all but vanishes, which keeps a symmetric order.
+        light_threshold: Exchanges rows only where a pivot nearly vanishes, which keeps a symmetric order.
         dense_row_weight: Scales a dense row, since as an early pivot it would fill in every later row.
         panel_size: The columns that SuperLU treats together. Its default of 20 is slow on short columns.
     """

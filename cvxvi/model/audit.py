@@ -1,8 +1,8 @@
 """Checks an answer against the user's own constraints, phi and costs, as CVXPY evaluates them.
 
 The status check sees only the compiled model. So this audit is what keeps a fault in compilation, or a
-gradient whose formula outlasts its cost's domain, from giving a wrong answer. A constraint counts as violated
-only if no values within their margins satisfy it.
+gradient whose formula is finite outside its cost's domain, from giving a wrong answer. A constraint counts as
+violated only if no values within their margins satisfy it.
 """
 
 from __future__ import annotations
@@ -55,7 +55,7 @@ class Audit:
         self._costs = WrittenCosts([cost for cost in costs if id(cost) in may_be_undefined], intervals, kinds)
 
     def fault(self, instance: Instance, y: Array, answer: dict[int, Any]) -> str:
-        """A message that says why the answer is none, or "" if it passes.
+        """A message that says why the point is not a solution, or "" if it passes.
 
         Args:
             y: The primal-dual vector behind the answer.

@@ -35,7 +35,7 @@ from cvxvi.kkt.system import just_inside
 from cvxvi.model.argument_intervals import ArgumentInterval, unproven_intervals
 from cvxvi.model.gradient import Derivative, Gradient
 from cvxvi.model.hidden import Extension, HiddenVariable, total
-from cvxvi.model.player_sets import NOBODY, EntryPlayers, members
+from cvxvi.model.player_sets import ONLY_NOBODY, EntryPlayers, members
 
 
 @dataclass(frozen=True)
@@ -100,7 +100,7 @@ class CostDomains:
         """Impose the interval, and return what the atom reads in place of its rewritten argument."""
         readers = self._players.readers(interval.atom, interval.position)
         controllers = self._players.controllers(interval.argument)
-        owners = readers & controllers & ~NOBODY
+        owners = readers & controllers & ~ONLY_NOBODY
         has_other_controllers = owners != controllers
         is_needed = interval.is_restricted & (readers != 0)
         self.imposed.append((interval, is_needed))

@@ -147,10 +147,15 @@ def _to_zero(value: Array, margin: Array) -> Array:
     return np.where(abs(value) <= margin, -value, 0.0)
 
 
+def row_sums_on_diagonal(margin: Array) -> Array:
+    """The diagonal matrix of the row sums. It dominates any symmetric error within `margin` (Gershgorin)."""
+    return np.eye(margin.shape[-1]) * margin.sum(axis=-1, keepdims=True)
+
+
 def _toward_definite(value: Array, margin: Array) -> Array:
     """Add each row's margins to the diagonal of a square matrix."""
     is_square = value.ndim >= 2 and value.shape[-1] == value.shape[-2]
-    return np.eye(value.shape[-1]) * margin.sum(axis=-1, keepdims=True) if is_square else margin
+    return row_sums_on_diagonal(margin) if is_square else margin
 
 
 _PERTURBATIONS: tuple[Perturbation, ...] = (

@@ -9,6 +9,7 @@ from scipy.special import rel_entr
 from cvxvi.adapter.tree import PSD, Equality, Inequality
 from cvxvi.autodiff.matrices import Array
 from cvxvi.model.hidden import ENTRYWISE_CONSTRAINTS
+from cvxvi.model.margins import row_sums_on_diagonal
 
 _CONES = (cp.SOC, PSD, cp.ExpCone, cp.PowCone3D, cp.PowConeND)
 
@@ -68,7 +69,7 @@ def _can_be_semidefinite(matrix: Array, margin: Array) -> Array:
     margin = _symmetric_part(margin)
     if not (np.isfinite(matrix).all() and np.isfinite(margin).all()):
         return np.asarray(not np.isnan(matrix).any())
-    matrix = matrix + np.eye(matrix.shape[-1]) * margin.sum(axis=-1, keepdims=True)
+    matrix = matrix + row_sums_on_diagonal(margin)
     roots = np.sqrt(abs(np.diagonal(matrix, axis1=-2, axis2=-1)))
     return np.linalg.eigvalsh(matrix / roots[..., :, None] / roots[..., None, :])[..., 0] >= 0
 

@@ -21,7 +21,7 @@ from cvxvi.model.gradient import Derivative, PseudoGradient
 
 # The set that holds only player 0, who stands for nobody. It controls each entry in which no cost is
 # differentiated, and it reads whatever stands inside `given`.
-NOBODY = 1
+ONLY_NOBODY = 1
 
 # For each entry of each variable, by columns, the set of players who can change it. The arrays hold Python
 # integers, since there may be more than 64 players.
@@ -82,7 +82,7 @@ class EntryPlayers:
 
     def _variable_controllers(self, variable: cp.Variable) -> Array:
         sets = self._controllers.get(variable, np.zeros(variable.size, dtype=object))
-        return np.where(sets == 0, NOBODY, sets)
+        return np.where(sets == 0, ONLY_NOBODY, sets)
 
     def _number_players(self, derivatives: list[Derivative]) -> None:
         count = 1
@@ -117,7 +117,7 @@ class EntryPlayers:
         for node in reversed(nodes):
             own = readers[id(node)]
             if is_given(node):
-                own = np.where(own != 0, NOBODY, 0).astype(object)
+                own = np.where(own != 0, ONLY_NOBODY, 0).astype(object)
             for child, dependence in zip(tree.children(node), dependences(node), strict=True):
                 if id(child) in relevant:
                     _pass_down(own, dependence, readers[id(child)])

@@ -16,8 +16,11 @@ from cvxvi.model.phi import Phi
 from cvxvi.model.rows import RowData
 from cvxvi.tolerances import COMPUTED_ZERO
 
-_TOLERANCE = 1e-6  # for a linear program whose answer is 0 or 1
-_MAX_PASSES = 20  # One forcing row can make the next one forcing. Longer chains than this are not followed.
+# This is the tolerance for a linear program whose optimal value is 0 or 1.
+_TOLERANCE = 1e-6
+# A forcing row holds only with all its variables at bounds. Fixing them can make another row forcing, up to
+# this many times.
+_MAX_PASSES = 20
 
 
 def without_rounding_conflicts(rows: RowData) -> RowData:

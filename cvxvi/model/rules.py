@@ -113,7 +113,7 @@ def rearrangement(lowering: Lowering, atom: tree.Atom) -> Value:
 
 
 def matmul(lowering: Lowering, atom: tree.Atom) -> Value:
-    """It is a method, so that a lowering in which Parameters vary can keep a sparse one sparse."""
+    """Calls a method of the lowering, so that a subclass can keep a sparse Parameter sparse."""
     return lowering.matmul(atom)
 
 

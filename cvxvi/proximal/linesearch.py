@@ -28,7 +28,8 @@ class LineSearchSettings:
 
     # One iteration multiplies c by at least this, so that one poor search does not stall the run.
     min_change: float = 0.01
-    # The largest c times F's local slope. Beyond it, the cut of a rotation nearly passes through x.
+    # The largest c times F's local slope. Beyond it, if F is skew-symmetric, the separating hyperplane nearly
+    # passes through x.
     max_step_times_slope: float = 3.0
     # Below this λ, z equals x to rounding.
     min_lambda: float = 1e-12
@@ -65,7 +66,7 @@ class _Separation(NamedTuple):
 
 
 class _Move(NamedTuple):
-    """One iteration with the step c. It suggests the next c, and its cut's multiplier suggests the next."""
+    """One iteration with the step c. `next_c` and `multiplier` are the next iteration's first guesses."""
 
     c: float
     y: Array

@@ -56,7 +56,7 @@ class Algorithm(ABC):
 
 
 def with_smaller_steps(iteration: Callable[[float], _Outcome], c: float) -> _Outcome:
-    """Take the iteration with the step c. If it meets a pole of F or defeats the backend, shrink c."""
+    """Take the iteration with the step c. If F is not finite at its end, or the backend fails, shrink c."""
     for retry in range(1, STEP_SETTINGS.retries + 1):
         try:
             return iteration(c)

@@ -92,7 +92,8 @@ def identify_active_set(
     terms = term_sizes(system.linearize(point.w), point)
     local_scale = scaling.local(system, point, scale)
     active = distance <= np.maximum(zero.relative * local_scale.columns, zero.absolute * scale.columns)
-    # An entry just inside a pole is on its bound, unless its own derivative holds it there, as log x does.
+    # An entry very near a bound at which F is infinite counts as on it, unless the derivative of its own
+    # condition is significant over that distance, as for log x.
     has_negligible_derivative = abs(K.diagonal()) * distance < ROUNDING * terms
     active |= system.active_bounds(point) & has_negligible_derivative
 

@@ -34,12 +34,18 @@ class DifferenceSettings:
     """Widths are multiples of max(|x|, 1), unless stated otherwise."""
 
     first_width_at_zero: float = 1e-24  # Otherwise the first width is the rounding error of x.
-    max_width: float = 1e3  # a wider secant says nothing about the derivative
-    growth: float = 4.3  # not a whole number, or the steps of a rounded function could pass for a line
-    constant_width: float = 1e-6  # an entry that does not change over this is constant in single precision
-    target_error: float = 1e-10  # an estimate with this relative error needs no wider difference
-    consistency: float = 100  # a new estimate lies within this multiple of the error of the one it replaces
-    truncation_factor: float = 1e3  # at this multiple of the least error, truncation error dominates
+    # A wider secant says nothing about the derivative.
+    max_width: float = 1e3
+    # This is not a whole number, since the steps of a rounded function could then look like a line.
+    growth: float = 4.3
+    # An entry that does not change over this width is constant in single precision.
+    constant_width: float = 1e-6
+    # An estimate with this relative error needs no wider difference.
+    target_error: float = 1e-10
+    # A new estimate must lie within this multiple of the error of the one that it replaces.
+    consistency: float = 100
+    # At this multiple of the least error, truncation error dominates.
+    truncation_factor: float = 1e3
 
 
 SETTINGS = DifferenceSettings()

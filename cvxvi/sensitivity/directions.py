@@ -23,16 +23,19 @@ from cvxvi.tolerances import ROUNDING
 class DirectionSettings:
     """Lengths are in scaled variables."""
 
-    # F counts as linear in a Parameter if over the trial step it departs from its tangent by this share.
+    # F counts as linear in a Parameter if, over `trial_step`, it departs from its tangent by at most the
+    # share `linearity`.
     trial_step: float = 1e-4
     linearity: float = 1e-2
-    max_solution_change: float = 100  # that a unit step may cause in an ill-conditioned model
+    # In an ill-conditioned model, a unit step may change the solution by at most this much.
+    max_solution_change: float = 100
     # A derivative is compared with one-sided differences of two widths. The mismatch of a smooth function
     # falls with the width. At a kink, the narrow difference keeps at least `kink_ratio` of the wide one's.
     wide: float = 1e-5
     narrow: float = 1e-7
     kink_ratio: float = 0.3
-    mismatch: float = 1e-5  # the share of a derivative's terms by which the narrow difference may be off
+    # The narrow difference may be off by this share of a derivative's terms.
+    mismatch: float = 1e-5
 
 
 SETTINGS = DirectionSettings()
@@ -83,7 +86,7 @@ class Directions:
             dependent = np.flatnonzero(abs(reduced.left_null) > NEGLIGIBLE * reduced.left_null_scale)
             return [name(index) for index in [*weakly_active, *dependent][: TEXT.max_named]]
         change = self._solution_change(direction)
-        names = [name(index) for index in reduced.disturbed(change)[: TEXT.max_named]]
+        names = [name(index) for index in reduced.moved_weakly_active(change)[: TEXT.max_named]]
         if not self._solution.is_smooth:
             entries = np.flatnonzero(self._kinks_of_F(direction, change[: self._n]))
             names += [f"the condition of {name(index)}" for index in entries[: TEXT.max_named]]

@@ -33,8 +33,10 @@ NEGLIGIBLE = 1e-6
 @dataclass(frozen=True)
 class InverseSettings:
     max_refinements: int = 12
-    null_residual: float = 1e-10  # stable factors give a null vector v with |A v| below this
-    max_null_growth: float = 1e3  # a longer projection shows a null space that nearly lies in the range
+    # Stable factors give a null vector v with |A v| below this.
+    null_residual: float = 1e-10
+    # A projection longer than this shows that the null space nearly lies in the range.
+    max_null_growth: float = 1e3
 
 
 SETTINGS = InverseSettings()

@@ -34,10 +34,14 @@ from cvxvi.sensitivity.parameter_values import gradient_in_all_entries, paramete
 class PolishSettings:
     """How accurate a solution must be before it is differentiated."""
 
-    exact_residual: float = 1e-12  # a point with this residual needs no polishing
-    tol: float = 1e-9  # of the polishing solve, whose Newton steps go well past it where they can
-    multiplier_iterations: int = 100  # of the proximal method, while some multipliers are unknown
-    negligible_scale: float = 1e-10  # a block with this share of the data's objective scale is zero
+    # A point with this residual needs no polishing.
+    exact_residual: float = 1e-12
+    # This is the tolerance of the polishing solve. Its Newton steps go well below it where they can.
+    tol: float = 1e-9
+    # The proximal method takes at most this many iterations while some multipliers are unknown.
+    multiplier_iterations: int = 100
+    # A block counts as zero below this share of the data's objective scale.
+    negligible_scale: float = 1e-10
 
 
 SETTINGS = PolishSettings()

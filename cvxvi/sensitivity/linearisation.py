@@ -36,7 +36,8 @@ from cvxvi.sensitivity.parameter_values import (
 )
 from cvxvi.sensitivity.reduced_system import ReducedSystem
 
-_MAX_POLISH_MOVE = 0.1  # in scaled variables. Polishing that moves a point farther has found another solution
+# Polishing that moves a point farther than this, in scaled variables, has found another solution.
+_MAX_POLISH_MOVE = 0.1
 
 
 @dataclass(frozen=True, eq=False)

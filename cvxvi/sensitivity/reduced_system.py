@@ -8,7 +8,7 @@ residual by dr = K dw + q. Then
     (I - D) dw + D dr = 0    for a cone, where D is the Jacobian of the projection onto it.
 
 This is the implicit function theorem for the natural residual. It needs strict complementarity. A weakly
-active bound is kept active here, and `disturbed` says whether that matters.
+active bound is kept active here, and `moved_weakly_active` says whether that matters.
 """
 
 from __future__ import annotations
@@ -38,11 +38,16 @@ from cvxvi.tolerances import ROUNDING
 
 @dataclass(frozen=True)
 class ReducedSystemSettings:
-    difference_error: float = 1e-8  # the relative error of a Jacobian that comes from differences
-    singular_factor: float = 100  # a singular value below this multiple of the relative error is zero
-    disturbance: float = 1e-9  # a scaled change above this share of the largest is more than rounding
-    release_rounds: int = 6  # of the search for a null vector that leaves weakly active bounds
-    max_dense_rows: int = 3  # with more constraints than this for each variable, a dense K is mostly zeros
+    # This is the relative error of a Jacobian that comes from finite differences.
+    difference_error: float = 1e-8
+    # A singular value below this multiple of the relative error counts as zero.
+    singular_factor: float = 100
+    # A scaled change above this share of the largest is more than rounding error.
+    min_relative_change: float = 1e-9
+    # The search for a null vector that leaves weakly active bounds takes at most this many rounds.
+    release_rounds: int = 6
+    # With more constraints than this for each variable, a dense K is mostly zeros.
+    max_dense_rows: int = 3
 
 
 SETTINGS = ReducedSystemSettings()
@@ -141,10 +146,10 @@ class ReducedSystem:
         steps = np.where(self.active_set.active, to_leave, to_join)
         return float(steps[~self.active_set.weakly_active & (steps > 0)].min(initial=np.inf))
 
-    def disturbed(self, change: Array) -> Array:
+    def moved_weakly_active(self, change: Array) -> Array:
         """The weakly active coordinates that (dw, dr) moves. At those the two sides' derivatives differ."""
         scaled = abs(change) / self.change_scale
-        is_moved = np.maximum(*np.split(scaled, 2)) > SETTINGS.disturbance * scaled.max(initial=0.0)
+        is_moved = np.maximum(*np.split(scaled, 2)) > SETTINGS.min_relative_change * scaled.max(initial=0.0)
         return np.flatnonzero(self.active_set.weakly_active & is_moved)
 
     def _build(self) -> None:

@@ -19,7 +19,8 @@ from cvxvi.model.layout import checked
 from cvxvi.sensitivity.parameter_values import ParameterLayout, gradient_in_all_entries
 from cvxvi.sensitivity.sensitivity import Sensitivity
 
-_MAX_ENTRIES = 2**21  # of the right-hand sides that are solved at once, which bounds their memory
+# The right-hand sides that are solved at once have at most this many entries, which bounds their memory.
+_MAX_ENTRIES = 2**21
 
 
 def jacobian(

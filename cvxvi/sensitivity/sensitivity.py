@@ -40,10 +40,14 @@ T = TypeVar("T")
 class OneSidedSettings:
     """Steps are multiples of a unit direction."""
 
-    step: float = 1e-5  # to a neighbouring solution. Extrapolation leaves an error of its square
-    retry_factor: float = 100  # shortens a step that crossed a kink, and lengthens one that was not solved
-    clearance: float = 10  # the next change of the active set should lie this many steps away
-    continuity: float = 1e-2  # the share by which a neighbour's derivative may differ from the secant to it
+    # This is the step to a neighbouring solution. Extrapolation leaves an error of its square.
+    step: float = 1e-5
+    # This factor shortens a step that crossed a kink, and lengthens one that was not solved.
+    retry_factor: float = 100
+    # The next change of the active set should lie at least this many steps away.
+    clearance: float = 10
+    # A neighbour's derivative may differ by this share from the secant to it.
+    continuity: float = 1e-2
 
 
 SETTINGS = OneSidedSettings()
@@ -211,7 +215,10 @@ class Sensitivity:
     def _limit(
         self, local: LocalDerivative, directions: Directions, direction: Array, observed: Sparse
     ) -> Derivative | None:
-        """2 D(t) - D(2t), for the local derivatives D at two neighbours, if they continue `local`."""
+        """2 D(t) - D(2t), where D(t) is the local derivative a step t away.
+
+        Returns None unless D appears continuous up to the solution.
+        """
         shortest = SETTINGS.step / SETTINGS.retry_factor
         step = float(np.clip(directions.max_step(direction) / SETTINGS.clearance, shortest, SETTINGS.step))
         for _ in range(2):

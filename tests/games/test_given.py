@@ -191,7 +191,7 @@ def test_a_refusal_gives_its_reason(build, reason):
 
 
 def test_each_way_out_of_an_unowned_epigraph_gives_the_equilibrium():
-    """Shared, the epigraph would pull y from 3 to 2.5."""
+    """If the epigraph were shared, y would be 2.5 and not 3."""
     with pytest.raises(cvxvi.ModelError, match="put its formula.*wrap the rivals' variables"):
         cvxvi.nash({x: t + x**2, y: (y - 3) ** 2}, [t >= cp.abs(x - y)])
     for game in (
