@@ -31,7 +31,10 @@ class Monitor:
         self._printed_at = -math.inf  # the time of the last record that was printed
         self.history: list[Record] = []
         self.newton_steps = 0
-        if options.verbose:
+
+    def open(self) -> None:
+        """Print the table's header."""
+        if self._options.verbose:
             print(f"{'iter':>6}  {'residual':>9}  {'step':>9}  {'time (s)':>9}  kind")
 
     def record(self, residual: float, step: float, kind: str, x: Callable[[], Array]) -> bool:

@@ -46,6 +46,7 @@ def solve(
     limit = math.inf if options.time_limit is None else options.time_limit
     run = Run(instance, options, guess, cache, Clock(limit, began))
     state = State()
+    run.monitor.open()
     try:
         with Progress(partial(_describe_progress, run, state), shown=False if options.verbose else None):
             _run_stages(stages, run, state)

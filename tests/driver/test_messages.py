@@ -36,6 +36,11 @@ def test_verbose_shows_each_newton_step_and_the_fate_of_the_attempt(capsys):
     assert "dropped: " in capsys.readouterr().out
 
 
+def test_verbose_prints_one_header_at_a_time_limit(capsys):
+    failure(Problem(cp.Variable(2) - 1), verbose=True, time_limit=0)
+    assert capsys.readouterr().out.count("time (s)") == 1
+
+
 def test_a_profit_passed_as_a_cost_warns():
     a, b = cp.Variable(bounds=[0, 10], name="a"), cp.Variable(bounds=[0, 10], name="b")
     with pytest.warns(NonMonotoneWarning, match="player of [ab] curves down.*not a profit"):
