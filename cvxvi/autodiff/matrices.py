@@ -285,7 +285,7 @@ def total(parts: Sequence[Kind], shape: tuple[int, int]) -> Kind | Matrix:
     operands: Sequence[Operand] = parts
     dense_parts = [part for part in operands if isinstance(part, np.ndarray)]
     if not dense_parts and sum(entries(part).size for part in parts) > len(parts) * STORAGE.large_size:
-        return best_format(functools.reduce(operator.add, map(sparse, parts)))  # with no list of triplets
+        return best_format(functools.reduce(operator.add, map(sparse, parts)))  # This needs no triplets.
     other_entries = [triplets(part) for part in parts if not isinstance(part, np.ndarray)]
     if not dense_parts:
         rows, cols, values = map(np.concatenate, zip(*other_entries, strict=True))

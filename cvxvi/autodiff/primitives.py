@@ -17,8 +17,8 @@ from scipy import special
 
 from cvxvi.autodiff.matrices import Array
 
-Rule: TypeAlias = Callable[..., Any]  # on arrays or on graph values
-Radius: TypeAlias = Callable[..., Array | float]  # of the arguments
+Rule: TypeAlias = Callable[..., Any]  # A rule runs on arrays or on graph values.
+Radius: TypeAlias = Callable[..., Array | float]  # A radius is a function of the primitive's arguments.
 
 
 @dataclass(frozen=True)

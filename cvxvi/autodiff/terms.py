@@ -13,7 +13,8 @@ from cvxvi.autodiff.tape import PerBatch, Tape, absolute_product, finite_derivat
 from cvxvi.tolerances import UNDERFLOW
 
 # A derivative describes its function only within the radius of its `Partial`, so the terms of an argument
-# count for at most this many radii. Otherwise the huge derivative near a pole would excuse any value there.
+# count for at most this many radii. Otherwise the huge derivative near a pole would make any value there
+# count as zero.
 _MAX_RADII = 1e3
 # For these primitives, the number of leading arguments whose being zero makes the value exactly zero.
 _ZERO_FACTORS = {"multiply": 2, "divide": 1, "power": 1}

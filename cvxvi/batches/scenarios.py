@@ -113,7 +113,7 @@ class ScenarioSolver:
             return
         try:
             x0 = self._problem._guess(self._solve_args.get("x0"), warm_start=False).x
-        except ModelError:  # Each scenario's own solve will report it.
+        except ModelError:  # Each scenario's own solve will report the error.
             return
         is_inherited = np.isnan(x0) & bool(self._solve_args.get("warm_start", True))
         values = [_values_in_all(self._parameters[position], position, scenarios) for position in positions]

@@ -95,14 +95,15 @@ class Stack(Problem):
         self.varying = [self.stacking.parameters[id(parameter)] for parameter in varying]
         self.outputs = [self.stacking.stack(output) for output in outputs]
         declaration = self.stacking.declaration
-        self._declare(declaration, Reformulation(declaration, []))  # It is plain already.
+        # The stacked model needs no reformulation.
+        self._declare(declaration, Reformulation(declaration, []))
         subvectors = [self._model.layout[self.stacking.variables[id(x)]] for x in plain.variables]
         self.positions = np.hstack(
             [part.start + np.arange(part.size).reshape(count, -1) for part in subvectors]
         )
 
     def solve_members(self, members: Members, solve_args: Mapping[str, Any]) -> StackSolution | None:
-        """None unless all are solved. It does not try if F is monotone at none of the starts."""
+        """Solve all members. Returns None if one fails, or if F is monotone at none of the starts."""
         values = [
             (p, stacked_rows(array).ravel()) for p, array in zip(self.varying, members.values, strict=True)
         ]

@@ -79,7 +79,7 @@ def _has_rounded_to_constant(
     """The conditions that depend on x, but whose value and changes are all below their rounding error."""
     n = system.n
     is_flat = sizes.varying[:n] + abs(point.kkt_residual[:n]) < rounding
-    if is_flat.any():  # A function that is exactly constant here, as max(1 - x, 0)² at x = 2, is not flagged.
+    if is_flat.any():  # A function that is exactly constant here, as max(1 - x, 0)² at x = 2, is not marked.
         is_flat &= np.any([tape_terms.moving(tape, point.x) for tape in tapes(system)], axis=0)
     if is_flat.any():  # At a multiple root, a finite step changes the value.
         is_flat &= ~(_secant_changes(system, point) > rounding)

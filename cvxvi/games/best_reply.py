@@ -45,7 +45,7 @@ class ReplySettings:
     least_move: float = 1e-8
     # These fractions of a move are tested for a gain that rounding cannot explain.
     move_fractions: tuple[float, ...] = (1.0, 1e-4, 1e-8, 1e-12, 1e-16)
-    # A solve only has to show a gain, and need not converge.
+    # This limits each solve, which only has to show a gain and need not converge.
     descent_iterations: int = 100
     # Lanczos's method is exact with at most this many variables. With more, the extreme eigenvalues converge
     # first.
@@ -94,7 +94,7 @@ class BestReply(NamedTuple):
 
 
 class _UnauditedProblem(Problem):
-    """The present point meets shared constraints only to a solver's accuracy, which is no fault here."""
+    """The audit is skipped, since the present point meets shared constraints only to a solver's accuracy."""
 
     def __init__(self, declaration: Declaration) -> None:
         self._declare(declaration)
@@ -301,7 +301,7 @@ class ReplyProblem:
         return Tape(gradient(self._lowered_cost, 0, self._layout.n))
 
     def _cost_at(self, x: Array) -> float:
-        """It is infinite outside the cost's domain."""
+        """The cost at x. It is infinite outside the cost's domain."""
         cost = self._written_cost(self._layout.unpack(x))[0]
         return np.inf if np.isnan(cost) else float(cost)
 

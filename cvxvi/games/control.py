@@ -23,7 +23,7 @@ class Control:
         self.controllers = controllers
         self._players: dict[int, int] = {}
         self._players_with_kinks: dict[int, int] = {}
-        self._seen: list[tree.Node] = []  # They are kept alive, so that Python does not reuse their ids.
+        self._seen: list[tree.Node] = []  # The nodes are kept alive, so that Python does not reuse their ids.
 
     def players(self, root: tree.Node) -> int:
         """The set of players who can change the node. Only a variable's entries are told apart."""

@@ -186,7 +186,7 @@ def _entries_by_player(controllers: Controllers) -> dict[int, dict[cp.Variable, 
 def _attributes_lost_in_copies(
     attributes: dict[cp.Variable, list[cp.Constraint]], controllers: Controllers
 ) -> list[cp.Constraint]:
-    """Those of the variables of which some player controls only a part. A part's copy keeps only the sign."""
+    """The attribute constraints of partly controlled variables, whose copies keep only the sign."""
     lost = []
     for variable, constraints in attributes.items():
         has_only_sign = len(constraints) == 1 and (variable.is_nonneg() or variable.is_nonpos())

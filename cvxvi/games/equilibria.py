@@ -153,7 +153,7 @@ class _Search:
                 self._search_from(self._random_start(), finder)
 
     def _suits_root_finder(self) -> bool:
-        """It needs a small box-constrained problem, and a Jacobian that is a matrix."""
+        """The root finder needs a small box-constrained problem, and a Jacobian that is a matrix."""
         system = self._system
         if system.cones or system.size > SETTINGS.max_dense_size:
             return False

@@ -230,7 +230,10 @@ class States:
         return np.array([id(equality) in ids for equality in self.equalities])[self._equality_of_row]
 
     def _priorities(self, A: Sparse, B: Sparse, is_nonlinear_row: Array) -> Array:
-        """Nonlinear rows come first, and rows that fix one entry last. Of those, a start precedes an end."""
+        """Nonlinear rows come first, and rows that fix one entry last.
+
+        Among the latter, initial conditions precede terminal ones.
+        """
         times = np.concatenate([np.indices(v.shape).sum(axis=0).ravel(order="F") for v in self.variables])
         rows, columns, _ = mx.triplets(A)
         earliest_time = np.full(len(self.equalities), np.inf)

@@ -27,16 +27,16 @@ class Anderson:
         self._image_changes = np.zeros((0, 0))
         self._residual_changes = np.zeros((0, 0))
         self._gram = np.zeros((memory, memory))
-        self._count = 0  # of the differences since the last reset
+        self._count = 0  # The number of differences since the last reset
         self._last: tuple[Array, Array] | None = None
 
     def reset(self) -> None:
-        """Forget the past, as is needed when T changes."""
+        """Discard the stored differences, as is needed when T changes."""
         self._count = 0
         self._last = None
 
     def extrapolate(self, image: Array, residual: Array) -> Array:
-        """The next point, which is `image` itself until there is a past to extrapolate from.
+        """The next point, which is `image` itself until a difference has been stored.
 
         Args:
             image: T(x). It is kept, so it must not be changed afterwards.

@@ -48,8 +48,10 @@ class SparseSolver:
         self._values = np.zeros(0)
         self._special: BlockLU | BandLU | LDL | None = None
         self._general: OrderedLU | None = None
-        self._ordered_entries = 0  # in the pattern for which the order was chosen
-        self.entries = 0  # in SuperLU's last factors
+        # The number of entries in the pattern for which the order was chosen.
+        self._ordered_entries = 0
+        # The number of entries in SuperLU's last factors.
+        self.entries = 0
 
     def factor(self, matrix: Jacobian, primal_count: int, scaling: Array, diagonal: Array) -> LinearMap:
         """Factor S @ matrix @ S + diag(diagonal), where S = diag(scaling), on the coordinates where S > 0.

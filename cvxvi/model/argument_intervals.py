@@ -117,7 +117,8 @@ def _drop_proven_entries(interval: ArgumentInterval) -> None:
 def has_assumed_sign(node: tree.Node) -> bool:
     """Whether CVXPY gives the node a sign that its value in a cost need not have.
 
-    It takes x³ as nonnegative, since it keeps x >= 0. A wrap asserts a sign that holds only at a solution.
+    It takes x³ as nonnegative, since it keeps x >= 0. A wrapper atom asserts a sign that holds only at a
+    solution.
     """
     name = tree.atom_name(node)
     if name == "nonpos_wrap":

@@ -1,4 +1,4 @@
-"""What is neither affine, piecewise linear nor smooth, put in cone form by CVXPY."""
+"""CVXPY's cone form of the terms and constraints that are not affine, piecewise linear or smooth."""
 
 from __future__ import annotations
 
@@ -157,7 +157,7 @@ class ConeForm:
         return owners.get(int(labels[row]))
 
     def owner_of_column(self, column: int) -> cp.Constraint | None:
-        """Likewise for an auxiliary, by its index in u."""
+        """The user's constraint that the auxiliary at this index of u helps to state, if any."""
         labels, owners = self._groups
         return owners.get(int(labels[len(self.h) + column - self._n]))
 

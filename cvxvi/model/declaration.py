@@ -179,7 +179,7 @@ def as_constraints(constraints: Any) -> list[cp.Constraint]:
         item = stack.pop()
         if isinstance(item, cp.Constraint):
             found.setdefault(id(item), item)
-        elif isinstance(item, bool | np.bool_):  # `sum([]) <= 1` gives one, in a model built in a loop.
+        elif isinstance(item, bool | np.bool_):  # A model built in a loop may hold `sum([]) <= 1`.
             if not item:
                 impossible = cp.Constant(1.0) <= 0
                 found[id(impossible)] = impossible

@@ -41,8 +41,8 @@ from cvxvi.model.hidden import (
 from cvxvi.model.smoothness import first_nonsmooth
 from cvxvi.model.splitting import split
 
-# The second child of these atoms, such as an exponent, sets their shape. They are not convex in it.
-_ATOMS_WITH_SHAPE_PARAMETER = {"Power", "huber", "QuadForm", "dotsort"}
+# The second child of these atoms, such as an exponent, selects the function. They are not convex in it.
+_ATOMS_WITH_FUNCTION_PARAMETER = {"Power", "huber", "QuadForm", "dotsort"}
 
 DualSource = cp.Variable | cp.Constraint  # A variable whose value, or a constraint whose dual, is a dual.
 
@@ -235,7 +235,7 @@ class _Builder:
         return cp.Constant(0.0) if nonlinear is None else self._with_argument_variables(nonlinear)
 
     def _with_epigraph_variables(self, root: tree.Node) -> Any:
-        """Replace each nonlinear part that `given` multiplies or shapes. Then `given` only shifts atoms."""
+        """Replace each nonlinear part that `given` multiplies or parametrises. Then it only shifts atoms."""
         with_given = holders([root])
 
         def replace(node: tree.Node, parts: list[Any]) -> Any:
@@ -246,7 +246,7 @@ class _Builder:
             if tree.is_product(node) and is_weighted:
                 parts = [part if part.is_affine() else self._epigraph_variable(part) for part in parts]
             copy = copy_node(node, parts)
-            if tree.atom_name(node) in _ATOMS_WITH_SHAPE_PARAMETER and id(children[1]) in with_given:
+            if tree.atom_name(node) in _ATOMS_WITH_FUNCTION_PARAMETER and id(children[1]) in with_given:
                 return self._smooth_epigraph_variable(copy)
             return copy
 
@@ -261,10 +261,11 @@ class _Builder:
         return with_attributes_of(expression, variable)
 
     def _smooth_epigraph_variable(self, atom: cp.Expression) -> cp.Expression:
-        """No cone can hold an atom whose shape varies, so a multiplier imposes its epigraph."""
+        """A multiplier imposes the epigraph, since no cone allows an exponent or threshold to vary."""
         if first_nonsmooth(atom, free_variables([atom])) is not None:
             raise ModelError(
-                f"In {show(atom)}, given sets the shape of a nonsmooth term. It may shift or weigh one."
+                f"In {show(atom)}, given stands in an exponent, a threshold or other fixed data of a "
+                "nonsmooth term. It may only shift such a term's argument, or multiply the term."
             )
         variable = self._extension.add_epigraph_variable(atom)
         self._extension.replace_by_multiplier(epigraph(atom, variable))

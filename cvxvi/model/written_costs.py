@@ -19,7 +19,7 @@ from cvxvi.model.margins import Evaluator, NodeValues, evaluate, propagate_margi
 
 @dataclass(frozen=True)
 class LimitSettings:
-    """For a cost's limit at the edge of an open domain, from its values at three points that approach it."""
+    """How a cost's limit at the edge of an open domain is estimated from three points that approach it."""
 
     # The least distance from an edge at zero. It is negligible in any units, and x⁻⁸ is still finite there.
     least_distance: float = 1e-30

@@ -252,7 +252,7 @@ class Lifting:
             # The weights of dotsort must be constant, like the data that an atom keeps outside its arguments.
             count = 1 if tree.atom_name(atom) == "dotsort" else len(atom.args)
             constants = tree.children(atom)[count:]
-            self._refuse(constants, f"it sets the shape of {show(atom)}")
+            self._refuse(constants, f"it is an exponent, a threshold or other fixed data of {show(atom)}")
             lifted = copy_node(atom, [*map(self._parameter_free, atom.args[:count]), *constants])
         bound = self._epigraph_variable(atom)
         self._extension.constraints.append(epigraph(lifted, bound))

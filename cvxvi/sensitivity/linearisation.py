@@ -98,7 +98,7 @@ class LinearisedSolution:
 
 
 class Lineariser:
-    """Linearises solutions of one plain model, and keeps the lifted models that this takes."""
+    """Linearises solutions of one plain model, and keeps the lifted models that this requires."""
 
     def __init__(self, model: Model, cache: SolveCache) -> None:
         self._model = model

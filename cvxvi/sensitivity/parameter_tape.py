@@ -179,7 +179,7 @@ class _ParameterLowering(Lowering):
         return products.sum_into(written.ravel(), size)
 
     def _sparse_entries(self, node: cp.Expression) -> _SparseEntries | None:
-        """Those of a sparse Parameter or of its transpose, and None for any other node."""
+        """The entries of a sparse Parameter or of its transpose, and None for any other node."""
         is_transposed = tree.atom_name(node) == "transpose" and getattr(node, "axes", None) is None
         leaf = tree.children(node)[0] if is_transposed else node
         if not is_sparse_parameter(leaf):

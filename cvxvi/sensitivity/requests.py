@@ -136,7 +136,7 @@ def require_parameter(parameter: object, known: Sequence[cp.Parameter]) -> None:
 
 
 def _layout_of(parameters: Sequence[cp.Parameter]) -> ParameterLayout:
-    """Their layout, if their gradients fit in memory. Those are dense, even for a sparse Parameter."""
+    """The Parameters' layout, if their gradients fit in memory. Even a sparse one's gradient is dense."""
     largest = max(parameters, key=lambda parameter: parameter.size)
     require_memory(
         4 * 8 * sum(parameter.size for parameter in parameters),  # The layout and two copies need as much.

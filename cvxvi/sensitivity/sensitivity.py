@@ -90,7 +90,7 @@ class Sensitivities:
         return Sensitivity(self, solution)
 
     def current(self, solution: Solution | None, status: str | None) -> Sensitivity:
-        """At the last solve's solution, which must still be that of the Parameters' values."""
+        """The derivatives at the last solution. The Parameters must not have changed since."""
         if solution is None:
             reason = _why_no_solution(status)
             raise ModelError(f"There is no solution to differentiate, since {reason}. Call solve() first.")
@@ -126,7 +126,7 @@ class Sensitivity:
     def derivative(
         self, expressions: Sequence[cp.Expression], wrt: ParameterLayout, weights: Array | None = None
     ) -> Derivative:
-        """Of each entry of the expressions, or of their sum with these weights. Warns if it is one-sided."""
+        """The derivative of the expressions' entries, or of their weighted sum. Warns if it is one-sided."""
         local = self.local_derivative(expressions, wrt)
         if weights is None:
             self._require_unique(expressions, local.null_change.is_nonzero)

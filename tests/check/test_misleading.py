@@ -47,7 +47,7 @@ def test_a_point_far_along_a_ray_gives_way_to_the_certificate(seed):
 
 @pytest.mark.parametrize("seed", range(12))
 def test_a_ray_with_a_small_slope_is_hidden_neither_by_a_huge_point_nor_by_huge_duals(seed):
-    case = unsolvable.affine_ray(np.random.default_rng([1, seed]), pushes=(-4, -4))
+    case = unsolvable.affine_ray(np.random.default_rng([1, seed]), decades=(-4, -4))
     assert pose(case, 1.0, 1.0, []).problem.solve().status == "unbounded"
 
 

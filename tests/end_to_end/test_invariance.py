@@ -42,14 +42,14 @@ def test_the_model_as_it_is(family, seed):
 def test_an_unrelated_block_of_any_size(family, seed):
     case, rng = planted.case(family, seed), draws(family, seed)
     for size in (1e-12, 10 ** rng.uniform(-9, 9), 1e12):
-        force = rng.choice([1, size, 1 / size])
-        assert_right(case, bystanders=[Bystander(size, force, rng.choice([1, 3]), bool(rng.integers(2)))])
+        map_scale = rng.choice([1, size, 1 / size])
+        assert_right(case, bystanders=[Bystander(size, map_scale, rng.choice([1, 3]), bool(rng.integers(2)))])
 
 
 @every_model
 def test_a_change_of_units(family, seed):
     case, rng = planted.case(family, seed), draws(family, seed)
-    assert_right(case, units=10 ** rng.uniform(-6, 6), force=10 ** rng.uniform(-9, 9))
+    assert_right(case, units=10 ** rng.uniform(-6, 6), map_scale=10 ** rng.uniform(-9, 9))
     assert_right(case, units=10 ** rng.uniform(-3, 3, case.n))
 
 

@@ -55,8 +55,8 @@ def test_a_shared_total_does_not_make_the_model_dense():
     costs = np.linspace(1, 3, n)
     problem = Problem(costs + x + cp.sum(x) / n - 2.5, constraints=[cp.sum(x) <= 0.2 * n])
     assert peak_megabytes(problem.solve) < 200
-    force = costs + x.value + x.value.mean() - 2.5 + problem.constraints[0].dual_value
-    assert abs(np.minimum(x.value, force)).max() < 1e-8 and x.value.mean() == pytest.approx(0.2)
+    kkt_residual = costs + x.value + x.value.mean() - 2.5 + problem.constraints[0].dual_value
+    assert abs(np.minimum(x.value, kkt_residual)).max() < 1e-8 and x.value.mean() == pytest.approx(0.2)
 
 
 def test_a_large_cone():

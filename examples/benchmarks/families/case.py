@@ -36,7 +36,7 @@ class Bystander(NamedTuple):
     """An unrelated block, whose solution is of one size and whose F is of another."""
 
     size: float
-    force: float
+    map_scale: float
     n: int = 1
     bounded: bool = False
 
@@ -49,21 +49,21 @@ class Posed:
 
 
 def pose(
-    case: Case, units: np.ndarray | float = 1.0, force: float = 1.0, bystanders: Sequence[Bystander] = ()
+    case: Case, units: np.ndarray | float = 1.0, map_scale: float = 1.0, bystanders: Sequence[Bystander] = ()
 ) -> Posed:
-    """The variable is x / units, and F and phi are multiplied by `force`."""
+    """The variable is x / units, and F and phi are multiplied by `map_scale`."""
     variable = cp.Variable(case.n, nonneg=case.nonneg, name="x")
     x = variable if np.all(units == 1) else cp.multiply(units, variable)
-    F, answers = {variable: cp.multiply(force * units, case.F(x))}, {}
+    F, answers = {variable: cp.multiply(map_scale * units, case.F(x))}, {}
     for block in bystanders:
         z, target = cp.Variable(block.n, nonneg=block.bounded), np.linspace(1, 2, block.n)
-        F[z], answers[z] = block.force * (z / block.size - target), block.size * target
+        F[z], answers[z] = block.map_scale * (z / block.size - target), block.size * target
 
     def error() -> float:
         errors = [entrywise(answer)(z.value) for z, answer in answers.items()]
         return float(np.max([case.error(x.value), *errors]))
 
-    return Posed(cvxvi.Problem(F, force * case.phi(x), case.constraints(x)), x, error)
+    return Posed(cvxvi.Problem(F, map_scale * case.phi(x), case.constraints(x)), x, error)
 
 
 def monotone_matrix(rng: np.random.Generator, n: int) -> np.ndarray:

@@ -1,4 +1,4 @@
-"""Problems with no solution: C is empty, or F pushes along a ray of C wherever one stands.
+"""Problems with no solution: C is empty, or <F(x), d> < 0 on all of C for a recession direction d.
 
 The polyhedral data are small integers, so the certificates hold exactly and not only up to rounding.
 """
@@ -16,10 +16,10 @@ def _integers(rng: np.random.Generator, *shape: int) -> np.ndarray:
     return rng.integers(-3, 4, shape).astype(float)
 
 
-def affine_ray(rng: np.random.Generator, pushes: tuple[float, float] = (-2, 1)) -> Case:
+def affine_ray(rng: np.random.Generator, decades: tuple[float, float] = (-2, 1)) -> Case:
     """F = Mx + q is monotone, and M'd is a combination of C's normals, so <F(x), d> is bounded above on C.
 
-    The push along the ray lies between the two powers of ten in `pushes`, where the data are of size one.
+    That bound is negative. Its size lies between the powers of ten in `decades`, for data of size one.
     """
     n = int(rng.choice([1, 2, 3, 5, 8, 13, 30]))
     region = str(rng.choice(["free", "orthant", "rows", "equalities", "cylinder"]))
@@ -53,7 +53,7 @@ def affine_ray(rng: np.random.Generator, pushes: tuple[float, float] = (-2, 1)) 
     phis = {"none": lambda x: 0.0, "l1": cp.norm1, "norm": cp.norm2, "hinge": lambda x: cp.sum(cp.pos(x))}
     phi = str(rng.choice(["none", *phis]))
     growth = {"none": 0, "l1": abs(d).sum(), "norm": np.linalg.norm(d), "hinge": d[d > 0].sum()}[phi]
-    q, margin = rng.normal(0, 2, n), 10 ** rng.uniform(*pushes) * np.linalg.norm(d)
+    q, margin = rng.normal(0, 2, n), 10 ** rng.uniform(*decades) * np.linalg.norm(d)
     q -= d * (q @ d + most + growth + margin) / (d @ d)
 
     def constraints(x: cp.Expression) -> list[cp.Constraint]:
