@@ -72,6 +72,7 @@ def test_interior_steps_cancel_negative_diagonal_entries(seed, monkeypatch):
     ("seed", "setting", "limit"),
     [
         (519, "max_move", 12),
+        (35, "max_restarts", 60),
         (3, "max_short_steps", 60),
         (27, "max_growth", 40),
         (121, "max_futile_tries", 60),
@@ -81,6 +82,23 @@ def test_the_central_path_of_a_problem_with_no_solution_ends_early(seed, setting
     guarded = steps_on_planted(seed)
     change_interior_settings(monkeypatch, **{setting: np.inf})
     assert_saves_steps(guarded, unchecked_steps_on_planted(seed), limit)
+
+
+def test_an_interior_start_that_is_outgrown_is_made_again(monkeypatch):
+    sizes = []
+    find_start = loop.find_start
+
+    def record(search, cones, point, scale):
+        sizes.append(scale.objective.max())
+        return find_start(search, cones, point, scale)
+
+    monkeypatch.setattr(loop, "find_start", record)
+    stock = cp.Variable(25, nonneg=True)
+    rows = [stock[0] <= 1, stock[1:] <= 2 * stock[:-1]]
+    assert Problem({stock: -np.ones(25)}, constraints=rows).solve().status == "optimal"
+    np.testing.assert_allclose(stock.value, 2.0 ** np.arange(25))
+    assert len(sizes) > 1, "The path was never started again"
+    assert sizes[1] > SETTINGS.restart_growth * sizes[0]
 
 
 def test_a_nearly_feasible_path_that_stops_gaining_is_left_to_semismooth_steps(monkeypatch):

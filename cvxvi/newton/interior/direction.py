@@ -70,8 +70,7 @@ def predictor_corrector(solve: LinearMap, iterate: Iterate) -> tuple[Direction, 
     centres = [np.maximum((sigma * iterate.mu)[pair.cone.coordinates], pair.floor) for pair in pairs]
 
     # The corrector aims at σμe, less the second-order term Δg ∘ Δd that the predictor left out.
-    is_unreliable = length < SETTINGS.short_predictor and not iterate.system.is_affine
-    weight = length if is_unreliable else 1.0
+    weight = length if length < SETTINGS.short_predictor else 1.0
     targets = [
         pair.cone.algebra.times_identity(centre) - weight * pair.cone.algebra.times(step.g, step.d)
         for pair, step, centre in zip(pairs, predictor.steps, centres, strict=True)

@@ -37,7 +37,9 @@ def run(search: Search, point: Point, scale: Scale) -> None:
                 return
         if search.is_finished or finish.is_futile or path.has_failed(errors):
             break
-        if not path.step(errors):
+        if path.has_outgrown_its_start(errors):
+            path.restart()
+        elif not path.step(errors):
             break
     finish.last_attempt(path.iterate)
 
@@ -59,6 +61,8 @@ class _Path:
         self._cones = cones
         self._solver = NewtonSolver(search)
         self._first_objective = scale.objective
+        self._start_objective = scale.objective
+        self._restarts = 0
         self._short_steps = 0
         self._idle_steps = 0
         self._least_progress = np.inf
@@ -173,8 +177,23 @@ class _Path:
         has_stalled = (
             self._short_steps > SETTINGS.max_short_steps or self._idle_steps > SETTINGS.max_idle_steps
         )
-        has_diverged = np.any(self.iterate.scale.objective > SETTINGS.max_growth * self._first_objective)
-        return bool(has_ended or has_stalled or has_diverged)
+        return has_ended or has_stalled or self._has_grown(SETTINGS.max_growth, self._first_objective)
+
+    def has_outgrown_its_start(self, errors: Errors) -> bool:
+        is_far_off = errors.largest > SETTINGS.restart_above
+        may_restart = self._system.is_affine and self._restarts < SETTINGS.max_restarts
+        return may_restart and is_far_off and self._has_grown(SETTINGS.restart_growth, self._start_objective)
+
+    def _has_grown(self, factor: float, objective: Array) -> bool:
+        return bool(np.any(self.iterate.scale.objective > factor * objective))
+
+    def restart(self) -> None:
+        """Make a new start from the current point, in the current scaling."""
+        self._restarts += 1
+        self._start_objective = self.iterate.scale.objective
+        start = find_start(self._search, self._cones, self.iterate.point, self.iterate.scale)
+        if start is not None:
+            self._rescale(start.point, start.values, self.iterate.scale)
 
 
 def _convexifying_diagonal(system: System, K: Linearization) -> Array:

@@ -62,7 +62,7 @@ class InteriorSettings:
     )
 
     # The step.
-    # For a nonlinear F, a predictor of length α below this has its second-order term multiplied by α.
+    # After a predictor of length α below this, its second-order term is unreliable and is multiplied by α.
     short_predictor: float = 0.2
     # The forcing term: a linear solve may have a relative error of this times the error of the iterate.
     forcing_term: float = 1e-4
@@ -134,6 +134,12 @@ class InteriorSettings:
     max_start_backtracks: int = 14
     # The dual of a bound more than this many margins away is reduced in proportion.
     far_margins: float = 10.0
+    # Steps are short from a start that is too small. So an affine problem is started again if its
+    # objective scale grows by `restart_growth` while the error is still above `restart_above`.
+    restart_growth: float = 30.0
+    restart_above: float = 0.1
+    # A problem that outgrows so many starts probably has no solution.
+    max_restarts: int = 3
 
     def for_system(self, system: System) -> PathSettings:
         return self.conic if system.cones else self.box
