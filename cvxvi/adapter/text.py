@@ -74,11 +74,14 @@ _FUNCTION_NAMES = {"Gradient": "grad", "Pnorm": "norm", "normNuc": "normNuc"}
 
 
 def show(thing: object, width: int = TEXT.width) -> str:
-    """One bounded line for a message: the thing's own text, or its `formula` if that text is too long."""
+    """One bounded line for a message: an expression's `formula`, or another thing's own text.
+
+    A constraint's own text keeps all its digits, in which a conflict may lie. It serves if it is short.
+    """
     if not isinstance(thing, cp.Expression | cp.Constraint):
         return shortened(_own_text(f"the string {thing!r}" if isinstance(thing, str) else thing), width)
     nodes = tree.walk([thing])
-    if len(nodes) <= width and not any(map(_is_large_matrix, nodes)):
+    if isinstance(thing, cp.Constraint) and len(nodes) <= width and not any(map(_is_large_matrix, nodes)):
         text = _own_text(thing)
         if len(text) <= width:
             return text

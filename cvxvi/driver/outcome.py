@@ -18,6 +18,7 @@ from cvxvi.driver.state import Reason, State
 from cvxvi.errors import NonMonotoneWarning, SolverError, stacklevel
 from cvxvi.listing.conditions import Conditions
 from cvxvi.newton.candidate import Candidate
+from cvxvi.proximal.method import Algorithm
 from cvxvi.result import Result
 
 # A run that has used up its time gets this much more to find a point of C and to describe it.
@@ -100,7 +101,11 @@ def _status_and_message(run: Run, state: State, best: Candidate | None) -> tuple
     # A named backend that could not take one iteration has failed, however good the start is.
     backend_failed = has_failed and run.options.backend.named and state.iterations == 0
     if residual <= tol and not backend_failed:
-        return cp.OPTIMAL, f"The residual {residual:.1e} is within tol = {tol:g}."
+        message = f"The residual {residual:.1e} is within tol = {tol:g}."
+        is_own_method = not isinstance(run.options.method, Algorithm)
+        if is_own_method and run.options.uses_newton and state.iterations == 0:
+            message += " Your method did not run. Pass accelerate=False to run it without Newton steps."
+        return cp.OPTIMAL, message
     assert ending is not None
     if not has_failed and best is None:
         return cp.USER_LIMIT, f"{ending.detail}, and no point of C was found."

@@ -21,7 +21,7 @@ from cvxvi.adapter.guards import deep_recursion
 from cvxvi.adapter.kinds import AFFINE, CONSTANT, Kinds, is_linear
 from cvxvi.adapter.rewriting import Rewriter, replaceable_children, with_children
 from cvxvi.adapter.signs import with_known_sign
-from cvxvi.adapter.text import formula, show
+from cvxvi.adapter.text import show
 from cvxvi.atoms.function import Function
 from cvxvi.atoms.given import Given, is_given
 from cvxvi.errors import ModelError
@@ -169,13 +169,13 @@ class CostSplitter:
                 )
         objective = "negated objective" if player.maximises else "cost"
         fault = (
-            f"The nonsmooth part of the {objective} of {player.name}, {formula(term)}, is not convex in the "
+            f"The nonsmooth part of the {objective} of {player.name}, {show(term)}, is not convex in the "
             "player's own variables by the DCP rules."
         )
         for node in tree.walk([term], lambda node: not self._has_kink(node)):
             if isinstance(node, cp.MulExpression) and not any(map(self._is_fixed, node.args)):
                 return (
-                    f"{fault} The player can change both factors of {formula(node)}. If the kink's factor f "
+                    f"{fault} The player can change both factors of {show(node)}. If the kink's factor f "
                     "is never negative, move it inside: write cp.minimum(f * x, f * y) for "
                     "f * cp.minimum(x, y). If the player takes f as fixed, write cvxvi.given(f)."
                 )

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Callable, Sequence
 from typing import TypeVar
 
@@ -26,7 +27,7 @@ def describe(declaration: Declaration) -> str:
     lines += [f"  {entry}" for entry in entries]
     if has_phi:
         lines.append(f"  phi = {formula(declaration.phi)}")
-    return "\n".join([*lines, _feasible_set(declaration)])
+    return _with_named_duals("\n".join([*lines, _feasible_set(declaration)]), declaration)
 
 
 def describe_game(players: list[tuple[str, str, cp.Expression]], declaration: Declaration) -> str:
@@ -38,7 +39,19 @@ def describe_game(players: list[tuple[str, str, cp.Expression]], declaration: De
 
     lines = [_unknowns(declaration), "such that no player gains by moving alone", "where"]
     lines += [f"  {line}" for line in _first_few(players, write)]
-    return "\n".join([*lines, _feasible_set(declaration)])
+    return _with_named_duals("\n".join([*lines, _feasible_set(declaration)]), declaration)
+
+
+def _with_named_duals(text: str, declaration: Declaration) -> str:
+    """CVXPY names a dual variable only by a number. Write it as dual(constraint)."""
+    read = {id(dual) for dual in declaration.read_duals}
+    names = {
+        dual.name(): f"dual({formula(constraint)})"
+        for constraint in declaration.constraints
+        for dual in constraint.dual_variables
+        if id(dual) in read
+    }
+    return re.sub(r"\bvar\d+\b", lambda name: names.get(name[0], name[0]), text)
 
 
 def _unknowns(declaration: Declaration) -> str:

@@ -102,7 +102,9 @@ def test_a_dual_value_in_F_is_replaced_by_the_dual_variable():
     limit = a <= 1
     with pytest.raises(ModelError, match=r"constraint.dual_variables\[0\]"):
         cvxvi.Problem({a: a - 3 + limit.dual_value}, constraints=[limit])
-    cvxvi.Problem({a: a - 3 + limit.dual_variables[0]}, constraints=[limit]).solve()
+    problem = cvxvi.Problem({a: a - 3 + limit.dual_variables[0]}, constraints=[limit])
+    assert "F[a] = a - 3 + dual(a <= 1)" in str(problem)
+    problem.solve()
     assert_allclose([a.value, limit.dual_value], [1, 1])
 
 
@@ -124,3 +126,18 @@ def test_printed_gains_name_the_players():
     game = cvxvi.nash({q[0]: (q[0] - 1) ** 2, (q[1], q[2]): cp.sum_squares(q[1:] - 1)})
     game.solve()
     assert repr(game.deviation_gains()) == "{q[0]: 0.0, (q[1], q[2]): 0.0}"
+
+
+def test_an_own_method_that_newton_steps_precede_runs_without_them():
+    (a,) = nonneg("a")
+
+    def method(vi, x):
+        while True:
+            x = vi.prox(x, vi.F(x), 0.5)
+            yield x
+
+    problem = cvxvi.Problem({a: a - 3})
+    assert "Pass accelerate=False" in problem.solve(method).message
+    result = problem.solve(method, accelerate=False, x0=1.0)
+    assert result.iterations > 0 and "did not run" not in result.message
+    assert a.value == pytest.approx(3)
