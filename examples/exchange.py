@@ -10,7 +10,7 @@ owned = np.array([[4.0, 0, 1], [0, 3, 1], [1, 1, 2]])
 x, p = cp.Variable(owned.shape, nonneg=True, name="x"), cp.Variable(3, nonneg=True, name="p")
 
 consumers = {x[i]: cp.Maximize(tastes[i] @ cp.log(x[i])) for i in range(3)}
-market = {p: p @ cp.sum(owned - x, axis=0)}  # a price rises while its good is short
+market = {p: p @ cvxvi.given(cp.sum(owned - x, axis=0))}  # a price rises while its good is short
 budgets = (x - owned) @ cvxvi.given(p) <= 0
 cvxvi.nash(consumers | market, [budgets, p[0] == 1]).solve()
 
