@@ -11,7 +11,7 @@ from cvxvi.check.settings import SETTINGS
 from cvxvi.check.term_sizes import TermSizes, share_that_counts
 from cvxvi.kkt.cones import ConeGroup
 from cvxvi.kkt.system import Linearization, Point, System
-from cvxvi.tolerances import UNDERFLOW
+from cvxvi.tolerances import ROUNDING, UNDERFLOW
 
 
 def errors_in_cones(
@@ -20,7 +20,11 @@ def errors_in_cones(
     """The errors of one group's conditions, with each slack measured in its `denominator`."""
     index = cones.index
     slacks = point.kkt_residual[index]
-    floor = _slack_floor(block)[index] if cones.has_tiny_entries else 0.0
+    floor: Array | float = 0.0
+    if cones.has_tiny_entries:
+        # A cone that reads an unrestrained variable may be on the way to an infimum that is not attained.
+        reads_unrestrained = block.K.abs_matvec(_unrestrained(block).astype(float))[index] > 0
+        floor = np.where(reads_unrestrained.any(axis=1, keepdims=True), 0.0, _slack_floor(block)[index])
     units = cones.admissible_bound(np.maximum(denominator[index], floor))
     errors = cone_errors(cones, point.w[index], slacks, units)
     if cones.has_tiny_entries:
@@ -55,6 +59,27 @@ def _radius_share(cones: ConeGroup, terms: Array) -> Array:
     bounding_units = cones.admissible_bound(np.where(is_bounding, terms, 0.0))
     shares = (bounding_units / cones.admissible_bound(terms)).min(axis=1, keepdims=True)
     return np.where((terms[:, is_bounding] > 0).all(axis=1, keepdims=True), shares, 1.0)
+
+
+def _unrestrained(block: BlockSizes) -> Array:
+    """The variables that nothing but cones keeps from growing, as y in min x subject to exp(-y) <= x.
+
+    Such a variable is off its bounds, and its own condition has no terms above rounding. No linear row ties
+    it to restrained variables alone.
+    """
+    system = block.system
+    has_no_terms = block.sizes.terms <= ROUNDING * block.reference
+    is_unrestrained = has_no_terms & (system.lower < block.w) & (block.w < system.upper)
+    is_unrestrained[system.N :] = False
+    rows, cols, _ = mx.triplets(system.G.matrix)
+    is_linear = ~system.in_cones[system.N :][rows]
+    for _ in range(SETTINGS.max_sweeps):
+        counts = np.bincount(rows[is_unrestrained[cols]], minlength=len(system.h))
+        tied = cols[is_linear & is_unrestrained[cols] & (counts[rows] == 1)]
+        if not len(tied):
+            break
+        is_unrestrained[tied] = False
+    return is_unrestrained
 
 
 def _slack_floor(block: BlockSizes) -> Array:

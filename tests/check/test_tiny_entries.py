@@ -108,3 +108,23 @@ def test_a_tiny_square_in_a_constraint():
     x = cp.Variable(2)
     solve({x: x - np.array([1 + 5e-6, 5e-6])}, constraints=[cp.exp(x[0] - 1) + cp.square(x[1]) <= 1])
     assert_allclose(x.value, [1 - 2.5e-11, 5e-6 / (1 + 1e-5)], atol=1e-11)
+
+
+@pytest.mark.parametrize(
+    "constraint",
+    [
+        lambda x, y: cp.inv_pos(y) <= x,
+        lambda x, y: cp.inv_pos(y) <= x - 1,
+        lambda x, y: cp.exp(-y) <= x,
+        lambda x, y: cp.log(x) + y >= 0,
+    ],
+)
+@pytest.mark.filterwarnings("ignore")
+def test_an_infimum_that_is_not_attained_is_not_taken_for_a_tiny_entry(constraint):
+    """x falls toward its infimum only as y grows without limit."""
+    x, y = cp.Variable(), cp.Variable()
+    try:
+        status = cvxvi.Problem({x: 1, y: 0}, 0, [constraint(x, y)]).solve(max_iters=1).status
+    except cvxvi.SolverError:
+        status = "solver_error"
+    assert status != "optimal"
