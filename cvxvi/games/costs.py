@@ -128,7 +128,9 @@ class CostSplitter:
     def _convex_form(
         self, root: cp.Expression, extension: Extension, lagrangian: list[cp.Expression]
     ) -> cp.Expression:
-        """The terms for phi: what the player cannot change is given, and smooth parts become variables.
+        """The terms for phi.
+
+        What the player cannot change is wrapped in `given`, and smooth parts become variables.
 
         Raises:
             ModelError: If the result is not convex by the DCP rules.
