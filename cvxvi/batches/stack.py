@@ -24,7 +24,7 @@ from cvxvi.autodiff.matrices import Array
 from cvxvi.batches import branches
 from cvxvi.batches.stacking import NotStackable, Stacking
 from cvxvi.check import optimality
-from cvxvi.driver import acceleration, certification
+from cvxvi.driver import certification, newton_stages
 from cvxvi.driver.run import Run
 from cvxvi.driver.stages import STAGES, Phase, Stage
 from cvxvi.driver.start import Guess
@@ -78,7 +78,11 @@ class Stack(Problem):
 
     _stages = (
         *(stage for stage in STAGES if stage.phase is Phase.OPENING),
-        *(s for s in STAGES if s.action in (acceleration.from_given_start, acceleration.from_default_start)),
+        *(
+            s
+            for s in STAGES
+            if s.action in (newton_stages.from_given_start, newton_stages.from_default_start)
+        ),
         Stage(Phase.FIRST, "the end of the attempts on a stack", _give_up),
         *(s for s in STAGES if s.phase is Phase.CLOSING and s.action is not certification.certify),
     )

@@ -15,7 +15,7 @@ import numpy as np
 
 from cvxvi.autodiff.matrices import Array
 from cvxvi.check import optimality
-from cvxvi.driver import acceleration, iteration
+from cvxvi.driver import iteration, newton_stages
 from cvxvi.driver.cache import Factorisation, LastSolution
 from cvxvi.driver.run import Run
 from cvxvi.driver.state import State
@@ -70,7 +70,7 @@ def from_last_solution(run: Run, state: State) -> None:
         iteration.record_start(run, state)
         if state.ending is not None:
             return
-    with acceleration.newton_search(run, state, last.scale) as search:
+    with newton_stages.newton_search(run, state, last.scale) as search:
         found = _Continuation(run, search, last).solve()
         if found is not None:
             search.best, run.cache.solution = found

@@ -13,7 +13,7 @@ import enum
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
-from cvxvi.driver import acceleration, certification, continuation, iteration, stalling
+from cvxvi.driver import certification, continuation, iteration, newton_stages, stalling
 from cvxvi.driver.run import Run
 from cvxvi.driver.state import Reason, State
 from cvxvi.newton import attempt, splitting
@@ -138,44 +138,44 @@ STAGES = (
     Stage(
         Phase.FIRST,
         "Newton steps from the given start",
-        acceleration.from_given_start,
+        newton_stages.from_given_start,
         when=[newton_allowed, start_given],
     ),
     Stage(
         Phase.FIRST,
         "Newton steps from the named backend's iterate",
-        acceleration.from_iterate,
+        newton_stages.from_iterate,
         when=[newton_allowed, has_iterate],
     ),
     Stage(
         Phase.FIRST,
         "Newton steps from the default start",
-        acceleration.from_default_start,
+        newton_stages.from_default_start,
         when=[newton_allowed],
     ),
     Stage(Phase.FIRST, "search for a certificate", certification.certify, when=[newton_allowed]),
     Stage(
         Phase.FIRST,
         "Newton steps from the corner of the bounds",
-        acceleration.from_corner,
+        newton_stages.from_corner,
         when=[newton_allowed, is_affine],
     ),
     Stage(
         Phase.FIRST,
         "Newton steps of other kinds from the default start",
-        acceleration.by_fallback_methods,
+        newton_stages.by_fallback_methods,
         when=[newton_allowed],
     ),
     Stage(
         Phase.FIRST,
         "regularised Newton steps from the given start",
-        acceleration.regularised_from_given_start,
+        newton_stages.regularised_from_given_start,
         when=[newton_allowed, start_given, no_cones],
     ),
     Stage(
         Phase.FIRST,
         "Newton steps from other starts",
-        acceleration.from_restarts,
+        newton_stages.from_restarts,
         when=[newton_allowed, start_matters],
     ),
     # This one looks for a ray toward the point at which the stages since the last search ended.
@@ -185,7 +185,7 @@ STAGES = (
     Stage(
         Phase.REPEATED,
         "Newton steps from the method's iterate",
-        acceleration.from_iterate,
+        newton_stages.from_iterate,
         when=[newton_allowed, has_iterate],
     ),
     Stage(Phase.REPEATED, "search for a certificate", certification.certify, when=[no_solution_suspected]),
@@ -193,7 +193,7 @@ STAGES = (
     Stage(
         Phase.CLOSING,
         "Newton steps for the last digits",
-        acceleration.polish,
+        newton_stages.polish,
         when=[newton_allowed, passed_without_newton, no_costly_cones],
     ),
     Stage(

@@ -25,6 +25,7 @@ class LeaderDeclaration:
     Attributes:
         objective: The expression that is minimised or maximised.
         cost: The expression that is minimised: the objective, or its negative.
+        has_nonnegative_cost: Whether zero is known to be a lower bound on the cost.
         parameters: Those that the leader chooses.
         constraints: The leader's own, and then those that the Parameters' attributes state.
         expressions: The objective and the constraints.
@@ -42,6 +43,9 @@ class LeaderDeclaration:
             objective = objective.args[0]
         self.objective = as_scalar(objective, "The leader's objective")
         self.cost = -self.objective if self.maximises else self.objective
+        self.has_nonnegative_cost = self.cost.is_nonneg() and not any(
+            map(_is_odd_power, tree.walk([self.cost]))
+        )
         self.parameters = _as_parameters(parameters)
         attributes = [constraint for parameter in self.parameters for constraint in parameter.domain]
         self.constraints = [*as_constraints(constraints), *attributes]
@@ -90,6 +94,14 @@ def slack_of(constraint: cp.Constraint) -> cp.Expression:
         f"The leader's constraint {show(constraint)} is a {type(constraint).__name__}, which bilevel "
         "does not take. Write it with <=, >= or ==. It need not be convex."
     )
+
+
+def _is_odd_power(node: tree.Node) -> bool:
+    """CVXPY takes x³ and 1/x for nonnegative, since it confines them to x >= 0. Here they are not confined."""
+    if not tree.is_a(node, tree.Power):
+        return False
+    exponent = tree.exponent(node)
+    return exponent is None or exponent % 2 == 1
 
 
 def _as_parameters(given: object) -> list[cp.Parameter]:

@@ -19,14 +19,11 @@ from cvxvi.sensitivity.parameter_values import parameters_at
 
 
 class Followers:
-    """`solves` counts the solves of the lifted model."""
-
     def __init__(self, mpec: Mpec, sizes: TypicalSizes) -> None:
         self._mpec = mpec
         self._sizes = sizes
         self._compiled = mpec.compiled
         self._cache = SolveCache()
-        self.solves = 0
 
     def reply(self, v: Array) -> LeaderPoint | None:
         """An equilibrium at the Parameters of v, sought from its w, where NaN stands for no guess.
@@ -36,7 +33,6 @@ class Followers:
         w, p = np.split(v, [self._mpec.pairs])
         x, rest = np.split(w, [self._compiled.model.layout.n])
         guess = Guess(x, None if np.isnan(w).any() else rest)
-        self.solves += 1
         seconds = max(self._mpec.clock.seconds_left, 0.0)
         with parameters_at(self._compiled.values_of(p)):
             found = solve_quietly(self._compiled.model, self._cache, guess, 1, seconds)

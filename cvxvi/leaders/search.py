@@ -1,7 +1,7 @@
 """The order of the leader's search.
 
 1. From each start, find a feasible point, and descend from piece to piece until the LPEC shows no direction
-   of descent. The starts are the user's, then the first best, then random ones.
+   of descent. The starts are the user's and then random ones. A large problem begins with the first best.
 2. Around the best point, try perturbations and the steps of wider linear models. Descend from any gain.
 
 A small problem is minimised in the full space of (w, p), and a large one in the space of p.
@@ -66,11 +66,11 @@ class LeaderSearch:
     def ranked(self) -> list[LeaderPoint]:
         """The points, best first. A stationary one precedes any whose objective is lower only by `tol`."""
 
-        def handicapped(point: LeaderPoint) -> float:
+        def penalised_objective(point: LeaderPoint) -> float:
             is_stationary = point.residual <= self._tol
             return point.objective + (0.0 if is_stationary else self._tol * point.objective_scale)
 
-        return sorted(self.points, key=handicapped)
+        return sorted(self.points, key=penalised_objective)
 
     def has_diverged(self, point: LeaderPoint) -> bool:
         is_primal = ~self.mpec.is_multiplier
@@ -134,7 +134,7 @@ class LeaderSearch:
         if point.residual <= self._tol:
             return None
         slope = (abs(point.jacobian) @ np.ones(self.mpec.size))[-1]
-        if self.mpec.compiled.leader.cost.is_nonneg() and point.scaled_values[-1] <= self._tol * slope:
+        if self.mpec.compiled.leader.has_nonnegative_cost and point.scaled_values[-1] <= self._tol * slope:
             point.residual = 0.0  # The cost is at its lower bound, where a norm has no gradient.
             return None
         step = lpec.steepest_descent(point)

@@ -23,7 +23,7 @@ from families.monotone import OPERATORS, PHIS, SETS, Recipe, plant
 
 import cvxvi
 
-__all__ = ["FAMILIES", "OPERATORS", "PHIS", "SETS", "Recipe", "case", "grade", "plant", "trial", "verdict"]
+__all__ = ["FAMILIES", "OPERATORS", "PHIS", "SETS", "Recipe", "case", "grade", "plant", "trial", "outcome"]
 
 ACCURACY = 1e-6  # a hundred times the default tol, which leaves room for the problems' conditioning
 PROMISES = ("optimal", "infeasible", "unbounded")
@@ -60,13 +60,13 @@ def trial(family: str, seed: int) -> Trial:
     if family == "bystander":
         family = str(rng.choice(list(KINDS)))
         size = 10.0 ** int(rng.integers(-12, 13))
-        force = [1.0, size, 10.0 ** int(rng.integers(-12, 13))][rng.integers(3)]
-        bystanders = [Bystander(size, force, int(rng.choice([1, 3])), bool(rng.integers(2)))]
+        map_scale = [1.0, size, 10.0 ** int(rng.integers(-12, 13))][rng.integers(3)]
+        bystanders = [Bystander(size, map_scale, int(rng.choice([1, 3])), bool(rng.integers(2)))]
     natural = case(family, seed)
-    unit, force = (10.0 ** int(rng.integers(-6, 7) * rng.integers(2)) for _ in range(2))
+    unit, map_scale = (10.0 ** int(rng.integers(-6, 7) * rng.integers(2)) for _ in range(2))
     spread = int(rng.choice([0, 0, 0, 2]))
-    posed = pose(natural, unit * 10 ** rng.uniform(-spread, spread, natural.n), force, bystanders)
-    description = f"{natural.kind}; n {natural.n}, unit {unit:g}, spread {spread}, force {force:g}"
+    posed = pose(natural, unit * 10 ** rng.uniform(-spread, spread, natural.n), map_scale, bystanders)
+    description = f"{natural.kind}; n {natural.n}, unit {unit:g}, spread {spread}, map_scale {map_scale:g}"
     return Trial(posed.problem, natural.right, posed.error, ", ".join([description, *map(str, bystanders)]))
 
 
@@ -84,7 +84,7 @@ def grade(trial: Trial, **options: Any) -> tuple[str, str]:
     return "right", status
 
 
-def verdict(recipe: Recipe, **options: Any) -> str:
+def outcome(recipe: Recipe, **options: Any) -> str:
     """For a monotone recipe: "solved", "falsely optimal", another status, or the name of an exception."""
     planted = plant(recipe)
     try:

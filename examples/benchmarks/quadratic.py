@@ -58,13 +58,13 @@ class Program(NamedTuple):
 
     def error(self, x: np.ndarray, on_G: np.ndarray, on_E: np.ndarray) -> float:
         """The worst optimality condition. The duals are in no denominator, so huge ones excuse nothing."""
-        slack, force = self.h - self.G @ x, self.M @ x + self.q
-        force_size = 1 + abs(self.M @ x).max() + abs(self.q).max()
+        slack, Fx = self.h - self.G @ x, self.M @ x + self.q
+        Fx_size = 1 + abs(self.M @ x).max() + abs(self.q).max()
         misses = [
             -slack / (1 + abs(self.G) @ abs(x)),
             abs(self.E @ x - self.e) / (1 + abs(self.E) @ abs(x)),
-            -on_G / force_size,
-            abs(force + self.G.T @ on_G + self.E.T @ on_E) / force_size,
+            -on_G / Fx_size,
+            abs(Fx + self.G.T @ on_G + self.E.T @ on_E) / Fx_size,
             [abs(on_G) @ abs(slack) / (1 + abs(x @ self.M @ x) + abs(self.q) @ abs(x))],
         ]
         return float(np.concatenate(misses).max())

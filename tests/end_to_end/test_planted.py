@@ -15,7 +15,7 @@ RECIPES = st.builds(
     degenerate=st.booleans(),
     redundant=st.booleans(),
     shapes=st.booleans(),
-    force_decades=st.integers(-9, 9),
+    map_decades=st.integers(-9, 9),
     spread=st.integers(0, 4),
 )
 SEEDED = {"derandomize": True, "deadline": None, "database": None}
@@ -24,7 +24,7 @@ SEEDED = {"derandomize": True, "deadline": None, "database": None}
 @settings(max_examples=200, **SEEDED)
 @given(RECIPES)
 def test_the_default_solves_it(recipe):
-    assert planted.verdict(recipe) == "solved"
+    assert planted.outcome(recipe) == "solved"
 
 
 @pytest.mark.parametrize(
@@ -41,7 +41,7 @@ def test_the_default_solves_it(recipe):
 @given(RECIPES)
 def test_other_routes_solve_it_or_say_that_they_have_not(options, recipe):
     lesser = () if "solver" in options else ("user_limit", "optimal_inaccurate")
-    assert planted.verdict(recipe, max_iters=60, **options) in ("solved", *lesser)
+    assert planted.outcome(recipe, max_iters=60, **options) in ("solved", *lesser)
 
 
 @pytest.mark.parametrize("operator", ["strong", "skew"])

@@ -80,6 +80,11 @@ def test_a_stationary_maximum_is_left():
     assert solve((y**2 - 1) ** 2 - 5, [x], cvxvi.Problem({y: y - x}), starts=1) == approx(-5)
 
 
+def test_an_odd_power_is_not_taken_for_nonnegative():
+    x, y = cp.Parameter(bounds=[-2, 2], value=-1.0), cp.Variable(200)
+    assert solve(y[0] ** 3, [x], cvxvi.Problem({y: y - x}), starts=1) == approx(-8)
+
+
 def test_an_infinite_slope_is_not_taken_for_none():
     x, y = cp.Parameter(nonneg=True, value=0.0), cp.Variable()
     assert solve(cp.Maximize(cp.sqrt(x) - y), [x], cvxvi.Problem({y: y - x}), starts=1) == approx(0.25)

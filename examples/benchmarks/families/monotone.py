@@ -32,7 +32,7 @@ class Recipe:
     degenerate: bool  # some active constraints have a zero multiplier
     redundant: bool  # some rows are repeated or implied
     shapes: bool  # x is split over a matrix, a vector and a scalar variable
-    force_decades: int  # F and phi are multiplied by 10 to this power
+    map_decades: int  # F and phi are multiplied by 10 to this power
     spread: int  # each row and coordinate gets a unit of up to this many decades from one
 
     @staticmethod
@@ -74,17 +74,17 @@ def plant(recipe: Recipe) -> Planted:
     M, bend, bend_expression = _operator(recipe.operator, rng, n)
     q = -(M @ star + bend(star) + subgradient + normal)
 
-    units, force = 10 ** rng.uniform(-recipe.spread, recipe.spread, n), 10.0**recipe.force_decades
+    units, map_scale = 10 ** rng.uniform(-recipe.spread, recipe.spread, n), 10.0**recipe.map_decades
     shapes = [(2, 2), (n - 5,), ()] if recipe.shapes and n > 5 else [(n,)] if n > 1 else [()]
     variables = [cp.Variable(shape) for shape in shapes]
     x = cp.multiply(units, cp.hstack([cp.vec(variable, order="F") for variable in variables]))
-    flat = cp.multiply(force * units, M @ x + bend_expression(x) + q)
+    flat = cp.multiply(map_scale * units, M @ x + bend_expression(x) + q)
     ends = np.cumsum([variable.size for variable in variables])
     F = {
         v: cp.reshape(flat[end - v.size : end], v.shape, order="F")
         for v, end in zip(variables, ends, strict=True)
     }
-    problem = cvxvi.Problem(F, force * phi(x), region(x, recipe.spread))
+    problem = cvxvi.Problem(F, map_scale * phi(x), region(x, recipe.spread))
 
     def value(x: np.ndarray) -> np.ndarray:
         return M @ x + bend(x) + q

@@ -28,18 +28,18 @@ def by_hand(n: int) -> Row:
         return x.value
 
     def peer() -> np.ndarray:
-        y, force, slack = cp.Variable(n), cp.Parameter(n), cp.Parameter(n + 1, nonneg=True)
+        y, Fx, slack = cp.Variable(n), cp.Parameter(n), cp.Parameter(n + 1, nonneg=True)
         linear = cp.Parameter(n + 1)  # l * rel_entr(u, l) is not DPP, so its term in log(l) is taken out
         new_slack = cp.hstack([y, n / 2 - cp.sum(y)])
         entropy = slack @ cp.rel_entr(new_slack, 1) - linear @ new_slack
         distance = cp.sum_squares(new_slack - slack) / 2 + MU * entropy
-        prox = cp.Problem(cp.Minimize(force @ y + cp.norm1(y) + distance / STEP), [new_slack >= 0])
+        prox = cp.Problem(cp.Minimize(Fx @ y + cp.norm1(y) + distance / STEP), [new_slack >= 0])
         x = start
         for _ in range(ITERATIONS):
             slack.value = np.maximum(np.r_[x, n / 2 - x.sum()], 0)
             linear.value = xlogy(slack.value, slack.value) + slack.value
             for _half in range(2):
-                force.value = M @ x + q
+                Fx.value = M @ x + q
                 with warnings.catch_warnings(action="ignore"):
                     prox.solve(cp.CLARABEL, enforce_dpp=True)
                 x = y.value
