@@ -43,9 +43,8 @@ class LeaderDeclaration:
             objective = objective.args[0]
         self.objective = as_scalar(objective, "The leader's objective")
         self.cost = -self.objective if self.maximises else self.objective
-        self.has_nonnegative_cost = self.cost.is_nonneg() and not any(
-            map(_is_odd_power, tree.walk([self.cost]))
-        )
+        has_odd_power = any(map(_is_odd_power, tree.walk([self.cost])))
+        self.has_nonnegative_cost = self.cost.is_nonneg() and not has_odd_power
         self.parameters = _as_parameters(parameters)
         attributes = [constraint for parameter in self.parameters for constraint in parameter.domain]
         self.constraints = [*as_constraints(constraints), *attributes]
@@ -97,7 +96,7 @@ def slack_of(constraint: cp.Constraint) -> cp.Expression:
 
 
 def _is_odd_power(node: tree.Node) -> bool:
-    """CVXPY takes x³ and 1/x for nonnegative, since it confines them to x >= 0. Here they are not confined."""
+    """CVXPY takes x³ and 1/x for nonnegative, since it confines them to x >= 0. A leader does not."""
     if not tree.is_a(node, tree.Power):
         return False
     exponent = tree.exponent(node)
