@@ -112,7 +112,7 @@ def summarise(runs: dict[str, dict[str, Run]]) -> None:
         if "norm2" in by_phi:
             costs = {phi: found.milliseconds / by_phi["norm2"].milliseconds for phi, found in by_phi.items()}
             worst = max(costs, key=costs.get)
-            line += f"; the dearest subproblem costs {costs[worst]:.1f} times the 2-norm's ({worst})"
+            line += f"; the slowest subproblem costs {costs[worst]:.1f} times the 2-norm's ({worst})"
         plain = runs.get(route.replace("anderson", "unnamed"))
         if route.endswith("anderson") and plain:
             shares = [found.subproblems / plain[phi].subproblems for phi, found in by_phi.items()]

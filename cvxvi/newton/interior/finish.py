@@ -34,15 +34,16 @@ class Finish:
         residual_before = search.residual
         if errors.progress < SETTINGS.check_below:
             search.consider(iterate.point, iterate.scale)
-        semismooth.run(
-            search,
-            iterate.point,
-            iterate.scale,
-            SETTINGS.finishing_steps,
-            patience=0,
-            damping=errors.largest,
-            max_merit=SETTINGS.max_finishing_merit,
-        )
+        if errors.progress >= self._settings.finish_above:
+            semismooth.run(
+                search,
+                iterate.point,
+                iterate.scale,
+                SETTINGS.finishing_steps,
+                patience=0,
+                damping=errors.largest,
+                max_merit=SETTINGS.max_finishing_merit,
+            )
         if residual_before / 2 < search.residual < SETTINGS.nearly_feasible:
             self._futile_tries += 1
         else:

@@ -19,6 +19,7 @@ class PathSettings:
         margin_share: The start's margins are at least this share of the worst violation of a cone (for the
             gaps), and of the typical KKT residual (for the duals).
         finish_below: Semismooth steps are first tried at this μ.
+        finish_above: Below this μ the rest of the path costs no more than a try, so they wait for its end.
         long_predictor: A shorter predictor shows that the active set is still changing, so they wait.
         max_delay: They wait no longer once μ has fallen by this further factor.
     """
@@ -29,6 +30,7 @@ class PathSettings:
     min_margin: float
     margin_share: float
     finish_below: float
+    finish_above: float
     long_predictor: float
     max_delay: float
 
@@ -45,6 +47,7 @@ class InteriorSettings:
         min_margin=1e-3,
         margin_share=1.0,
         finish_below=1e-7,
+        finish_above=0.0,
         long_predictor=0.85,
         max_delay=1e3,
     )
@@ -57,6 +60,7 @@ class InteriorSettings:
         min_margin=0.1,
         margin_share=0.5,
         finish_below=1e-4,
+        finish_above=1e-11,
         long_predictor=0.7,
         max_delay=1e8,
     )
