@@ -73,11 +73,11 @@ def with_rational_powers(expression: cp.Expression) -> cp.Expression:
 
 def rational_power_cones(points: cp.Variable, alpha: np.ndarray) -> list[cp.Constraint]:
     """|c| <= a^α b^(1-α) for each row (a, b, c) of `points`, by second-order cones with α rounded."""
-    constraints = []
-    for weight in np.unique(alpha):
-        rows = points[np.flatnonzero(alpha == weight)]
-        constraints.append(cp.abs(rows[:, 2]) <= cp.geo_mean(rows[:, :2], [weight, 1 - weight], axis=1))
-    return constraints
+    # There is a constraint for each row, since `cp.geo_mean` has no axis in CVXPY 1.9.0.
+    return [
+        cp.abs(points[row, 2]) <= cp.geo_mean(points[row, :2], [weight, 1 - weight])
+        for row, weight in enumerate(np.broadcast_to(np.ravel(alpha), points.shape[0]))
+    ]
 
 
 def objection_to_option(solver: str, name: str, value: Any) -> str:
