@@ -445,6 +445,10 @@ class Problem:
     def _current(self) -> Sensitivity:
         return self._sensitivities.current(self._solution, self._status)
 
+    def _no_values(self) -> dict[int, Any]:
+        """None for the id of each variable and constraint, as in a result that has no point."""
+        return dict.fromkeys([x.id for x in self.variables()] + [c.id for c in self.constraints])
+
     def _snapshot(self) -> Snapshot:
         plain = self._reformulation.declaration
         constraints = [*self._declaration.constraints, *plain.constraints]

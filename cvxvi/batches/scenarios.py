@@ -139,8 +139,7 @@ def failed_result(problem: Problem, error: BaseException) -> Result:
     """The result of a scenario that raised. It keeps the best point, if the error has one."""
     result = getattr(error, "result", None)
     if not isinstance(result, Result):
-        ids = [x.id for x in problem.variables()] + [c.id for c in problem.constraints]
-        result = Result("", "", _values=dict.fromkeys(ids))
+        result = Result("", "", _values=problem._no_values())
     return replace(result, status=cp.SOLVER_ERROR, message=f"{type(error).__name__}: {error}", error=error)
 
 

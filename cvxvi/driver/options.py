@@ -51,8 +51,7 @@ class Options:
             )
         if not _is_nonnegative(self.max_iters) or self.max_iters % 1 > 0:
             raise ValueError(f"max_iters must be a whole number, 0 or more, but is {self.max_iters!r}.")
-        if self.time_limit is not None and not _is_nonnegative(self.time_limit):
-            raise ValueError(f"time_limit must be None or a number of seconds, but is {self.time_limit!r}.")
+        check_time_limit(self.time_limit)
         if self.callback is not None and not callable(self.callback):
             raise ValueError(f"callback must be a function of one iterate, but is {self.callback!r}.")
 
@@ -65,6 +64,11 @@ class Options:
     def uses_anderson(self) -> bool:
         """Whether a built-in method's iterates are extrapolated."""
         return bool(self.accelerate)
+
+
+def check_time_limit(time_limit: object) -> None:
+    if time_limit is not None and not _is_nonnegative(time_limit):
+        raise ValueError(f"time_limit must be None or a number of seconds, but is {time_limit!r}.")
 
 
 def _is_nonnegative(value: object) -> bool:

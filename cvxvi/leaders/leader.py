@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-import numbers
 import warnings
 from collections.abc import Iterable, Mapping
 from dataclasses import replace
@@ -16,6 +15,7 @@ from cvxvi.adapter import tree
 from cvxvi.adapter.text import show
 from cvxvi.adapter.values import as_array, copy_of, leaf_value, overwrite
 from cvxvi.clock import Clock, TimeLimitReached
+from cvxvi.driver.options import check_time_limit
 from cvxvi.errors import SolverError, stacklevel
 from cvxvi.leaders.compilation import CompiledLeader
 from cvxvi.leaders.declaration import LeaderDeclaration
@@ -82,8 +82,7 @@ class Bilevel:
             optimal 5.0
         """
         check_range("tol", tol)
-        if time_limit is not None and not (isinstance(time_limit, numbers.Real) and time_limit >= 0):
-            raise ValueError(f"time_limit must be None or a number of seconds, but is {time_limit!r}.")
+        check_time_limit(time_limit)
         rng = np.random.default_rng(seed)
         clock = Clock(math.inf if time_limit is None else time_limit)
         followers = self._leader.followers
@@ -104,8 +103,9 @@ class Bilevel:
                     overwrite(parameter, value)
         self.status = result.status
         result.solve_time = clock.elapsed
-        for parameter in [*tree.parameters(self._leader.expressions), *followers.parameters()]:
-            result._parameters = result._parameters | {parameter.id: copy_of(leaf_value(parameter))}
+        parameters = [*tree.parameters(self._leader.expressions), *followers.parameters()]
+        values = {parameter.id: copy_of(leaf_value(parameter)) for parameter in parameters}
+        result._parameters = result._parameters | values
         if result.status in (cp.OPTIMAL_INACCURATE, cp.USER_LIMIT):
             warnings.warn(f"{result.status}: {result.message}", stacklevel=stacklevel())
         return result
@@ -158,12 +158,10 @@ class Bilevel:
 
     def _without_point(self, status: str, message: str) -> Result:
         followers = self._leader.followers
-        ids = [x.id for x in followers.variables()] + [c.id for c in followers.constraints]
-        return Result(status, message, _values=dict.fromkeys(ids), _duals=followers._dual_positions)
+        return Result(status, message, _values=followers._no_values(), _duals=followers._dual_positions)
 
     def _divergence(self, point: LeaderPoint) -> SolverError:
-        growth = abs(point.v) / point.sizes.reference * ~point.mpec.is_multiplier
-        index = int(np.argmax(growth))
+        index = int(np.argmax(point.growth))
         compiled = point.mpec.compiled
         if index < point.mpec.pairs:
             name = compiled.model.layout.name(index)

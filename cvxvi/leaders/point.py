@@ -110,6 +110,11 @@ class LeaderPoint:
     def parameters(self) -> Array:
         return self.v[self.mpec.pairs :]
 
+    @property
+    def growth(self) -> Array:
+        """The size of each variable and Parameter over its reference size, and zero for each multiplier."""
+        return np.where(self.mpec.is_multiplier, 0.0, abs(self.v) / self.sizes.reference)
+
     @cached_property
     def scaled_values(self) -> Array:
         return self.values / self.rows

@@ -73,8 +73,7 @@ class LeaderSearch:
         return sorted(self.points, key=penalised_objective)
 
     def has_diverged(self, point: LeaderPoint) -> bool:
-        is_primal = ~self.mpec.is_multiplier
-        return bool(np.any(abs(point.v[is_primal]) > SETTINGS.divergence * self.sizes.reference[is_primal]))
+        return bool(point.growth.max() > SETTINGS.divergence)
 
     def _point_at(self, v: Array) -> LeaderPoint | None:
         return LeaderPoint.at(self.mpec, self.sizes, np.where(np.isnan(v), self.mpec.origin, v))
